@@ -1,0 +1,58 @@
+//! What a decoded profile must satisfy before anything indexes into it or adds it up.
+
+use super::Profile;
+
+/// Far above any real run (36 years), and low enough that several totals can be added.
+const MAX_TOTAL: u64 = 1 << 60;
+
+/// The most frames in a context. The agent keeps 1,024 calls, and inlining multiplies them.
+pub const MAX_DEPTH: usize = 16_384;
+
+impl Profile {
+    /// Checks every cross-reference and total, and names the first thing that is wrong.
+    pub fn check(&self) -> Result<(), &'static str> {
+        fn within<T>(index: impl Into<Option<u32>>, list: &[T]) -> bool {
+            index.into().is_none_or(|index| (index as usize) < list.len())
+        }
+        let require = |holds: bool, fault| if holds { Ok(()) } else { Err(fault) };
+
+        let modules = self.functions.iter().map(|function| function.module);
+        let mut modules = modules.chain(self.locks.iter().map(|lock| lock.module));
+        require(modules.all(|module| within(module, &self.modules)), "a module is missing")?;
+        for frame in &self.frames {
+            let whole = within(frame.function, &self.functions) && within(frame.file, &self.files);
+            require(whole, "a frame lacks its function or file")?;
+        }
+        let mut depths: Vec<usize> = Vec::with_capacity(self.contexts.len());
+        for (index, context) in self.contexts.iter().enumerate() {
+            let whole = within(context.parent, &self.contexts[..index])
+                && within(context.frame, &self.frames);
+            require(whole, "a context lacks its caller or frame")?;
+            depths.push(context.parent.map_or(1, |parent| depths[parent as usize] + 1));
+            require(depths[index] <= MAX_DEPTH, "a context is impossibly deep")?;
+        }
+        for account in &self.accounts {
+            let whole = within(account.thread, &self.threads) && within(account.lock, &self.locks);
+            require(whole, "an account lacks its thread or lock")?;
+        }
+        for sample in &self.samples {
+            let whole = within(sample.context, &self.contexts)
+                && within(sample.thread, &self.threads)
+                && within(sample.lock, &self.locks)
+                && within(sample.acquired, &self.frames);
+            require(whole, "a sample lacks its context, thread or lock")?;
+        }
+
+        let counts = self.accounts.iter().flat_map(|account| {
+            let waits = account.waits.iter().copied();
+            waits.chain([account.contended, account.uncontended, account.waiters])
+        });
+        let total = counts
+            .chain(self.samples.iter().map(|sample| sample.value))
+            .chain(self.runs.iter().map(|run| run.duration_ns))
+            .chain(self.threads.iter().map(|thread| thread.count))
+            .chain(self.locks.iter().map(|lock| lock.instances))
+            .fold(0, u64::saturating_add);
+        require(total <= MAX_TOTAL, "its totals are impossibly large")
+    }
+}

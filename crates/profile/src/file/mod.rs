@@ -1,0 +1,9 @@
+//! The stored profile. `docs/file-format.md` describes it for readers in other languages.
+
+mod check;
+mod container;
+mod schema;
+
+pub use check::MAX_DEPTH;
+pub use container::{MAX_PAYLOAD_BYTES, ReadError, VERSION, read, write};
+pub use schema::*;

@@ -1,0 +1,205 @@
+//! The messages of a profile. Tags are permanent: add fields and values, never reuse them.
+//!
+//! A plain `u32` that names another message is an index into that message's list in [`Profile`].
+//! Times are nanoseconds.
+
+use prost::{Enumeration, Message};
+
+#[derive(Clone, PartialEq, Message)]
+pub struct Profile {
+    /// One for each recording that was added into this profile.
+    #[prost(message, repeated, tag = "1")]
+    pub runs: Vec<Run>,
+    #[prost(message, repeated, tag = "2")]
+    pub modules: Vec<Module>,
+    /// Paths of source files.
+    #[prost(string, repeated, tag = "3")]
+    pub files: Vec<String>,
+    #[prost(message, repeated, tag = "4")]
+    pub functions: Vec<Function>,
+    #[prost(message, repeated, tag = "5")]
+    pub frames: Vec<Frame>,
+    /// Callers come before their callees.
+    #[prost(message, repeated, tag = "6")]
+    pub contexts: Vec<Context>,
+    #[prost(message, repeated, tag = "7")]
+    pub threads: Vec<Thread>,
+    #[prost(message, repeated, tag = "8")]
+    pub locks: Vec<Lock>,
+    #[prost(message, repeated, tag = "9")]
+    pub accounts: Vec<Account>,
+    #[prost(message, repeated, tag = "10")]
+    pub samples: Vec<Sample>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct Run {
+    #[prost(string, repeated, tag = "1")]
+    pub command: Vec<String>,
+    /// As a shell gives it: 128 + N after signal N.
+    #[prost(uint32, tag = "2")]
+    pub exit_status: u32,
+    #[prost(uint64, tag = "3")]
+    pub duration_ns: u64,
+    /// Since the Unix epoch.
+    #[prost(uint64, tag = "4")]
+    pub started_ns: u64,
+    /// Processor time between two samples of a thread.
+    #[prost(uint64, tag = "5")]
+    pub period_ns: u64,
+    /// What a reader must know about gaps in this recording, as sentences.
+    #[prost(string, repeated, tag = "6")]
+    pub warnings: Vec<String>,
+    /// The release that recorded it.
+    #[prost(string, tag = "7")]
+    pub recorder: String,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash, Message)]
+pub struct Module {
+    #[prost(string, tag = "1")]
+    pub path: String,
+    #[prost(bytes = "vec", tag = "2")]
+    pub build_id: Vec<u8>,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash, Message)]
+pub struct Function {
+    /// Demangled, without parameters; `module+0xstart` if there is no symbol.
+    #[prost(string, tag = "1")]
+    pub name: String,
+    /// Demangled in full. Empty if that is the same as `name`.
+    #[prost(string, tag = "2")]
+    pub signature: String,
+    /// Absent for a marker such as `[hand-off]`.
+    #[prost(uint32, optional, tag = "3")]
+    pub module: Option<u32>,
+}
+
+/// A place in a function. One address yields several frames where calls were inlined.
+#[derive(Clone, Copy, PartialEq, Eq, Hash, Message)]
+pub struct Frame {
+    #[prost(uint32, tag = "1")]
+    pub function: u32,
+    #[prost(uint32, optional, tag = "2")]
+    pub file: Option<u32>,
+    /// Zero if unknown.
+    #[prost(uint32, tag = "3")]
+    pub line: u32,
+    /// An address within the instruction, as the module's file gives it. Zero if unknown.
+    #[prost(uint64, tag = "4")]
+    pub address: u64,
+    /// Whether this function was inlined into its caller.
+    #[prost(bool, tag = "5")]
+    pub inlined: bool,
+}
+
+/// A calling context: a frame, and the context that called it.
+#[derive(Clone, Copy, PartialEq, Eq, Hash, Message)]
+pub struct Context {
+    #[prost(uint32, optional, tag = "1")]
+    pub parent: Option<u32>,
+    #[prost(uint32, tag = "2")]
+    pub frame: u32,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct Thread {
+    #[prost(uint32, tag = "1")]
+    pub pid: u32,
+    #[prost(uint32, tag = "2")]
+    pub tid: u32,
+    #[prost(string, tag = "3")]
+    pub name: String,
+    /// The name of the program.
+    #[prost(string, tag = "4")]
+    pub process: String,
+    /// How many threads this stands for.
+    #[prost(uint64, tag = "5")]
+    pub count: u64,
+    #[prost(enumeration = "Sampler", tag = "6")]
+    pub sampler: i32,
+}
+
+/// A static lock, or the heap locks that are used at the same places.
+#[derive(Clone, PartialEq, Message)]
+pub struct Lock {
+    #[prost(string, tag = "1")]
+    pub name: String,
+    /// `mutex` or `spin`.
+    #[prost(string, tag = "2")]
+    pub kind: String,
+    /// How many locks were seen. One that was neither contended nor sampled is not.
+    #[prost(uint64, tag = "3")]
+    pub instances: u64,
+    /// Where a static lock lives.
+    #[prost(uint32, optional, tag = "4")]
+    pub module: Option<u32>,
+    #[prost(uint64, tag = "5")]
+    pub address: u64,
+}
+
+/// One thread's counts for one lock. Its times are in the samples.
+#[derive(Clone, PartialEq, Message)]
+pub struct Account {
+    #[prost(uint32, tag = "1")]
+    pub thread: u32,
+    #[prost(uint32, tag = "2")]
+    pub lock: u32,
+    /// Acquisitions that had to wait.
+    #[prost(uint64, tag = "3")]
+    pub contended: u64,
+    /// An estimate of the acquisitions that did not.
+    #[prost(uint64, tag = "4")]
+    pub uncontended: u64,
+    /// The sum, over waits, of the waiters present when each began, itself included.
+    #[prost(uint64, tag = "5")]
+    pub waiters: u64,
+    #[prost(uint64, tag = "6")]
+    pub longest_wait_ns: u64,
+    /// Waits by [`crate::wait_class`], including those that never got the lock.
+    #[prost(uint64, repeated, tag = "7")]
+    pub waits: Vec<u64>,
+}
+
+#[derive(Clone, Copy, PartialEq, Message)]
+pub struct Sample {
+    #[prost(enumeration = "Metric", tag = "1")]
+    pub metric: i32,
+    #[prost(uint32, tag = "2")]
+    pub context: u32,
+    /// Absent for waiting that no thread caused.
+    #[prost(uint32, optional, tag = "3")]
+    pub thread: Option<u32>,
+    /// Absent for work.
+    #[prost(uint32, optional, tag = "4")]
+    pub lock: Option<u32>,
+    #[prost(uint64, tag = "5")]
+    pub value: u64,
+    /// For blame, the frame that took the lock, if known.
+    #[prost(uint32, optional, tag = "6")]
+    pub acquired: Option<u32>,
+}
+
+/// For each lock, `Blame`, `HandOff` and `Unattributed` add up to `Wait`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Enumeration)]
+#[repr(i32)]
+pub enum Metric {
+    /// What a value from a later release reads as.
+    Unknown = 0,
+    Work = 1,
+    Wait = 2,
+    Blame = 3,
+    HandOff = 4,
+    Unattributed = 5,
+    /// Uncontended acquisitions: an estimated count, not a time.
+    Acquire = 6,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Enumeration)]
+#[repr(i32)]
+pub enum Sampler {
+    None = 0,
+    Perf = 1,
+    Timer = 2,
+}

@@ -1,0 +1,201 @@
+//! The kinds of record in the live tables. Times are nanoseconds; instants are `CLOCK_MONOTONIC`.
+
+use super::{Record, Word};
+use crate::WAIT_CLASSES;
+
+macro_rules! records {
+    ($($(#[$doc:meta])* $name:ident = $tag:literal {
+        $($(#[$field_doc:meta])* $field:ident: $type:ty,)*
+    })*) => {$(
+        $(#[$doc])*
+        #[repr(C)]
+        pub struct $name { $($(#[$field_doc])* pub $field: $type,)* }
+
+        // SAFETY: `repr(C)`, and every field below is a word or an array of words.
+        unsafe impl Record for $name { const TAG: u16 = $tag; }
+    )*};
+}
+
+/// Defines an enumeration that is stored in a [`Word`].
+macro_rules! codes {
+    ($($(#[$doc:meta])* $name:ident { $($(#[$variant_doc:meta])* $variant:ident,)* })*) => {$(
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+        pub enum $name { $($(#[$variant_doc])* $variant,)* }
+
+        impl $name {
+            pub fn load(word: &Word) -> Option<Self> {
+                [$(Self::$variant),*].get(word.get() as usize).copied()
+            }
+
+            pub fn store(self, word: &Word) {
+                word.set(self as u64);
+            }
+        }
+    )*};
+}
+
+records! {
+    /// Page 0: the recorder's settings and the few counters that all threads share.
+    Header = 1 {
+        magic: Word,
+        /// Processor time between two samples of a thread.
+        period: Word,
+        /// The [`Sampler`] to try first.
+        sampler: Word,
+        /// May exceed the number of pages that exist.
+        pages_claimed: Word,
+        /// Records for which there was no page.
+        dropped_records: Word,
+        /// Waits for which the ledger had no room. They are timed, but reach no holder.
+        unshifted_waits: Word,
+    }
+
+    /// One program image: `fork` and `exec` each start a new one. The bytes are its name.
+    Process = 2 {
+        pid: Word,
+        started: Word,
+        /// Zero unless it called `exit`.
+        ended: Word,
+    }
+
+    /// An executable or library. The bytes are its build id, then its path.
+    Module = 3 {
+        build_id_length: Word,
+        /// Size and modification time, which identify a file that has no build id.
+        size: Word,
+        modified: Word,
+    }
+
+    /// A thread, or the many short threads that one table served once a process had had its fill.
+    Thread = 4 {
+        process: Word,
+        /// The kernel's id of the latest thread.
+        tid: Word,
+        /// How many threads this record stands for.
+        count: Word,
+        name: [Word; 2],
+        /// The [`Sampler`] in use.
+        sampler: Word,
+        /// Processor time, user and kernel, as last read.
+        cpu: Word,
+        /// What to add to the thread's clock to get `cpu`.
+        cpu_offset: Word,
+        /// The part of `cpu` that was recorded as work.
+        work: Word,
+        /// The part of `cpu` that went on waiting or on the agent, and so is not work.
+        not_work: Word,
+        /// The wait in progress: when it began (or zero), its [`Account`] and its [`Tally`].
+        waiting_since: Word,
+        waiting_account: Word,
+        waiting_tally: Word,
+    }
+
+    /// A node of a calling-context tree. The parent is the caller, or zero at a root.
+    Node = 5 {
+        parent: Word,
+        /// A [`NodeKind`].
+        kind: Word,
+        /// Zero for code outside every module, such as a just-in-time compiler's.
+        module: Word,
+        /// The address as the module's file gives it.
+        address: Word,
+    }
+
+    /// One static lock, or some heap locks that were first seen in the same context.
+    Lock = 6 {
+        /// A [`LockKind`].
+        kind: Word,
+        /// Where a static lock lives. Zero for heap locks.
+        module: Word,
+        address: Word,
+        /// The context in which a heap lock was first seen.
+        first_seen: Word,
+        instances: Word,
+    }
+
+    /// One thread's dealings with one lock. Times are exact.
+    Account = 7 {
+        thread: Word,
+        lock: Word,
+        wait: Word,
+        /// Others' waiting while this thread held the lock.
+        blame: Word,
+        /// Waiting that this thread, on taking the lock, found had passed with the lock free.
+        handoff: Word,
+        /// Acquisitions that had to wait.
+        contended: Word,
+        /// An estimate of the acquisitions that did not.
+        uncontended: Word,
+        /// The sum, over waits, of the waiters present when each began, itself included.
+        waiters: Word,
+        longest_wait: Word,
+        /// Waits by [`crate::wait_class`], time-outs included.
+        waits: [Word; WAIT_CLASSES],
+    }
+
+    /// The sampled weight of one context.
+    Tally = 8 {
+        thread: Word,
+        /// A [`Metric`].
+        metric: Word,
+        node: Word,
+        /// Zero for work.
+        lock: Word,
+        /// For blame, a parentless [`Node`] for the call that took the lock, if known.
+        acquired: Word,
+        weight: Word,
+    }
+
+    /// A program that was started but that the agent cannot enter. The bytes are its path.
+    Outsider = 9 {
+        /// An [`Obstacle`].
+        obstacle: Word,
+    }
+}
+
+impl Header {
+    /// Change the last byte with any change to the records.
+    pub const MAGIC: u64 = u64::from_le_bytes(*b"lplive\0\x01");
+}
+
+codes! {
+    /// What interrupts a thread to sample it.
+    Sampler {
+        None,
+        Perf,
+        Timer,
+    }
+
+    NodeKind {
+        /// The address is the one after a call.
+        Return,
+        /// The address is that of an interrupted instruction.
+        Instruction,
+        /// The root of stacks that could not be followed to their thread's start.
+        Truncated,
+    }
+
+    LockKind {
+        Mutex,
+        Spin,
+    }
+
+    Metric {
+        Work,
+        Wait,
+        Blame,
+        /// Weighted in acquisitions, not nanoseconds.
+        Acquire,
+    }
+
+    /// Why the agent cannot be loaded into a program.
+    Obstacle {
+        Static,
+        /// Setuid, setgid or given capabilities.
+        Privileged,
+        Bits32,
+        OtherProcessor,
+        Musl,
+    }
+}

@@ -1,0 +1,102 @@
+//! Which [`Lock`] record an address stands for.
+//!
+//! This is a cache of fixed size, holding only locks that were contended or sampled. A lock that
+//! drops out is identified afresh. An entry is one word: the address bits that its set does not
+//! imply, whether the lock was ever contended, and the record's id.
+//!
+//! Orderings are `Relaxed`: an id is only copied into other records, never followed.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use lockprof_profile::live::{self, Id, Lock};
+
+use crate::ledger::LockAddress;
+use crate::sys::Pages;
+
+const SET_BITS: u32 = 13;
+const WAYS: usize = 8;
+const ID_BITS: u32 = (live::MAX_BYTES / 8).ilog2();
+const CONTENDED: u64 = 1 << ID_BITS;
+const TAG: u64 = u64::MAX << (ID_BITS + 1);
+
+pub static DIRECTORY: Pages<Directory> = Pages(Directory::new());
+
+pub struct Directory([[AtomicU64; WAYS]; 1 << SET_BITS]);
+
+fn id_in(entry: u64) -> Option<Id<Lock>> {
+    Id::from_bits(entry & (CONTENDED - 1))
+}
+
+impl Directory {
+    const fn new() -> Self {
+        Self([const { [const { AtomicU64::new(0) }; WAYS] }; _])
+    }
+
+    /// The set for `lock` and its tag, which between them determine the address.
+    #[inline]
+    fn place(&self, lock: LockAddress) -> (&[AtomicU64; WAYS], u64) {
+        let high = lock.0 >> (2 + SET_BITS);
+        let set = ((lock.0 >> 2) ^ high.wrapping_mul(0x9e37_79b9)) as usize % self.0.len();
+        (&self.0[set], (high + 1) << (ID_BITS + 1))
+    }
+
+    #[inline]
+    fn entries(&self, lock: LockAddress) -> impl Iterator<Item = (&AtomicU64, u64)> {
+        let (set, tag) = self.place(lock);
+        set.iter().map(|way| (way, way.load(Relaxed))).filter(move |(_, entry)| entry & TAG == tag)
+    }
+
+    pub fn find(&self, lock: LockAddress) -> Option<Id<Lock>> {
+        id_in(self.entries(lock).next()?.1)
+    }
+
+    /// Files `lock` under `id`, unless another thread has just filed it. Returns the id that holds.
+    pub fn insert(&self, lock: LockAddress, id: Id<Lock>) -> Id<Lock> {
+        let (set, tag) = self.place(lock);
+        loop {
+            let entries = set.each_ref().map(|way| way.load(Relaxed));
+            if let Some(&entry) = entries.iter().find(|&&entry| entry & TAG == tag) {
+                return id_in(entry).unwrap_or(id);
+            }
+            // Racing threads choose the same victim, so one of them fails and looks again.
+            let ways = (0..WAYS).map(|step| (lock.bucket() + step) % WAYS);
+            let victim = ways.min_by_key(|&way| (entries[way] != 0, entries[way] & CONTENDED));
+            let way = victim.unwrap_or(0);
+            if set[way].compare_exchange(entries[way], tag | id.bits(), Relaxed, Relaxed).is_ok() {
+                return id;
+            }
+        }
+    }
+
+    /// Makes `lock` outlast those that were only sampled.
+    pub fn mark_contended(&self, lock: LockAddress) {
+        for (way, entry) in self.entries(lock).filter(|(_, entry)| entry & CONTENDED == 0) {
+            let _ = way.compare_exchange(entry, entry | CONTENDED, Relaxed, Relaxed);
+        }
+    }
+
+    /// The next lock at this address is a different one.
+    #[inline]
+    pub fn forget(&self, lock: LockAddress) {
+        for (way, _) in self.entries(lock) {
+            way.store(0, Relaxed);
+        }
+    }
+}
+
+#[test]
+fn a_flood_of_sampled_locks_neither_evicts_nor_impersonates_a_contended_one() {
+    static DIRECTORY: Directory = Directory::new();
+    let id = |bits| Id::from_bits(bits).unwrap();
+    let address = |index: u64| LockAddress(0x7ffe_0000_0000 + index * 40);
+    DIRECTORY.insert(address(0), id(1));
+    DIRECTORY.mark_contended(address(0));
+    for index in 1..300_000 {
+        assert!(DIRECTORY.find(address(index)).is_none());
+        assert!(DIRECTORY.insert(address(index), id(index + 1)) == id(index + 1));
+    }
+    assert!(DIRECTORY.insert(address(0), id(9)) == id(1));
+    DIRECTORY.forget(address(0));
+    assert!(DIRECTORY.find(address(0)).is_none());
+}

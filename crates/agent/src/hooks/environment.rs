@@ -1,0 +1,90 @@
+//! The environment of a program that is about to be started.
+//!
+//! This runs between `vfork` and `exec`, so it builds on the stack and leaves nothing behind.
+
+use std::ffi::{CStr, c_char};
+
+use lockprof_profile::live::PATH_VARIABLE;
+
+use crate::real::Strings;
+use crate::sys;
+
+const PRELOAD: &[u8] = b"LD_PRELOAD";
+/// A larger environment is passed on as it is.
+const MAX_VARIABLES: usize = 1024;
+
+/// A null-terminated array of `NAME=value` strings, or null for none.
+#[derive(Clone, Copy)]
+pub struct Environment(Strings);
+
+fn value_of<'a>(variable: &'a CStr, name: &[u8]) -> Option<&'a [u8]> {
+    variable.to_bytes().strip_prefix(name)?.strip_prefix(b"=")
+}
+
+impl Environment {
+    /// # Safety
+    /// The array and its strings stay valid while the result is in use.
+    pub unsafe fn new(variables: Strings) -> Self {
+        Self(variables)
+    }
+
+    fn variables<'a>(self) -> impl Iterator<Item = &'a CStr> {
+        // SAFETY: the promise made to `new`. Nothing is read past the null.
+        (0..).map_while(move |index| unsafe {
+            let variable = *self.0.as_ref().map(|_| self.0.add(index))?;
+            variable.as_ref().map(|first| CStr::from_ptr(first))
+        })
+    }
+
+    /// The loader takes the last of several definitions.
+    fn get<'a>(self, name: &[u8]) -> Option<&'a [u8]> {
+        self.variables().filter_map(|variable| value_of(variable, name)).last()
+    }
+
+    fn preloads<'a>(self) -> impl Iterator<Item = &'a [u8]> {
+        let list = self.get(PRELOAD).unwrap_or_default();
+        list.split(|byte| b": ".contains(byte)).filter(|library| !library.is_empty())
+    }
+
+    /// Calls `start` with this environment, changed if need be to preload `agent` and to name the
+    /// `live` tables or, without those, not to preload it.
+    pub fn run<T>(self, agent: &CStr, live: Option<&CStr>, start: impl FnOnce(Strings) -> T) -> T {
+        let preloaded = self.preloads().any(|library| library == agent.to_bytes());
+        let named = self.get(PATH_VARIABLE.to_bytes()).is_some();
+        match live {
+            Some(_) if preloaded && named => start(self.0),
+            None if !preloaded => start(self.0),
+            _ => self.run_changed(agent.to_bytes(), live, named, start),
+        }
+    }
+
+    #[inline(never)]
+    fn run_changed<T>(
+        self,
+        agent: &[u8],
+        live: Option<&CStr>,
+        named: bool,
+        start: impl FnOnce(Strings) -> T,
+    ) -> T {
+        let (mut preload, mut name) = ([0; 2048], [0; 1024]);
+        let mut variables = [std::ptr::null::<c_char>(); MAX_VARIABLES];
+        let mut fill = || {
+            let libraries = self.preloads().filter(|&library| library != agent);
+            let list = libraries.chain(live.map(|_| agent)).flat_map(|one| [b":", one]).skip(1);
+            let preload = sys::join(&mut preload, [PRELOAD, b"="].into_iter().chain(list))?;
+            let name = match live.filter(|_| !named) {
+                Some(live) => {
+                    sys::join(&mut name, [PATH_VARIABLE.to_bytes(), b"=", live.to_bytes()])
+                }
+                None => None,
+            };
+            let kept = self.variables().filter(|variable| value_of(variable, PRELOAD).is_none());
+            for (index, variable) in kept.chain([preload]).chain(name).enumerate() {
+                *variables[..MAX_VARIABLES - 1].get_mut(index)? = variable.as_ptr();
+            }
+            Some(())
+        };
+        let filled = fill().is_some();
+        start(if filled { variables.as_ptr() } else { self.0 })
+    }
+}

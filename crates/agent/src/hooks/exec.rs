@@ -1,0 +1,117 @@
+//! Starting other programs: keeps the agent in their environment, and notes those it cannot enter.
+
+use std::ffi::{CStr, c_char, c_int};
+
+use libc::{pid_t, posix_spawn_file_actions_t, posix_spawnattr_t};
+use lockprof_profile::live::{Obstacle, Outsider};
+
+use super::environment::Environment;
+use crate::process::{self, Session};
+use crate::real::{self, Strings};
+use crate::{target, unwind};
+
+unsafe extern "C" {
+    static mut environ: Strings;
+}
+
+#[derive(Clone, Copy)]
+enum Program {
+    Path(*const c_char),
+    /// To be looked up in `PATH`.
+    Name(*const c_char),
+}
+
+fn note_obstacle(session: &Session, path: &CStr) -> Option<Obstacle> {
+    let obstacle = target::obstacle(path)?;
+    session.log().push_with(&[path.to_bytes()], |new: &Outsider| obstacle.store(&new.obstacle));
+    Some(obstacle)
+}
+
+#[inline(never)]
+fn search_and_note(session: &Session, name: &CStr) -> Option<Obstacle> {
+    note_obstacle(session, target::search(name, &mut [0; _])?)
+}
+
+/// # Safety
+/// The program's name is null or a string, and `environment` is null or an environment.
+unsafe fn launch(
+    program: Program,
+    environment: Strings,
+    start: impl FnOnce(Strings) -> c_int,
+) -> c_int {
+    let (Some(session), Some(agent)) = (process::session(), unwind::agent_path()) else {
+        return start(environment);
+    };
+    // SAFETY: the caller's promise.
+    unsafe {
+        let obstacle = match program {
+            Program::Path(text) | Program::Name(text) if text.is_null() => None,
+            Program::Path(path) => note_obstacle(session, CStr::from_ptr(path)),
+            Program::Name(name) => search_and_note(session, CStr::from_ptr(name)),
+        };
+        // Another kind of loader would complain of the agent or fail on it. A static program
+        // ignores it, and may start programs that we can enter.
+        let wanted = matches!(obstacle, None | Some(Obstacle::Static));
+        Environment::new(environment).run(agent, wanted.then_some(session.path), start)
+    }
+}
+
+#[cfg_attr(preload, unsafe(no_mangle))]
+pub unsafe extern "C" fn execve(path: *const c_char, arguments: Strings, given: Strings) -> c_int {
+    // SAFETY: the program's own call.
+    unsafe { launch(Program::Path(path), given, |changed| real::execve(path, arguments, changed)) }
+}
+
+#[cfg_attr(preload, unsafe(no_mangle))]
+pub unsafe extern "C" fn execvpe(name: *const c_char, arguments: Strings, given: Strings) -> c_int {
+    // SAFETY: the program's own call.
+    unsafe { launch(Program::Name(name), given, |changed| real::execvpe(name, arguments, changed)) }
+}
+
+#[cfg_attr(preload, unsafe(no_mangle))]
+pub unsafe extern "C" fn execv(path: *const c_char, arguments: Strings) -> c_int {
+    // SAFETY: this is how POSIX defines it.
+    unsafe { execve(path, arguments, environ) }
+}
+
+#[cfg_attr(preload, unsafe(no_mangle))]
+pub unsafe extern "C" fn execvp(name: *const c_char, arguments: Strings) -> c_int {
+    // SAFETY: this is how POSIX defines it.
+    unsafe { execvpe(name, arguments, environ) }
+}
+
+unsafe extern "C" fn execv_with_trailing_environment(path: *const c_char, list: Strings) -> c_int {
+    // SAFETY: in a call of `execle`, the environment follows the null that ends the arguments.
+    unsafe {
+        let count = (0..).take_while(|&index| !(*list.add(index)).is_null()).count();
+        execve(path, list, (*list.add(count + 1)).cast())
+    }
+}
+
+variadic_hook!(execl => execv);
+variadic_hook!(execlp => execvp);
+variadic_hook!(execle => execv_with_trailing_environment);
+
+macro_rules! spawn_hook {
+    ($name:ident, $program:path) => {
+        #[cfg_attr(preload, unsafe(no_mangle))]
+        pub unsafe extern "C" fn $name(
+            pid: *mut pid_t,
+            file: *const c_char,
+            actions: *const posix_spawn_file_actions_t,
+            attributes: *const posix_spawnattr_t,
+            arguments: Strings,
+            given: Strings,
+        ) -> c_int {
+            // SAFETY: the program's own call.
+            unsafe {
+                launch($program(file), given, |changed| {
+                    real::$name(pid, file, actions, attributes, arguments, changed)
+                })
+            }
+        }
+    };
+}
+
+spawn_hook!(posix_spawn, Program::Path);
+spawn_hook!(posix_spawnp, Program::Name);

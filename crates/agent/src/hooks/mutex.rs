@@ -1,0 +1,166 @@
+//! Mutexes.
+
+use std::ffi::c_int;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use libc::{clockid_t, pthread_mutex_t, pthread_mutexattr_t, timespec};
+use lockprof_profile::live::LockKind;
+
+use crate::ledger::LockAddress;
+use crate::local::Local;
+use crate::locking::{self, Lock};
+use crate::{real, sys};
+
+const TYPE: u32 = 3;
+const RECURSIVE: u32 = 1;
+const ERROR_CHECKING: u32 = 2;
+const ROBUST: u32 = 16;
+const PRIORITY_INHERITING: u32 = 32;
+const SHARED: u32 = 128;
+
+/// The start of glibc's mutex. Static initialisers have fixed this layout in every binary.
+#[repr(C)]
+struct Fields {
+    word: AtomicU32,
+    depth: AtomicU32,
+    owner: AtomicU32,
+    users: AtomicU32,
+    kind: AtomicU32,
+}
+
+/// A mutex that the program has passed to a hook, and so vouches for until it is unlocked.
+#[derive(Clone, Copy)]
+pub(super) struct Mutex(pub *mut pthread_mutex_t);
+
+impl Mutex {
+    /// Relaxed: the kind never changes, and the rest matters only if this thread wrote it.
+    #[inline(always)]
+    fn read(self, field: impl FnOnce(&Fields) -> &AtomicU32) -> u32 {
+        // SAFETY: see the type.
+        field(unsafe { &*self.0.cast() }).load(Ordering::Relaxed)
+    }
+
+    #[inline(always)]
+    fn kind(self) -> u32 {
+        self.read(|fields| &fields.kind)
+    }
+
+    /// Whether glibc checks who unlocks it.
+    fn has_owner(self) -> bool {
+        matches!(self.kind() & TYPE, RECURSIVE | ERROR_CHECKING)
+            || self.kind() & (ROBUST | PRIORITY_INHERITING) != 0
+    }
+}
+
+impl Lock for Mutex {
+    const KIND: LockKind = LockKind::Mutex;
+
+    #[inline(always)]
+    fn address(self) -> LockAddress {
+        LockAddress(self.0 as u64)
+    }
+
+    #[inline(always)]
+    fn try_lock(self) -> c_int {
+        // SAFETY: see the type.
+        unsafe { real::pthread_mutex_trylock(self.0) }
+    }
+
+    #[inline(always)]
+    fn unlock(self) -> c_int {
+        // SAFETY: see the type.
+        unsafe { real::pthread_mutex_unlock(self.0) }
+    }
+
+    /// glibc's trylock leaves an unrecoverable robust mutex locked, which its lock does not. So a
+    /// robust mutex is only looked at.
+    #[inline(always)]
+    fn probe(self) -> Option<c_int> {
+        if self.kind() & ROBUST == 0 {
+            return Some(self.try_lock());
+        }
+        (self.read(|fields| &fields.word) & libc::FUTEX_TID_MASK != 0).then_some(libc::EBUSY)
+    }
+
+    fn is_mine(self) -> bool {
+        if !self.has_owner() {
+            return false;
+        }
+        let tid = Some(Local::get().tid.get()).filter(|&tid| tid != 0).unwrap_or_else(sys::tid);
+        // The owner field of a robust mutex holds a marker while it is inconsistent.
+        match self.kind() & ROBUST {
+            0 => self.read(|fields| &fields.owner) == tid,
+            _ => self.read(|fields| &fields.word) & libc::FUTEX_TID_MASK == tid,
+        }
+    }
+
+    fn outlasts_unlock(self) -> bool {
+        self.has_owner()
+            && (!self.is_mine()
+                || self.kind() & TYPE == RECURSIVE && self.read(|fields| &fields.depth) > 1)
+    }
+
+    fn is_shared(self) -> bool {
+        self.kind() & SHARED != 0
+    }
+}
+
+hook! {
+    fn pthread_mutex_lock(caller, mutex: *mut pthread_mutex_t) -> c_int {
+        // SAFETY: the program's own call.
+        locking::lock(Mutex(mutex), caller, move || unsafe { real::pthread_mutex_lock(mutex) })
+    }
+}
+
+hook! {
+    fn pthread_mutex_trylock(caller, mutex: *mut pthread_mutex_t) -> c_int {
+        locking::try_lock(Mutex(mutex), caller)
+    }
+}
+
+hook! {
+    fn pthread_mutex_timedlock(
+        caller, mutex: *mut pthread_mutex_t, deadline: *const timespec
+    ) -> c_int {
+        // SAFETY: the program's own call.
+        let block = move || unsafe { real::pthread_mutex_timedlock(mutex, deadline) };
+        locking::lock(Mutex(mutex), caller, block)
+    }
+}
+
+hook! {
+    fn pthread_mutex_clocklock(
+        caller, mutex: *mut pthread_mutex_t, clock: clockid_t, deadline: *const timespec
+    ) -> c_int {
+        // SAFETY: the program's own call.
+        let block = move || unsafe { real::pthread_mutex_clocklock(mutex, clock, deadline) };
+        match clock {
+            libc::CLOCK_REALTIME | libc::CLOCK_MONOTONIC => locking::lock(Mutex(mutex), caller, block),
+            // Any other clock is an error, even if the mutex is free.
+            _ => block(),
+        }
+    }
+}
+
+hook! {
+    fn pthread_mutex_unlock(caller, mutex: *mut pthread_mutex_t) -> c_int {
+        locking::unlock(Mutex(mutex), caller)
+    }
+}
+
+#[cfg_attr(preload, unsafe(no_mangle))]
+pub unsafe extern "C" fn pthread_mutex_init(
+    mutex: *mut pthread_mutex_t,
+    attributes: *const pthread_mutexattr_t,
+) -> c_int {
+    locking::forget(Mutex(mutex).address());
+    // SAFETY: the program's own call.
+    unsafe { real::pthread_mutex_init(mutex, attributes) }
+}
+
+#[cfg_attr(preload, unsafe(no_mangle))]
+pub unsafe extern "C" fn pthread_mutex_destroy(mutex: *mut pthread_mutex_t) -> c_int {
+    locking::forget(Mutex(mutex).address());
+    // SAFETY: the program's own call.
+    unsafe { real::pthread_mutex_destroy(mutex) }
+}

@@ -1,0 +1,84 @@
+//! The calls by which a program could take over, or block, the sampling signal.
+
+use std::ffi::c_int;
+
+use libc::{sighandler_t, sigset_t};
+
+use crate::signal::{self as shared, SIGNAL};
+use crate::{process, real};
+
+fn is_shared(number: c_int) -> bool {
+    number == SIGNAL && process::session().is_some_and(process::Session::is_this_process)
+}
+
+fn swap_handler(handler: sighandler_t, flags: c_int) -> sighandler_t {
+    let old = shared::program_action();
+    shared::set_program_action(shared::action(handler, flags, 0));
+    old.sa_sigaction
+}
+
+#[cfg_attr(preload, unsafe(no_mangle))]
+pub unsafe extern "C" fn sigaction(
+    number: c_int,
+    new: *const libc::sigaction,
+    old: *mut libc::sigaction,
+) -> c_int {
+    // SAFETY: the program's own call; its pointers are null or point to actions.
+    unsafe {
+        if !is_shared(number) {
+            let status = real::sigaction(number, new, old);
+            // A child that we do not follow has inherited our handler.
+            if let Some(old) = old.as_mut().filter(|old| status == 0 && shared::is_ours(old)) {
+                *old = shared::program_action();
+            }
+            return status;
+        }
+        let previous = shared::program_action();
+        if let Some(&new) = new.as_ref() {
+            shared::set_program_action(new);
+        }
+        if let Some(old) = old.as_mut() {
+            *old = previous;
+        }
+    }
+    0
+}
+
+#[cfg_attr(preload, unsafe(no_mangle))]
+pub unsafe extern "C" fn signal(number: c_int, handler: sighandler_t) -> sighandler_t {
+    if is_shared(number) && handler != libc::SIG_ERR {
+        return swap_handler(handler, libc::SA_RESTART);
+    }
+    // SAFETY: the program's own call.
+    unsafe { real::signal(number, handler) }
+}
+
+/// What `signal` compiles to in strict ISO C.
+#[cfg_attr(preload, unsafe(no_mangle))]
+pub unsafe extern "C" fn __sysv_signal(number: c_int, handler: sighandler_t) -> sighandler_t {
+    if is_shared(number) && handler != libc::SIG_ERR {
+        return swap_handler(handler, libc::SA_RESETHAND | libc::SA_NODEFER);
+    }
+    // SAFETY: the program's own call.
+    unsafe { real::__sysv_signal(number, handler) }
+}
+
+#[cfg_attr(preload, unsafe(no_mangle))]
+pub unsafe extern "C" fn pthread_sigmask(
+    how: c_int,
+    new: *const sigset_t,
+    old: *mut sigset_t,
+) -> c_int {
+    // SAFETY: the program's own call, with a copy of its set.
+    unsafe { shared::change_mask(how, new, old, |new| real::pthread_sigmask(how, new, old)) }
+}
+
+#[cfg_attr(preload, unsafe(no_mangle))]
+pub unsafe extern "C" fn sigprocmask(
+    how: c_int,
+    new: *const sigset_t,
+    old: *mut sigset_t,
+) -> c_int {
+    // SAFETY: the program's own call, with a copy of its set.
+    unsafe { shared::change_mask(how, new, old, |new| real::sigprocmask(how, new, old)) }
+}

@@ -1,0 +1,68 @@
+//! Spin locks.
+
+use std::ffi::c_int;
+
+use libc::pthread_spinlock_t;
+use lockprof_profile::live::LockKind;
+
+use crate::ledger::LockAddress;
+use crate::locking::{self, Lock};
+use crate::real;
+
+/// A spin lock that the program has passed to a hook, and so vouches for until it is unlocked.
+#[derive(Clone, Copy)]
+struct Spin(*mut pthread_spinlock_t);
+
+impl Lock for Spin {
+    const KIND: LockKind = LockKind::Spin;
+
+    #[inline(always)]
+    fn address(self) -> LockAddress {
+        LockAddress(self.0 as u64)
+    }
+
+    #[inline(always)]
+    fn try_lock(self) -> c_int {
+        // SAFETY: see the type.
+        unsafe { real::pthread_spin_trylock(self.0) }
+    }
+
+    #[inline(always)]
+    fn unlock(self) -> c_int {
+        // SAFETY: see the type.
+        unsafe { real::pthread_spin_unlock(self.0) }
+    }
+}
+
+hook! {
+    fn pthread_spin_lock(caller, lock: *mut pthread_spinlock_t) -> c_int {
+        // SAFETY: the program's own call.
+        locking::lock(Spin(lock), caller, move || unsafe { real::pthread_spin_lock(lock) })
+    }
+}
+
+hook! {
+    fn pthread_spin_trylock(caller, lock: *mut pthread_spinlock_t) -> c_int {
+        locking::try_lock(Spin(lock), caller)
+    }
+}
+
+hook! {
+    fn pthread_spin_unlock(caller, lock: *mut pthread_spinlock_t) -> c_int {
+        locking::unlock(Spin(lock), caller)
+    }
+}
+
+#[cfg_attr(preload, unsafe(no_mangle))]
+pub unsafe extern "C" fn pthread_spin_init(lock: *mut pthread_spinlock_t, shared: c_int) -> c_int {
+    locking::forget(Spin(lock).address());
+    // SAFETY: the program's own call.
+    unsafe { real::pthread_spin_init(lock, shared) }
+}
+
+#[cfg_attr(preload, unsafe(no_mangle))]
+pub unsafe extern "C" fn pthread_spin_destroy(lock: *mut pthread_spinlock_t) -> c_int {
+    locking::forget(Spin(lock).address());
+    // SAFETY: the program's own call.
+    unsafe { real::pthread_spin_destroy(lock) }
+}

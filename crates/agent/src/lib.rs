@@ -1,0 +1,47 @@
+//! The part of lockprof that runs inside the profiled program. It knows addresses, never names.
+//!
+//! Built with `--cfg preload`, this crate exports the [`hooks`], starts itself from a constructor
+//! and brings its own allocator. Built without, it is inert, and the recorder uses it for
+//! [`perf_refusal`] and [`target`].
+//!
+//! Everything here may run in a signal handler or inside the program's `malloc`. So nothing takes
+//! a lock, calls `malloc`, reaches a cancellation point or leaves `errno` changed.
+
+#[cfg(not(all(target_arch = "x86_64", target_os = "linux", target_env = "gnu")))]
+compile_error!("lockprof needs x86-64 Linux with glibc");
+
+#[macro_use]
+#[path = "x86_64.rs"]
+mod arch;
+
+mod directory;
+mod heap;
+pub mod hooks;
+mod ledger;
+mod local;
+mod locking;
+mod pacer;
+mod process;
+mod real;
+mod sampler;
+mod seat;
+mod signal;
+mod sys;
+mod table;
+pub mod target;
+mod thread;
+mod unwind;
+
+pub use sampler::perf_refusal;
+
+#[cfg_attr(preload, global_allocator)]
+static HEAP: heap::Heap = heap::Heap::new();
+
+#[cfg(preload)]
+#[used]
+#[unsafe(link_section = ".init_array")]
+static CONSTRUCTOR: extern "C" fn() = process::start;
+
+#[used]
+#[cfg_attr(preload, unsafe(link_section = ".fini_array"))]
+static DESTRUCTOR: extern "C" fn() = process::finish;

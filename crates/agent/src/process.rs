@@ -1,0 +1,148 @@
+//! Joining the recording when a process starts or forks, and the last readings when it exits.
+
+use std::ffi::{CStr, c_char};
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+
+use lockprof_profile::live::{self, Arena, Id, Log, Process, Word};
+use nix::errno::Errno;
+
+use crate::arch::PAGE_BYTES;
+use crate::directory::DIRECTORY;
+use crate::ledger::LEDGER;
+use crate::seat::Seat;
+use crate::sys::{self, File, syscall};
+use crate::{real, signal, table, thread, unwind};
+
+/// A page that is wiped by every kind of fork, even those that run no handler. Such a child
+/// finds zeros, and so stays out of its parent's pages.
+#[repr(C, align(4096))]
+struct Image {
+    process: AtomicU64,
+    pid: AtomicU64,
+    threads: AtomicU64,
+}
+
+pub struct Session {
+    pub arena: Arena<'static>,
+    /// Our own copy, since the program may change its environment.
+    pub path: &'static CStr,
+    pub period: u64,
+    image: &'static Image,
+}
+
+static SESSION: OnceLock<Session> = OnceLock::new();
+
+/// `None` before the agent has started, and in a process that it is not recording.
+#[inline]
+pub fn session() -> Option<&'static Session> {
+    SESSION.get().filter(|session| session.process().is_some())
+}
+
+// Relaxed throughout: `Image` is written while the process has one thread, but for a counter.
+impl Session {
+    #[inline]
+    pub fn process(&self) -> Option<Id<Process>> {
+        Id::from_bits(self.image.process.load(Ordering::Relaxed))
+    }
+
+    /// False in the child of a `vfork`, which shares our memory but not our signal handlers.
+    pub fn is_this_process(&self) -> bool {
+        self.image.pid.load(Ordering::Relaxed) == sys::pid().into()
+    }
+
+    /// Counts a new thread, and returns how many came before it.
+    pub fn count_thread(&self) -> u64 {
+        self.image.threads.fetch_add(1, Ordering::Relaxed)
+    }
+
+    pub fn log(&self) -> Log<'static> {
+        Log::new(self.arena, reserve)
+    }
+
+    fn open() -> Option<Self> {
+        // SAFETY: the name ends in a zero, and so does what `getenv` returns.
+        let path = unsafe { CStr::from_ptr(libc::getenv(live::PATH_VARIABLE.as_ptr()).as_ref()?) };
+        let length = (sys::stat(path)?.st_size as usize).min(live::MAX_BYTES);
+        let start = File::open(path, libc::O_RDWR)?.map_shared(length).ok()?;
+        // SAFETY: neither mapping is ever removed, and any bits are valid words.
+        let (words, image) = unsafe {
+            let words = std::slice::from_raw_parts(start.as_ptr().cast::<Word>(), length / 8);
+            let image = sys::map_private(PAGE_BYTES)?.cast::<Image>().as_ref();
+            let _ = sys::advise(words, libc::MADV_DONTDUMP);
+            let _ = sys::advise(image, libc::MADV_WIPEONFORK);
+            (words, image)
+        };
+        let arena = Arena::open(words)?;
+        let period = arena.header().period.get();
+        Some(Self { arena, path: Box::leak(path.into()), period, image })
+    }
+
+    fn begin_image(&self) {
+        unsafe extern "C" {
+            static program_invocation_short_name: *const c_char;
+        }
+        // SAFETY: glibc points this at a string before any constructor runs.
+        let name = unsafe { program_invocation_short_name.as_ref().map(|at| CStr::from_ptr(at)) };
+        let process = self.log().push_with(&[name.map_or(&[], CStr::to_bytes)], |new: &Process| {
+            new.pid.set(sys::pid().into());
+            new.started.set(sys::now());
+        });
+        self.image.pid.store(sys::pid().into(), Ordering::Relaxed);
+        self.image.process.store(process.map_or(0, |new| new.id.bits()), Ordering::Relaxed);
+    }
+}
+
+/// Gives a page of the live tables its storage, so that a full disk cannot raise `SIGBUS`.
+fn reserve(page: &[Word]) -> bool {
+    // SAFETY: the page was just claimed. A write by the kernel that cannot be backed is `EFAULT`.
+    let backed = unsafe { syscall!(SYS_clock_gettime, libc::CLOCK_MONOTONIC, page[1..].as_ptr()) };
+    if backed.is_ok() {
+        page[1..3].iter().for_each(|word| word.set(0));
+    }
+    backed.is_ok()
+}
+
+/// Runs as our constructor, or sooner if an earlier constructor starts a thread.
+pub extern "C" fn start() {
+    static STARTED: AtomicBool = AtomicBool::new(false);
+    // Relaxed: `SESSION` publishes the result.
+    if STARTED.swap(true, Ordering::Relaxed) {
+        return;
+    }
+    let errno = Errno::last_raw();
+    real::resolve_all();
+    if let Some(session) = Session::open().filter(|_| thread::prepare()) {
+        signal::install();
+        session.begin_image();
+        let _ = SESSION.set(session);
+        // SAFETY: the handler lasts as long as the process.
+        unsafe { libc::pthread_atfork(None, None, Some(after_fork)) };
+        thread::attach(None, unwind::Stack::of_main_thread());
+    }
+    Errno::set_raw(errno);
+}
+
+extern "C" fn after_fork() {
+    let Some(session) = SESSION.get() else { return };
+    // SAFETY: both are statics of atomics, and a child of `fork` has one thread.
+    unsafe {
+        LEDGER.zero();
+        DIRECTORY.zero();
+    }
+    Seat::abandon_all();
+    session.begin_image();
+    thread::attach_after_fork();
+}
+
+/// Runs at `exit`. Nothing depends on it but the last few milliseconds of processor time.
+pub extern "C" fn finish() {
+    let Some(session) = session() else { return };
+    thread::record_if_attached(|table| table.refresh());
+    for thread in Seat::all().filter_map(Seat::thread) {
+        table::read_clock(&thread, thread.tid.get() as u32);
+    }
+    if let Some(process) = session.process().and_then(|id| session.arena.get(id)) {
+        process.ended.set(sys::now());
+    }
+}

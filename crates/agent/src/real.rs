@@ -1,0 +1,116 @@
+//! The functions that the hooks stand in front of.
+
+use std::ffi::{CStr, c_char, c_int, c_void};
+use std::sync::atomic::{AtomicPtr, Ordering};
+
+use libc::{
+    clockid_t, pid_t, posix_spawn_file_actions_t, posix_spawnattr_t, pthread_attr_t,
+    pthread_cond_t, pthread_mutex_t, pthread_mutexattr_t, pthread_spinlock_t, pthread_t,
+    sighandler_t, sigset_t, timespec,
+};
+
+use crate::arch::CONDITION_VERSION;
+
+/// A null-terminated array of C strings.
+pub type Strings = *const *const c_char;
+
+/// Hooks can run before the agent's constructor, so each function also resolves on first use.
+#[cold]
+fn resolve(slot: &AtomicPtr<c_void>, name: &str, version: Option<&CStr>) -> *mut c_void {
+    // SAFETY: the macro ends each name with a zero.
+    let address = unsafe {
+        match version {
+            Some(version) => libc::dlvsym(libc::RTLD_NEXT, name.as_ptr().cast(), version.as_ptr()),
+            None => libc::dlsym(libc::RTLD_NEXT, name.as_ptr().cast()),
+        }
+    };
+    // Relaxed: racing threads store the same address of code that is already loaded.
+    slot.store(address, Ordering::Relaxed);
+    address
+}
+
+macro_rules! real {
+    ($(fn $name:ident $(@$version:ident)? ($($argument:ident: $type:ty),*) -> $result:ty;)*) => {
+        $(
+            mod $name {
+                use super::*;
+                static ADDRESS: AtomicPtr<c_void> = AtomicPtr::new(std::ptr::null_mut());
+
+                #[inline(always)]
+                pub fn address() -> *mut c_void {
+                    let address = ADDRESS.load(Ordering::Relaxed);
+                    if !address.is_null() {
+                        return address;
+                    }
+                    let version: &[&CStr] = &[$($version)?];
+                    resolve(&ADDRESS, concat!(stringify!($name), "\0"), version.first().copied())
+                }
+            }
+
+            /// # Safety
+            /// As for the C function.
+            #[inline(always)]
+            pub unsafe fn $name($($argument: $type),*) -> $result {
+                type Function = unsafe extern "C" fn($($type),*) -> $result;
+                // SAFETY: every supported glibc has this symbol, with this signature.
+                unsafe { std::mem::transmute::<*mut c_void, Function>($name::address())($($argument),*) }
+            }
+        )*
+
+        /// Resolves everything now, since `dlsym` is not safe wherever a hook may be called.
+        pub fn resolve_all() {
+            $($name::address();)*
+        }
+    };
+}
+
+type Mutex = *mut pthread_mutex_t;
+type Spin = *mut pthread_spinlock_t;
+type Condition = *mut pthread_cond_t;
+type Deadline = *const timespec;
+
+real! {
+    fn pthread_mutex_init(mutex: Mutex, attributes: *const pthread_mutexattr_t) -> c_int;
+    fn pthread_mutex_destroy(mutex: Mutex) -> c_int;
+    fn pthread_mutex_lock(mutex: Mutex) -> c_int;
+    fn pthread_mutex_trylock(mutex: Mutex) -> c_int;
+    fn pthread_mutex_timedlock(mutex: Mutex, deadline: Deadline) -> c_int;
+    fn pthread_mutex_clocklock(mutex: Mutex, clock: clockid_t, deadline: Deadline) -> c_int;
+    fn pthread_mutex_unlock(mutex: Mutex) -> c_int;
+
+    fn pthread_spin_init(lock: Spin, shared: c_int) -> c_int;
+    fn pthread_spin_destroy(lock: Spin) -> c_int;
+    fn pthread_spin_lock(lock: Spin) -> c_int;
+    fn pthread_spin_trylock(lock: Spin) -> c_int;
+    fn pthread_spin_unlock(lock: Spin) -> c_int;
+
+    fn pthread_cond_wait @CONDITION_VERSION (condition: Condition, mutex: Mutex) -> c_int;
+    fn pthread_cond_timedwait @CONDITION_VERSION (
+        condition: Condition, mutex: Mutex, deadline: Deadline
+    ) -> c_int;
+    fn pthread_cond_clockwait(
+        condition: Condition, mutex: Mutex, clock: clockid_t, deadline: Deadline
+    ) -> c_int;
+
+    fn pthread_create(
+        thread: *mut pthread_t, attributes: *const pthread_attr_t, routine: usize,
+        argument: *mut c_void
+    ) -> c_int;
+
+    fn sigaction(signal: c_int, new: *const libc::sigaction, old: *mut libc::sigaction) -> c_int;
+    fn signal(number: c_int, handler: sighandler_t) -> sighandler_t;
+    fn __sysv_signal(number: c_int, handler: sighandler_t) -> sighandler_t;
+    fn pthread_sigmask(how: c_int, new: *const sigset_t, old: *mut sigset_t) -> c_int;
+    fn sigprocmask(how: c_int, new: *const sigset_t, old: *mut sigset_t) -> c_int;
+
+    fn execve(path: *const c_char, arguments: Strings, environment: Strings) -> c_int;
+    fn execvpe(name: *const c_char, arguments: Strings, environment: Strings) -> c_int;
+    fn posix_spawn(
+        pid: *mut pid_t, path: *const c_char, actions: *const posix_spawn_file_actions_t,
+        attributes: *const posix_spawnattr_t, arguments: Strings, environment: Strings
+    ) -> c_int;
+    fn posix_spawnp(
+        pid: *mut pid_t, name: *const c_char, actions: *const posix_spawn_file_actions_t,
+        attributes: *const posix_spawnattr_t, arguments: Strings, environment: Strings
+    ) -> c_int;
+}

@@ -1,0 +1,155 @@
+//! The per-thread source of sampling signals, and what a sample does.
+
+use std::ffi::c_int;
+
+use lockprof_profile::live::Sampler;
+use nix::errno::Errno;
+use perf_event::Builder;
+use perf_event::events::Software;
+
+use crate::arch::{self, PAGE_BYTES};
+use crate::local::{Activity, Local};
+use crate::process::{self, Session};
+use crate::signal::SIGNAL;
+use crate::sys::{self, File, syscall};
+use crate::thread;
+
+// The libc crate lacks these.
+const F_SETSIG: c_int = 10;
+const F_SETOWN_EX: c_int = 15;
+const F_OWNER_TID: c_int = 0;
+const POLL_IN: c_int = 1;
+const PERF_FLAG_FD_CLOEXEC: c_int = 8;
+const PERF_EVENT_IOC_ENABLE: c_int = 0x2400;
+
+/// Marks the signals of our timers.
+const TIMER_VALUE: usize = u64::from_le_bytes(*b"lockprof") as usize;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Source {
+    None = 0,
+    /// The mapped page that keeps the event alive once its descriptor is closed.
+    Perf(*mut u8),
+    Timer(c_int),
+}
+
+impl Source {
+    pub fn kind(self) -> Sampler {
+        match self {
+            Self::None => Sampler::None,
+            Self::Perf(_) => Sampler::Perf,
+            Self::Timer(_) => Sampler::Timer,
+        }
+    }
+}
+
+/// Why this process may not sample with perf events, if it may not.
+pub fn perf_refusal() -> Option<std::io::Error> {
+    open_event(1_000_000_000).err().map(Into::into)
+}
+
+fn open_event(period: u64) -> Result<File, Errno> {
+    let mut builder = Builder::new().kind(Software::TASK_CLOCK);
+    // A signal raised only from user code cannot interrupt a system call.
+    builder.sample_period(period).exclude_kernel(true);
+    // `Builder::build` would leave the descriptor open across another thread's `exec`.
+    let attributes = std::ptr::from_ref(builder.attrs());
+    // SAFETY: the attributes are valid; the rest is this thread, any processor and no group.
+    unsafe { syscall!(SYS_perf_event_open, attributes, 0, -1i32, -1i32, PERF_FLAG_FD_CLOEXEC) }
+        .map(|descriptor| File(descriptor as c_int))
+}
+
+fn start_event(period: u64) -> Result<Source, Errno> {
+    let event = open_event(period)?;
+    let owner = [F_OWNER_TID, sys::tid() as c_int];
+    // SAFETY: `owner` is laid out as `struct f_owner_ex`; the other arguments are numbers.
+    unsafe {
+        syscall!(SYS_fcntl, event.0, F_SETOWN_EX, owner.as_ptr())?;
+        syscall!(SYS_fcntl, event.0, F_SETSIG, SIGNAL)?;
+        syscall!(SYS_fcntl, event.0, libc::F_SETFL, libc::O_ASYNC)?;
+        syscall!(SYS_ioctl, event.0, PERF_EVENT_IOC_ENABLE)?;
+    }
+    Ok(Source::Perf(event.map_shared(PAGE_BYTES)?.as_ptr()))
+}
+
+fn start_timer(period: u64) -> Result<Source, Errno> {
+    let interval = libc::timespec {
+        tv_sec: (period / 1_000_000_000) as i64,
+        tv_nsec: (period % 1_000_000_000) as i64,
+    };
+    let schedule = libc::itimerspec { it_interval: interval, it_value: interval };
+    let mut timer: c_int = 0;
+    // SAFETY: zero is a valid `sigevent`, and each pointer is to the type that the call takes.
+    unsafe {
+        let mut event: libc::sigevent = std::mem::zeroed();
+        event.sigev_notify = libc::SIGEV_THREAD_ID;
+        event.sigev_notify_thread_id = sys::tid() as c_int;
+        event.sigev_signo = SIGNAL;
+        event.sigev_value.sival_ptr = TIMER_VALUE as *mut _;
+        syscall!(
+            SYS_timer_create,
+            libc::CLOCK_THREAD_CPUTIME_ID,
+            &raw const event,
+            &raw mut timer
+        )?;
+        syscall!(SYS_timer_settime, timer, 0, &raw const schedule)?;
+    }
+    Ok(Source::Timer(timer))
+}
+
+/// Starts sampling the calling thread by the best means that the kernel allows it.
+pub fn start(session: &Session) -> Source {
+    let event = match Sampler::load(&session.arena.header().sampler) {
+        Some(Sampler::Perf) => start_event(session.period).ok(),
+        _ => None,
+    };
+    event.or_else(|| start_timer(session.period).ok()).unwrap_or(Source::None)
+}
+
+pub fn stop() {
+    // SAFETY: the page or timer is this thread's, and has just been forgotten.
+    unsafe {
+        match Local::get().source.replace(Source::None) {
+            Source::None => {}
+            Source::Perf(page) => sys::unmap(page, PAGE_BYTES),
+            Source::Timer(timer) => _ = syscall!(SYS_timer_delete, timer),
+        }
+    }
+}
+
+/// How many periods a signal stands for, or `None` if it is not a sample.
+pub fn periods(info: &libc::siginfo_t) -> Option<u64> {
+    // SAFETY: a timer's signal has these fields. Its overrun count is where others have a user id.
+    unsafe {
+        match info.si_code {
+            POLL_IN => Some(1),
+            libc::SI_TIMER if info.si_value().sival_ptr as usize == TIMER_VALUE => {
+                Some(1 + u64::from(info.si_uid()))
+            }
+            _ => None,
+        }
+    }
+}
+
+/// Records a sample. Every signal is blocked, and `context` is the handler's `ucontext_t`.
+pub fn sample(periods: u64, context: &libc::ucontext_t) {
+    let local = Local::get();
+    let (Some(session), Some(seat)) = (process::session(), local.seat.get()) else { return };
+    let weight = periods * session.period;
+    let recorded = match local.activity.get() {
+        // A sleeping lock's processor time is measured around the wait.
+        Activity::Blocking => return,
+        Activity::Spinning => None,
+        Activity::Working => thread::record_if_attached(|table| {
+            // SAFETY: `interrupted` reads only within the context.
+            let read = |address| Some(unsafe { *(address as *const u64) });
+            let registers = arch::interrupted(std::ptr::from_ref(context) as u64, read)?;
+            // SAFETY: having the table proves that the side stack is free.
+            unsafe { seat.side_stack.run_masked(|| table.charge_work(registers, weight)) }
+        }),
+    };
+    if let (None, Some(thread)) = (recorded, seat.thread()) {
+        thread.not_work.add_shared(weight);
+    }
+}

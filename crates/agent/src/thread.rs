@@ -1,0 +1,138 @@
+//! A thread's life under the agent: attaching, guarded use of its table, and detaching.
+
+use std::ffi::c_void;
+use std::sync::atomic::{AtomicU32, Ordering, compiler_fence};
+
+use nix::errno::Errno;
+
+use crate::arch::Routine;
+use crate::local::{Activity, Local, Phase};
+use crate::sampler::{self, Source};
+use crate::seat::Seat;
+use crate::table::Table;
+use crate::unwind::Stack;
+use crate::{process, signal, sys};
+
+/// glibc runs this many rounds of key destructors.
+const DESTRUCTOR_ROUNDS: usize = 4;
+
+/// Relaxed: it is set before the session is published.
+static EXIT_KEY: AtomicU32 = AtomicU32::new(0);
+
+/// Arranges to hear of threads' ends. Returns false if that is impossible.
+pub fn prepare() -> bool {
+    // SAFETY: a key is a `u32`, and no other thread reads it yet.
+    unsafe { libc::pthread_key_create(EXIT_KEY.as_ptr(), Some(end)) == 0 }
+}
+
+fn await_destructor_round(round: usize) {
+    // SAFETY: the value is only a number. The key is among the first 32, which need no memory.
+    unsafe { libc::pthread_setspecific(EXIT_KEY.load(Ordering::Relaxed), round as *const c_void) };
+}
+
+/// Runs `work` unless the thread is inside the agent already, as it is when a signal interrupts a
+/// hook. Keeps `errno`.
+#[inline]
+fn exclusively<T>(local: &Local, work: impl FnOnce() -> Option<T>) -> Option<T> {
+    if local.busy.replace(true) {
+        return None;
+    }
+    // The fences keep `work` between the two writes, as a signal handler sees them.
+    compiler_fence(Ordering::SeqCst);
+    let errno = Errno::last_raw();
+    let result = work();
+    Errno::set_raw(errno);
+    compiler_fence(Ordering::SeqCst);
+    local.busy.set(false);
+    result
+}
+
+/// Lends out the thread's table. This is the only way to it, so it is never entered twice.
+#[inline]
+pub fn record_if_attached<T>(work: impl FnOnce(&mut Table) -> T) -> Option<T> {
+    let local = Local::get();
+    process::session()?;
+    // SAFETY: the seat is this thread's, and `exclusively` rules out a second borrow.
+    exclusively(local, || unsafe { (*local.seat.get()?.table.get()).as_mut() }.map(work))
+}
+
+/// As [`record_if_attached`], but first attaches a thread that `pthread_create` did not start.
+#[inline]
+pub fn record<T>(work: impl FnOnce(&mut Table) -> T) -> Option<T> {
+    if Local::get().phase.get() == Phase::Unseen {
+        attach(None, Stack::UNKNOWN);
+    }
+    record_if_attached(work)
+}
+
+/// The first thing that a new thread runs.
+pub extern "C" fn begin(seat: &'static Seat) -> Routine {
+    let start = seat.start.take().expect("the creating thread left this");
+    if !attach(Some(seat), Stack::of_new_thread(start.stack_bytes)) {
+        seat.vacate();
+    }
+    start.routine
+}
+
+/// Starts recording the calling thread. Returns whether it now occupies `offered`, or another seat
+/// if none was offered.
+#[cold]
+pub fn attach(offered: Option<&'static Seat>, stack: Stack) -> bool {
+    let local = Local::get();
+    let Some(session) = process::session() else { return false };
+    let attached = exclusively(local, || {
+        // A signal handler that took a lock may have got here first.
+        if local.phase.get() != Phase::Unseen {
+            return None;
+        }
+        local.phase.set(Phase::Detached);
+        local.tid.set(sys::tid());
+        let seat = offered.or_else(Seat::claim)?;
+        let enter = || {
+            // SAFETY: the seat is this thread's, and `exclusively` rules out a second borrow.
+            let table = Table::open(unsafe { &mut *seat.table.get() }, session, seat, stack)?;
+            seat.set_thread(Some(table.thread.id));
+            local.countdown.set(table.countdown);
+            local.source.set(sampler::start(session));
+            local.source.get().kind().store(&table.thread.sampler);
+            Some(())
+        };
+        // SAFETY: the thread occupies the seat, and was not inside the agent.
+        unsafe { seat.side_stack.run(enter) }??;
+        local.seat.set(Some(seat));
+        local.phase.set(Phase::Attached);
+        signal::unblock_for_sampling();
+        await_destructor_round(1);
+        Some(())
+    });
+    attached.is_some()
+}
+
+/// The forking thread lives on as a new thread, on the same stack and with no sampler.
+pub fn attach_after_fork() {
+    let local = Local::get();
+    // SAFETY: only reads, and this thread is not writing: `fork` would have had to interrupt it.
+    let old_stack = |seat: &Seat| unsafe { (*seat.table.get()).as_ref() }.map(Table::stack);
+    let stack = local.seat.take().filter(|_| !local.busy.get()).and_then(old_stack);
+    local.source.set(Source::None);
+    local.phase.set(Phase::Unseen);
+    local.activity.set(Activity::Working);
+    attach(None, stack.unwrap_or(Stack::UNKNOWN));
+}
+
+/// Waits for the last round of destructors, since the program's own may take locks.
+extern "C" fn end(round: *mut c_void) {
+    if (round as usize) < DESTRUCTOR_ROUNDS {
+        return await_destructor_round(round as usize + 1);
+    }
+    let local = Local::get();
+    let seat = record_if_attached(|table| {
+        sampler::stop();
+        table.close(local.countdown.get());
+        local.phase.set(Phase::Detached);
+        local.seat.take()
+    });
+    if let Some(seat) = seat.flatten() {
+        seat.vacate();
+    }
+}

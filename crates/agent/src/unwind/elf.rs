@@ -1,0 +1,95 @@
+//! What the program headers of a loaded module say.
+
+use std::ops::Range;
+
+use gimli::{BaseAddresses, EhFrameHdr, LittleEndian, Pointer};
+use libc::{Elf64_Ehdr, Elf64_Phdr};
+
+/// A loaded module. The slices that it gives last only until the module is unloaded.
+#[derive(Clone, Copy)]
+pub struct Image {
+    bias: u64,
+    headers: &'static [Elf64_Phdr],
+}
+
+impl Image {
+    pub fn of_executable(bias: u64) -> Self {
+        // SAFETY: the auxiliary vector locates the executable's headers, which stay mapped.
+        let headers = unsafe {
+            let first = libc::getauxval(libc::AT_PHDR) as *const Elf64_Phdr;
+            std::slice::from_raw_parts(first, libc::getauxval(libc::AT_PHNUM) as usize)
+        };
+        Self { bias, headers }
+    }
+
+    /// # Safety
+    /// The page at `start` is readable while the result is in use.
+    pub unsafe fn at(start: u64, bias: u64) -> Option<Self> {
+        // SAFETY: the caller's promise; any bytes are a valid header.
+        let header = unsafe { &*(start as *const Elf64_Ehdr) };
+        let count = usize::from(header.e_phnum);
+        let end = header.e_phoff.saturating_add((count * size_of::<Elf64_Phdr>()) as u64);
+        let usable = header.e_ident.starts_with(b"\x7fELF")
+            && header.e_phoff.is_multiple_of(8)
+            && end <= crate::arch::PAGE_BYTES as u64;
+        // SAFETY: the headers are aligned and lie within that page.
+        usable.then(|| unsafe {
+            let first = (start + header.e_phoff) as *const Elf64_Phdr;
+            Self { bias, headers: std::slice::from_raw_parts(first, count) }
+        })
+    }
+
+    fn segments(self, kind: u32) -> impl Iterator<Item = (Range<u64>, &'static Elf64_Phdr)> {
+        self.headers.iter().filter(move |header| header.p_type == kind).map(move |header| {
+            let start = self.bias.wrapping_add(header.p_vaddr);
+            (start..start + header.p_memsz, header)
+        })
+    }
+
+    /// From the start of the first loaded segment to the end of the last.
+    pub fn extent(self) -> Option<Range<u64>> {
+        let loaded = self.segments(libc::PT_LOAD).map(|(range, _)| range);
+        loaded.reduce(|all, next| all.start.min(next.start)..all.end.max(next.end))
+    }
+
+    /// The bytes from `address` to the end of its readable segment.
+    pub fn bytes_from(self, address: u64) -> Option<&'static [u8]> {
+        let (segment, _) = self
+            .segments(libc::PT_LOAD)
+            .find(|(range, header)| range.contains(&address) && header.p_flags & libc::PF_R != 0)?;
+        // SAFETY: the loader mapped this segment readable.
+        Some(unsafe { std::slice::from_raw_parts(address as _, (segment.end - address) as usize) })
+    }
+
+    fn contents(self, range: Range<u64>) -> Option<&'static [u8]> {
+        self.bytes_from(range.start)?.get(..(range.end - range.start) as usize)
+    }
+
+    /// `.eh_frame_hdr` and `.eh_frame`.
+    pub fn unwind_tables(self) -> Option<(&'static [u8], &'static [u8])> {
+        let index = self.contents(self.segments(libc::PT_GNU_EH_FRAME).next()?.0)?;
+        let bases = BaseAddresses::default().set_eh_frame_hdr(index.as_ptr() as u64);
+        match EhFrameHdr::new(index, LittleEndian).parse(&bases, 8).ok()?.eh_frame_ptr() {
+            Pointer::Direct(address) => Some((index, self.bytes_from(address)?)),
+            Pointer::Indirect(_) => None,
+        }
+    }
+
+    pub fn build_id(self) -> Option<&'static [u8]> {
+        const NT_GNU_BUILD_ID: usize = 3;
+        self.segments(libc::PT_NOTE).find_map(|(range, header)| {
+            let align = if header.p_align == 8 { 8 } else { 4 };
+            let mut notes = self.contents(range)?;
+            loop {
+                let field =
+                    |at| Some(u32::from_ne_bytes(*notes.get(at..)?.first_chunk()?) as usize);
+                let (name_bytes, value_bytes, kind) = (field(0)?, field(4)?, field(8)?);
+                let value = (12 + name_bytes).next_multiple_of(align);
+                if kind == NT_GNU_BUILD_ID && notes.get(12..12 + name_bytes)? == b"GNU\0" {
+                    return notes.get(value..value + value_bytes);
+                }
+                notes = notes.get((value + value_bytes).next_multiple_of(align)..)?;
+            }
+        })
+    }
+}

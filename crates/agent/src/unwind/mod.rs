@@ -1,0 +1,155 @@
+//! Walking a stack by its modules' `.eh_frame`, so that frame pointers are not needed.
+
+mod elf;
+mod maps;
+mod modules;
+mod stack;
+
+use framehop::{AllocationPolicy, FrameAddress, Unwinder as _};
+use lockprof_profile::live::{self, Id, Log, NodeKind};
+
+pub use modules::{agent_path, locate};
+pub use stack::Stack;
+
+use crate::arch::{self, Registers};
+use crate::signal;
+use modules::Module;
+
+/// A deeper stack keeps its innermost frames.
+const MAX_FRAMES: usize = 1024;
+
+/// Storage for gimli that needs no allocation, at a quarter of the stack of framehop's own.
+pub struct Compact;
+
+impl<O: gimli::ReaderOffset> gimli::UnwindContextStorage<O> for Compact {
+    type Rules = [(gimli::Register, gimli::RegisterRule<O>); 32];
+    type Stack = [gimli::UnwindTableRow<O, Self>; 4];
+}
+
+impl<R: gimli::Reader> gimli::EvaluationStorage<R> for Compact {
+    type Stack = [gimli::Value; 16];
+    type ExpressionStack = [(R, R); 2];
+    type Result = [gimli::Piece<R>; 1];
+}
+
+impl AllocationPolicy for Compact {
+    type GimliUnwindContextStorage<O: gimli::ReaderOffset> = Self;
+    type GimliEvaluationStorage<R: gimli::Reader> = Self;
+}
+
+type Unwinder = arch::Unwinder<&'static [u8], Compact>;
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Frame {
+    pub kind: NodeKind,
+    pub module: Option<Id<live::Module>>,
+    pub address: u64,
+}
+
+impl Frame {
+    const TRUNCATED: Self = Self { kind: NodeKind::Truncated, module: None, address: 0 };
+
+    fn new(address: FrameAddress, module: Option<&Module>) -> Self {
+        Self {
+            kind: if address.is_return_address() {
+                NodeKind::Return
+            } else {
+                NodeKind::Instruction
+            },
+            module: module.map(|module| module.id),
+            address: module.map_or(0, |module| address.address().wrapping_sub(module.bias)),
+        }
+    }
+
+    pub fn of_return_address(address: u64, log: &mut Log) -> Self {
+        FrameAddress::from_return_address(address).map_or(Self::TRUNCATED, |address| {
+            Self::new(address, modules::find(address.address_for_lookup(), log))
+        })
+    }
+}
+
+/// Where a walk starts.
+pub enum Origin {
+    Call(Registers),
+    Interrupted(Registers),
+}
+
+pub struct Walker {
+    pub stack: Stack,
+    cache: arch::UnwindCache<Compact>,
+    /// Has no modules, so it follows frame pointers: the only hope in generated code.
+    fallback: Unwinder,
+    frames: Vec<Frame>,
+}
+
+impl Walker {
+    pub fn new() -> Self {
+        Self {
+            stack: Stack::UNKNOWN,
+            cache: arch::UnwindCache::new_in(),
+            fallback: Unwinder::new(),
+            frames: Vec::with_capacity(MAX_FRAMES + 1),
+        }
+    }
+
+    /// The calling thread's frames, innermost first. It needs about 12 KiB of stack.
+    pub fn walk(&mut self, origin: Origin, log: &mut Log) -> &[Frame] {
+        self.frames.clear();
+        if self.follow(origin, log).is_none() {
+            // What lies beyond the last known module is likely to be a misread frame pointer.
+            let last_known = self.frames.iter().rposition(|frame| frame.module.is_some());
+            self.frames.truncate(last_known.unwrap_or(0) + 1);
+            self.frames.push(Frame::TRUNCATED);
+        }
+        &self.frames
+    }
+
+    /// Returns `Some` if it reached the thread's first frame.
+    fn follow(&mut self, origin: Origin, log: &mut Log) -> Option<()> {
+        let (mut registers, mut address) = match origin {
+            Origin::Call(at) => (at, FrameAddress::from_return_address(at.ip())?),
+            Origin::Interrupted(at) => (at, FrameAddress::from_instruction_pointer(at.ip())),
+        };
+        let mut reader = self.stack.reader(registers.sp());
+        let mut module: Option<&Module> = None;
+        // The frames so far that belong to signal handlers.
+        let mut in_handlers = 0;
+        for _ in 0..MAX_FRAMES {
+            if address.address() == signal::restorer() {
+                registers = arch::interrupted(registers.sp(), |at| reader.read(at))?;
+                address = FrameAddress::from_instruction_pointer(registers.ip());
+                reader = self.stack.reader(registers.sp());
+                in_handlers = self.frames.len();
+                continue;
+            }
+            let code = address.address_for_lookup();
+            module = module.filter(|last| last.contains(code)).or_else(|| modules::find(code, log));
+            if module.is_some_and(|module| module.is_agent) {
+                // Time in a hook, and in what it calls, belongs to the line that called the hook.
+                self.frames.truncate(in_handlers);
+            } else {
+                self.frames.push(Frame::new(address, module));
+            }
+
+            let unwinder = module.map_or(&self.fallback, |module| &module.unwinder);
+            let mut read = |at| reader.read(at).ok_or(());
+            let before = registers;
+            match unwinder.unwind_frame(address, &mut registers, &mut self.cache, &mut read) {
+                Ok(Some(caller)) => address = FrameAddress::from_return_address(caller)?,
+                // The loader's entry point has no unwind information.
+                _ if self.stack.is_start_of_process(before.sp()) => return Some(()),
+                Ok(None) => {
+                    // framehop also stops at a zero frame pointer or return address. Only a frame
+                    // that declares itself the last still stops when it can read nothing.
+                    let mut blind = Registers::new(before.ip(), before.sp(), 1);
+                    let again =
+                        unwinder
+                            .unwind_frame(address, &mut blind, &mut self.cache, &mut |_| Err(()));
+                    return (again == Ok(None)).then_some(());
+                }
+                Err(_) => return None,
+            }
+        }
+        None
+    }
+}

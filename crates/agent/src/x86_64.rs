@@ -1,0 +1,199 @@
+//! Everything in the agent that is specific to the processor.
+
+use std::arch::{asm, global_asm, naked_asm};
+use std::ffi::{c_long, c_void};
+
+pub use framehop::x86_64::{
+    CacheX86_64 as UnwindCache, UnwindRegsX86_64 as Registers, UnwinderX86_64 as Unwinder,
+};
+
+use crate::local::Local;
+
+pub const ELF_MACHINE: u16 = libc::EM_X86_64;
+pub const PAGE_BYTES: usize = 4096;
+/// The version of the condition functions that programs have been linked against since 2003.
+pub const CONDITION_VERSION: &std::ffi::CStr = c"GLIBC_2.3.2";
+
+/// The program's registers as it entered a hook. Unwinding from here skips the agent's frames.
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub struct Caller {
+    return_slot: *const u64,
+    frame_pointer: u64,
+}
+
+impl Caller {
+    #[inline(always)]
+    pub fn return_address(self) -> u64 {
+        // SAFETY: only `hook!` makes a `Caller`, and the slot lasts until that hook returns.
+        unsafe { *self.return_slot }
+    }
+
+    pub fn registers(self) -> Registers {
+        Registers::new(self.return_address(), self.return_slot as u64 + 8, self.frame_pointer)
+    }
+}
+
+/// Defines a C function, of up to four arguments, whose body also receives its [`Caller`].
+macro_rules! hook {
+    (fn $name:ident($caller:ident, $($argument:ident: $type:ty),*) -> $result:ty $body:block) => {
+        #[unsafe(naked)]
+        #[cfg_attr(preload, unsafe(no_mangle))]
+        pub unsafe extern "C" fn $name($($argument: $type),*) -> $result {
+            extern "C" fn body($caller: $crate::arch::Caller, $($argument: $type),*) -> $result
+                $body
+            std::arch::naked_asm!(
+                ".cfi_startproc",
+                "mov r9, rcx", "mov r8, rdx", "mov rcx, rsi", "mov rdx, rdi",
+                "mov rdi, rsp", "mov rsi, rbp",
+                "jmp {}",
+                ".cfi_endproc",
+                sym body,
+            )
+        }
+    };
+}
+
+/// Defines a C function of the form `name(first, ...)`, whose body sees the rest as an array.
+macro_rules! variadic_hook {
+    ($name:ident => $body:ident) => {
+        #[unsafe(naked)]
+        #[cfg_attr(preload, unsafe(no_mangle))]
+        pub unsafe extern "C" fn $name() {
+            // Lifts the return address so that the five register arguments can sit directly below
+            // those on the stack, and puts it back afterwards.
+            std::arch::naked_asm!(
+                "pop rax",
+                "push r9", "push r8", "push rcx", "push rdx", "push rsi",
+                "mov rsi, rsp",
+                "push rax",
+                "call {}",
+                "pop rcx",
+                "add rsp, 40",
+                "push rcx",
+                "ret",
+                sym $body,
+            )
+        }
+    };
+}
+
+/// A thread's start routine and its argument.
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub struct Routine {
+    pub function: usize,
+    pub argument: *mut c_void,
+}
+
+/// Runs [`crate::thread::begin`], then jumps to the routine that it returns, leaving no frame.
+#[unsafe(naked)]
+pub unsafe extern "C" fn thread_entry(seat: *mut c_void) -> *mut c_void {
+    naked_asm!(
+        ".cfi_startproc",
+        "push rax", ".cfi_adjust_cfa_offset 8",
+        "call {}",
+        "pop rcx", ".cfi_adjust_cfa_offset -8",
+        "mov rdi, rdx",
+        "jmp rax",
+        ".cfi_endproc",
+        sym crate::thread::begin,
+    )
+}
+
+// `thread_local!` in a shared library calls `__tls_get_addr`, which may allocate. This block sits
+// at a fixed offset from the thread pointer instead.
+global_asm!(
+    ".pushsection .tbss.lockprof_local,\"awT\",@nobits",
+    ".globl lockprof_local",
+    ".hidden lockprof_local",
+    ".type lockprof_local, @object",
+    ".balign 16",
+    "lockprof_local: .zero {size}",
+    ".size lockprof_local, {size}",
+    ".popsection",
+    size = const size_of::<Local>(),
+);
+
+#[inline(always)]
+pub fn local() -> *const Local {
+    let address;
+    // SAFETY: reads the thread pointer and a relocated constant, neither of which ever changes.
+    unsafe {
+        asm!(
+            "mov {0}, qword ptr fs:[0]",
+            "add {0}, qword ptr [rip + lockprof_local@GOTTPOFF]",
+            out(reg) address,
+            options(pure, nomem, nostack),
+        );
+    }
+    address
+}
+
+/// A system call that sets no `errno`, is no cancellation point and passes through no hook.
+///
+/// # Safety
+/// The arguments must be valid for the call.
+#[inline]
+pub unsafe fn syscall(number: c_long, arguments: [usize; 6]) -> isize {
+    let result;
+    let [a, b, c, d, e, f] = arguments;
+    // SAFETY: this is the kernel's calling convention; the caller vouches for the rest.
+    unsafe {
+        asm!(
+            "syscall",
+            inlateout("rax") number as isize => result,
+            in("rdi") a, in("rsi") b, in("rdx") c, in("r10") d, in("r8") e, in("r9") f,
+            lateout("rcx") _, lateout("r11") _,
+            options(nostack),
+        );
+    }
+    result
+}
+
+#[inline(always)]
+pub fn stack_pointer() -> u64 {
+    let pointer;
+    // SAFETY: only reads a register.
+    unsafe { asm!("mov {}, rsp", out(reg) pointer, options(nomem, nostack, preserves_flags)) };
+    pointer
+}
+
+/// Calls `function(argument)` on another stack.
+///
+/// # Safety
+/// `top` is the 16-byte-aligned end of a large enough stack that nothing else is using.
+#[unsafe(naked)]
+pub unsafe extern "C" fn call_on_stack(
+    argument: *mut c_void,
+    function: extern "C" fn(*mut c_void),
+    top: *mut u8,
+) {
+    naked_asm!(
+        ".cfi_startproc",
+        "push rbp",
+        ".cfi_def_cfa_offset 16",
+        ".cfi_offset rbp, -16",
+        "mov rbp, rsp",
+        ".cfi_def_cfa_register rbp",
+        "mov rsp, rdx",
+        "call rsi",
+        "leave",
+        ".cfi_def_cfa rsp, 8",
+        "ret",
+        ".cfi_endproc",
+    )
+}
+
+/// The registers saved in the `ucontext_t` at `context`.
+///
+/// At the return address of a signal handler, the stack pointer points to one.
+pub fn interrupted(context: u64, mut read: impl FnMut(u64) -> Option<u64>) -> Option<Registers> {
+    let saved = context + std::mem::offset_of!(libc::ucontext_t, uc_mcontext.gregs) as u64;
+    let mut register = |index: i32| read(saved + 8 * index as u64);
+    Some(Registers::new(
+        register(libc::REG_RIP)?,
+        register(libc::REG_RSP)?,
+        register(libc::REG_RBP)?,
+    ))
+}

@@ -1,0 +1,60 @@
+//! Building a profile in which equal things are stored once.
+
+use std::hash::Hash;
+
+use lockprof_profile::file::{Context, Frame, Function, Module, Profile};
+use rustc_hash::FxHashMap;
+
+fn intern<T: Clone + Eq + Hash>(index: &mut FxHashMap<T, u32>, list: &mut Vec<T>, item: T) -> u32 {
+    *index.entry(item).or_insert_with_key(|item| {
+        list.push(item.clone());
+        list.len() as u32 - 1
+    })
+}
+
+#[derive(Default)]
+pub struct Builder {
+    pub profile: Profile,
+    modules: FxHashMap<Module, u32>,
+    files: FxHashMap<String, u32>,
+    functions: FxHashMap<Function, u32>,
+    frames: FxHashMap<Frame, u32>,
+    contexts: FxHashMap<Context, u32>,
+}
+
+impl Builder {
+    pub fn module(&mut self, module: Module) -> u32 {
+        intern(&mut self.modules, &mut self.profile.modules, module)
+    }
+
+    pub fn file(&mut self, path: String) -> u32 {
+        intern(&mut self.files, &mut self.profile.files, path)
+    }
+
+    pub fn function(&mut self, function: Function) -> u32 {
+        intern(&mut self.functions, &mut self.profile.functions, function)
+    }
+
+    pub fn frame(&mut self, frame: Frame) -> u32 {
+        intern(&mut self.frames, &mut self.profile.frames, frame)
+    }
+
+    pub fn context(&mut self, parent: Option<u32>, frame: u32) -> u32 {
+        intern(&mut self.contexts, &mut self.profile.contexts, Context { parent, frame })
+    }
+
+    /// A frame that is not code, such as `[hand-off]`.
+    pub fn marker(&mut self, name: &str) -> u32 {
+        let function = self.function(Function { name: name.into(), ..Function::default() });
+        self.frame(Frame { function, ..Frame::default() })
+    }
+
+    /// A context of markers alone: `root`, then `rest`.
+    pub fn markers(&mut self, root: &str, rest: &[&str]) -> u32 {
+        let root = self.marker(root);
+        rest.iter().fold(self.context(None, root), |parent, name| {
+            let frame = self.marker(name);
+            self.context(Some(parent), frame)
+        })
+    }
+}

@@ -1,0 +1,116 @@
+//! From the live tables to a profile that needs none of the program's files.
+
+mod books;
+mod contexts;
+mod locks;
+mod warnings;
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+
+use lockprof_profile::file::{self, Profile, Run};
+use lockprof_profile::live::{self, Arena, Id, Word};
+use rustc_hash::FxHashMap;
+
+pub use warnings::obstacle;
+
+use crate::builder::Builder;
+use crate::names::text;
+use crate::symbols::{Binary, Files, Identity};
+use contexts::Contexts;
+
+/// What only the recorder knows.
+pub struct Recording<'a> {
+    pub run: Run,
+    /// `CLOCK_MONOTONIC` when the recording ended.
+    pub ended: u64,
+    /// The process that the recorder started, which lasted until then.
+    pub pid: u32,
+    pub is_running: &'a dyn Fn(u32) -> bool,
+    /// Where to look for separate debug files, besides the usual places.
+    pub debug_directories: &'a [PathBuf],
+}
+
+/// A count or time from the live tables. The program can overwrite them, so absurd ones are zero.
+fn amount(word: &Word) -> u64 {
+    Some(word.get()).filter(|&amount| amount < 1 << 54).unwrap_or(0)
+}
+
+pub fn collect(arena: Arena, recording: Recording) -> Profile {
+    let (identities, modules) = modules(arena);
+    let files: Vec<_> =
+        identities.iter().map(|module| Files::find(module, recording.debug_directories)).collect();
+    let mut builder = Builder::default();
+    let mut binaries = Vec::new();
+    for (identity, files) in identities.iter().zip(&files) {
+        let path = text(identity.path.as_os_str().as_bytes());
+        binaries.push(Binary::new(&path, files));
+        // Not interned, so that a binary's index is its module's.
+        builder.profile.modules.push(file::Module { path, build_id: identity.build_id.clone() });
+    }
+
+    let threads = threads(arena, &mut builder.profile);
+    let mut contexts = Contexts::new(arena, &binaries, modules, builder);
+    let tallies = books::tallies(arena, &threads, &mut contexts);
+    let locks = locks::rows(arena, &tallies, &mut contexts);
+    let mut builder = contexts.builder;
+    let open_waits = books::close(arena, &recording, &threads, &locks, &tallies, &mut builder);
+
+    let mut profile = builder.profile;
+    let warnings = warnings::of(arena, &recording, &profile, &files, open_waits);
+    profile.runs.push(Run { warnings, ..recording.run });
+    profile
+}
+
+/// The distinct modules, and which of them each record stands for.
+fn modules(arena: Arena) -> (Vec<Identity>, FxHashMap<Id<live::Module>, usize>) {
+    let (mut distinct, mut indexes) = (Vec::new(), FxHashMap::default());
+    let by_record = arena.records::<live::Module>().filter_map(|module| {
+        let bytes = arena.bytes(module);
+        let (build_id, path) = bytes.split_at_checked(module.build_id_length.get() as usize)?;
+        let identity = Identity {
+            path: OsStr::from_bytes(path).into(),
+            build_id: build_id.into(),
+            stamp: if build_id.is_empty() {
+                (module.size.get(), module.modified.get())
+            } else {
+                (0, 0)
+            },
+        };
+        let index = indexes.entry(identity).or_insert_with_key(|identity| {
+            distinct.push(identity.clone());
+            distinct.len() - 1
+        });
+        Some((module.id, *index))
+    });
+    let by_record = by_record.collect();
+    (distinct, by_record)
+}
+
+type ThreadIndexes = FxHashMap<Id<live::Thread>, u32>;
+
+fn threads(arena: Arena, profile: &mut Profile) -> ThreadIndexes {
+    let mut indexes = ThreadIndexes::default();
+    for thread in arena.records::<live::Thread>() {
+        let Some(process) = thread.process.id::<live::Process>().and_then(|id| arena.get(id))
+        else {
+            continue;
+        };
+        let name = thread.name.iter().flat_map(|word| word.get().to_le_bytes());
+        indexes.insert(thread.id, profile.threads.len() as u32);
+        profile.threads.push(file::Thread {
+            pid: process.pid.get() as u32,
+            tid: thread.tid.get() as u32,
+            name: text(&name.take_while(|&byte| byte != 0).collect::<Vec<_>>()),
+            process: text(&arena.bytes(process)),
+            count: amount(&thread.count),
+            sampler: match live::Sampler::load(&thread.sampler) {
+                Some(live::Sampler::Perf) => file::Sampler::Perf,
+                Some(live::Sampler::Timer) => file::Sampler::Timer,
+                _ => file::Sampler::None,
+            } as i32,
+        });
+    }
+    indexes
+}

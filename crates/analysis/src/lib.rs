@@ -1,0 +1,20 @@
+//! From addresses to answers. Nothing here prints.
+//!
+//! [`collect`] turns the live tables into a profile while the program's files are at hand.
+//! [`merge`] adds profiles up. A [`Selection`] picks out a metric, and gives the [`tree`]s and the
+//! [`locks`] and [`threads`] tables.
+
+#![deny(unsafe_code)]
+
+mod builder;
+pub mod collect;
+pub mod locks;
+mod merge;
+pub mod names;
+mod selection;
+mod symbols;
+pub mod threads;
+pub mod tree;
+
+pub use merge::merge;
+pub use selection::{Effort, Filters, Location, Measure, NoMatch, Selection};

@@ -1,0 +1,131 @@
+//! The table of locks, and the places in the program that hold them and wait for them.
+
+use std::cmp::Reverse;
+
+use lockprof_profile::WAIT_CLASSES;
+use lockprof_profile::file::{Lock, Metric, Sample};
+use rustc_hash::FxHashMap;
+
+use crate::selection::Selection;
+
+/// A line at which the program releases a lock, or waits for it.
+#[derive(Clone, Copy)]
+pub struct Site {
+    pub lock: u32,
+    pub frame: u32,
+    pub value: u64,
+    /// The context that contributes most, ending in `frame`.
+    pub context: u32,
+    /// For a holder, where that context took the lock, if known.
+    pub acquired: Option<u32>,
+}
+
+pub struct Row<'a> {
+    pub lock: &'a Lock,
+    pub wait: u64,
+    pub handoff: u64,
+    pub unattributed: u64,
+    /// The contended ones are counted and the rest estimated.
+    pub acquisitions: u64,
+    pub contended: u64,
+    /// Waits by length, including those that never got the lock.
+    pub waits: [u64; WAIT_CLASSES],
+    pub longest_wait: u64,
+    /// Largest first.
+    pub holders: Vec<Site>,
+    pub waiters: Vec<Site>,
+    waiters_seen: u64,
+}
+
+impl Row<'_> {
+    pub fn wait_count(&self) -> u64 {
+        self.waits.iter().sum()
+    }
+
+    pub fn mean_wait(&self) -> u64 {
+        self.wait.checked_div(self.wait_count()).unwrap_or(0)
+    }
+
+    /// How many threads are waiting when a wait begins, that one included.
+    pub fn mean_waiters(&self) -> f64 {
+        self.waiters_seen as f64 / self.wait_count().max(1) as f64
+    }
+}
+
+/// The sites of `metric` that pass the filters, largest first.
+pub fn sites(selection: &Selection, metric: Metric) -> Vec<Site> {
+    let mut contexts = FxHashMap::default();
+    for sample in selection.samples().filter(|sample| sample.metric() == metric) {
+        let context = selection.roles.site(selection.profile, sample.context);
+        if let Some(lock) = sample.lock {
+            *contexts.entry((lock, context, sample.acquired)).or_default() += sample.value;
+        }
+    }
+    let mut contexts: Vec<(_, u64)> = contexts.into_iter().collect();
+    contexts.sort_by_key(|&(key, value)| (Reverse(value), key));
+
+    let mut sites = FxHashMap::default();
+    for ((lock, context, acquired), value) in contexts {
+        let frame = selection.frame_of(context);
+        let key = (lock, &selection.function(frame).name, selection.location(frame));
+        sites.entry(key).or_insert(Site { lock, frame, value: 0, context, acquired }).value +=
+            value;
+    }
+    let mut sites: Vec<_> = sites.into_values().collect();
+    sites.sort_by_key(|site| (Reverse(site.value), site.lock, site.frame));
+    sites
+}
+
+/// The locks, worst first. Filters choose the rows and their sites; figures are the whole lock's.
+pub fn rows<'a>(selection: &Selection<'a>) -> Vec<Row<'a>> {
+    let profile = selection.profile;
+    let mut rows: Vec<_> = (profile.locks.iter())
+        .map(|lock| Row {
+            lock,
+            wait: 0,
+            handoff: 0,
+            unattributed: 0,
+            acquisitions: 0,
+            contended: 0,
+            waits: [0; WAIT_CLASSES],
+            longest_wait: 0,
+            holders: Vec::new(),
+            waiters: Vec::new(),
+            waiters_seen: 0,
+        })
+        .collect();
+    for account in &profile.accounts {
+        let row = &mut rows[account.lock as usize];
+        row.acquisitions += account.contended + account.uncontended;
+        row.contended += account.contended;
+        row.waiters_seen += account.waiters;
+        row.longest_wait = row.longest_wait.max(account.longest_wait_ns);
+        row.waits.iter_mut().zip(&account.waits).for_each(|(sum, count)| *sum += count);
+    }
+    for sample in &profile.samples {
+        let Some(row) = sample.lock.map(|lock| &mut rows[lock as usize]) else { continue };
+        match sample.metric() {
+            Metric::Wait => row.wait += sample.value,
+            Metric::HandOff => row.handoff += sample.value,
+            Metric::Unattributed => row.unattributed += sample.value,
+            _ => {}
+        }
+    }
+    for site in sites(selection, Metric::Blame) {
+        rows[site.lock as usize].holders.push(site);
+    }
+    for site in sites(selection, Metric::Wait) {
+        rows[site.lock as usize].waiters.push(site);
+    }
+
+    let mut involved = vec![false; rows.len()];
+    let locks = selection.samples().filter_map(|sample: &Sample| sample.lock);
+    locks.for_each(|lock| involved[lock as usize] = true);
+    let mut rows: Vec<_> = rows
+        .into_iter()
+        .zip(involved)
+        .filter_map(|(row, involved)| involved.then_some(row))
+        .collect();
+    rows.sort_by_key(|row| (Reverse((row.wait, row.acquisitions)), &row.lock.name));
+    rows
+}

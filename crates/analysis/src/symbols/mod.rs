@@ -1,0 +1,206 @@
+//! What a module's files say about its addresses.
+
+#[path = "x86_64.rs"]
+mod arch;
+mod demangle;
+mod files;
+mod table;
+mod tail_calls;
+
+use std::cell::OnceCell;
+use std::ops::Range;
+
+use addr2line::Loader;
+use gimli::{BaseAddresses, EhFrame, EhFrameHdr, LittleEndian, UnwindSection};
+use object::{
+    Object, ObjectSection, ObjectSegment, ObjectSymbol, ObjectSymbolTable, RelocationTarget,
+    SymbolKind,
+};
+use rustc_hash::FxHashMap;
+
+pub use files::{Files, Identity};
+pub use tail_calls::{Callee, Place, TailCalls};
+
+use crate::names::{base_name, text};
+use demangle::{demangle, is_mangled};
+use table::SymbolTable;
+
+type Elf<'a> = object::read::elf::ElfFile64<'a, object::LittleEndian>;
+
+/// One of the functions that an address is in.
+#[derive(Clone, Default, PartialEq)]
+pub struct SourceFrame {
+    pub name: String,
+    pub signature: String,
+    pub file: Option<String>,
+    pub line: u32,
+}
+
+/// A function's machine code.
+pub struct Code<'a> {
+    pub range: Range<u64>,
+    pub symbol: Option<&'a [u8]>,
+}
+
+pub struct Binary<'a> {
+    name: String,
+    files: &'a Files,
+    elf: Option<Elf<'a>>,
+    debug: Option<Elf<'a>>,
+    functions: OnceCell<SymbolTable<'a>>,
+    variables: OnceCell<SymbolTable<'a>>,
+    imports: OnceCell<FxHashMap<u64, &'a [u8]>>,
+    exports: OnceCell<FxHashMap<&'a [u8], u64>>,
+    dwarf: OnceCell<Option<Loader>>,
+}
+
+impl<'a> Binary<'a> {
+    pub fn new(path: &str, files: &'a Files) -> Self {
+        Self {
+            name: base_name(path).into(),
+            files,
+            elf: files.module.as_ref().and_then(|file| file.elf()),
+            debug: files.debug.as_ref().and_then(|file| file.elf()),
+            functions: OnceCell::new(),
+            variables: OnceCell::new(),
+            imports: OnceCell::new(),
+            exports: OnceCell::new(),
+            dwarf: OnceCell::new(),
+        }
+    }
+
+    fn symbols(&self, kind: SymbolKind) -> SymbolTable<'a> {
+        SymbolTable::new(&self.elf.iter().chain(&self.debug).collect::<Vec<_>>(), kind)
+    }
+
+    fn unnamed(&self, address: u64) -> String {
+        format!("{}+{address:#x}", self.name)
+    }
+
+    /// The name of the variable at `address`, with an offset if that is inside one.
+    pub fn variable(&self, address: u64) -> String {
+        let variables = self.variables.get_or_init(|| self.symbols(SymbolKind::Data));
+        let Some(symbol) = variables.containing(address) else { return self.unnamed(address) };
+        let (name, _) = demangle(&text(symbol.name));
+        match address - symbol.range.start {
+            0 => name,
+            offset => format!("{name}+{offset:#x}"),
+        }
+    }
+
+    /// The function around `address`. The unwind tables give its bounds where no symbol does.
+    pub fn code(&self, address: u64) -> Option<Code<'a>> {
+        let functions = self.functions.get_or_init(|| self.symbols(SymbolKind::Text));
+        if let Some(symbol) = functions.containing(address) {
+            return Some(Code { range: symbol.range.clone(), symbol: Some(symbol.name) });
+        }
+        let range = self.unwind_range(address)?;
+        let sizeless = functions.starting_at(range.start).filter(|symbol| symbol.range.is_empty());
+        Some(Code { range, symbol: sizeless.map(|symbol| symbol.name) })
+    }
+
+    fn unwind_range(&self, address: u64) -> Option<Range<u64>> {
+        let elf = self.elf.as_ref()?;
+        let (index, frames) =
+            (elf.section_by_name(".eh_frame_hdr")?, elf.section_by_name(".eh_frame")?);
+        let bases = BaseAddresses::default()
+            .set_eh_frame_hdr(index.address())
+            .set_eh_frame(frames.address());
+        let index = EhFrameHdr::new(index.data().ok()?, LittleEndian).parse(&bases, 8).ok()?;
+        let frames = EhFrame::new(frames.data().ok()?, LittleEndian);
+        let entry =
+            index.table()?.fde_for_address(&frames, &bases, address, EhFrame::cie_from_offset);
+        entry.ok().map(|entry| entry.initial_address()..entry.end_address())
+    }
+
+    fn bytes(&self, range: Range<u64>) -> Option<&'a [u8]> {
+        let mut segments = self.elf.as_ref()?.segments();
+        segments
+            .find_map(|segment| segment.data_range(range.start, range.end - range.start).ok()?)
+    }
+
+    /// The symbol whose address the loader stores at `slot`.
+    fn import(&self, slot: u64) -> Option<&'a [u8]> {
+        let read = || {
+            let elf = self.elf.as_ref()?;
+            let symbols = elf.dynamic_symbol_table()?;
+            let named = elf.dynamic_relocations()?.filter_map(|(slot, relocation)| {
+                let RelocationTarget::Symbol(index) = relocation.target() else { return None };
+                Some((slot, symbols.symbol_by_index(index).ok()?.name_bytes().ok()?))
+            });
+            Some(named.collect())
+        };
+        self.imports.get_or_init(|| read().unwrap_or_default()).get(&slot).copied()
+    }
+
+    fn export(&self, name: &[u8]) -> Option<u64> {
+        let read = || {
+            let symbols = self.elf.iter().flat_map(|elf| elf.dynamic_symbols());
+            let defined = symbols.filter(|symbol| symbol.is_definition());
+            defined
+                .filter_map(|symbol| Some((symbol.name_bytes().ok()?, symbol.address())))
+                .collect()
+        };
+        self.exports.get_or_init(read).get(name).copied()
+    }
+
+    /// The import that the linker's stub at `address` leads to.
+    fn stub(&self, address: u64) -> Option<&'a [u8]> {
+        let elf = self.elf.as_ref()?;
+        let sections = [".plt", ".plt.sec", ".plt.got"].map(|name| elf.section_by_name(name));
+        let range = |section: object::read::elf::ElfSection64<_>| {
+            section.address()..section.address() + section.size()
+        };
+        let stubs = sections.into_iter().flatten().map(range).find(|all| all.contains(&address))?;
+        self.import(arch::stub_slot(self.bytes(address..stubs.end)?, address)?)
+    }
+
+    /// The functions at `address`, outermost first. There is always at least one.
+    pub fn frames(&self, address: u64) -> Vec<SourceFrame> {
+        let mut frames = self.debug_frames(address).unwrap_or_default();
+        frames.reverse();
+        if frames.is_empty() {
+            frames.push(SourceFrame::default());
+        }
+        // A symbol beats a bare name from DWARF, which lacks its namespace or is an internal alias.
+        let outermost = &mut frames[0].name;
+        if !is_mangled(outermost) {
+            match self.code(address) {
+                Some(Code { symbol: Some(symbol), .. }) => *outermost = text(symbol),
+                code if outermost.is_empty() => {
+                    *outermost = self.unnamed(code.map_or(address, |code| code.range.start));
+                    return frames;
+                }
+                _ => {}
+            }
+        }
+        frames.retain(|frame| !frame.name.is_empty());
+        for frame in &mut frames {
+            (frame.name, frame.signature) = demangle(&frame.name);
+        }
+        frames
+    }
+
+    /// Innermost first, with names as DWARF has them.
+    fn debug_frames(&self, address: u64) -> Option<Vec<SourceFrame>> {
+        let load = || {
+            let elf = self.debug.as_ref().or(self.elf.as_ref())?;
+            let file = self.files.debug.as_ref().or(self.files.module.as_ref())?;
+            let load = || Loader::new_with_sup(&file.path, self.files.supplement.as_ref()).ok();
+            elf.has_debug_symbols().then(load)?
+        };
+        let mut found = self.dwarf.get_or_init(load).as_ref()?.find_frames(address).ok()?;
+        let mut frames = Vec::new();
+        while let Ok(Some(frame)) = found.next() {
+            let name = frame.function.as_ref().and_then(|function| function.raw_name().ok());
+            let location = frame.location.as_ref();
+            frames.push(SourceFrame {
+                name: name.unwrap_or_default().into_owned(),
+                signature: String::new(),
+                file: location.and_then(|location| location.file).map(str::to_owned),
+                line: location.and_then(|location| location.line).unwrap_or(0),
+            });
+        }
+        Some(frames)
+    }
+}

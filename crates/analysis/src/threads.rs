@@ -1,0 +1,41 @@
+//! The table of threads.
+
+use std::cmp::Reverse;
+
+use lockprof_profile::file::{Metric, Thread};
+
+use crate::selection::{Measure, Selection};
+
+pub struct Row<'a> {
+    pub thread: &'a Thread,
+    /// Without hand-off and unattributed waiting, which are no thread's doing.
+    pub blame: u64,
+    pub wait: u64,
+    pub work: u64,
+}
+
+/// The threads that pass the filters, with the most of `measure` first.
+pub fn rows<'a>(selection: &Selection<'a>, measure: Measure) -> Vec<Row<'a>> {
+    let threads = selection.profile.threads.iter();
+    let mut rows: Vec<_> =
+        threads.map(|thread| Row { thread, blame: 0, wait: 0, work: 0 }).collect();
+    for sample in selection.samples() {
+        let Some(row) = sample.thread.map(|thread| &mut rows[thread as usize]) else { continue };
+        match sample.metric() {
+            Metric::Blame => row.blame += sample.value,
+            Metric::Wait => row.wait += sample.value,
+            Metric::Work => row.work += sample.value,
+            _ => {}
+        }
+    }
+    rows.retain(|row| !selection.is_filtered() || row.blame + row.wait + row.work > 0);
+    rows.sort_by_key(|row| {
+        let first = match measure {
+            Measure::Blame => row.blame,
+            Measure::Wait => row.wait,
+            Measure::Work => row.work,
+        };
+        (Reverse((first, row.wait + row.work)), row.thread.tid)
+    });
+    rows
+}

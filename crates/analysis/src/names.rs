@@ -122,6 +122,10 @@ pub fn is_standard(name: &str, file: Option<&str>) -> bool {
         || file.is_some_and(|file| file.contains("/include/c++/") || file.starts_with("/rustc/"))
 }
 
+pub fn is_system_library(path: &str) -> bool {
+    ["libc.so", "libstdc++.so", "ld-linux"].iter().any(|name| base_name(path).starts_with(name))
+}
+
 /// Whether a function seems only to wrap a lock call, so that the line to read is its caller's.
 pub fn is_lock_wrapper(name: &str) -> bool {
     let plain = fold_arguments(name).unwrap_or_default().replace("<…>", "");
@@ -181,8 +185,8 @@ impl Roles {
         climb(profile, context, &self.wrapper)
     }
 
-    pub fn is_wrapper(&self, frame: u32) -> bool {
-        self.wrapper[frame as usize]
+    pub fn is_standard(&self, frame: u32) -> bool {
+        self.standard[frame as usize]
     }
 }
 
@@ -194,8 +198,7 @@ fn climb(profile: &Profile, context: u32, skip: &[bool]) -> u32 {
     let in_program = |&found: &u32| {
         let function = profile.frames[get(found).frame as usize].function;
         let module = profile.functions[function as usize].module;
-        let module = module.map(|module| base_name(&profile.modules[module as usize].path));
-        module.is_some_and(|name| !name.starts_with("libc.so") && !name.starts_with("libstdc++"))
+        module.is_some_and(|module| !is_system_library(&profile.modules[module as usize].path))
     };
     found.filter(in_program).unwrap_or(context)
 }

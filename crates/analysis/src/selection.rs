@@ -2,7 +2,7 @@
 
 use lockprof_profile::file::{Metric, Profile, Sample};
 
-use crate::names::{Roles, base_name};
+use crate::names::{Roles, base_name, is_system_library};
 
 /// What a view adds up.
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
@@ -49,6 +49,14 @@ pub struct Effort {
 }
 
 impl Effort {
+    pub fn of(profile: &Profile) -> Self {
+        let total = |metric| {
+            let samples = profile.samples.iter().filter(|sample| sample.metric() == metric);
+            samples.map(|sample| sample.value).sum()
+        };
+        Self { work: total(Metric::Work), wait: total(Metric::Wait) }
+    }
+
     pub fn total(self) -> u64 {
         self.work + self.wait
     }
@@ -133,11 +141,7 @@ impl<'a> Selection<'a> {
             }
             passes
         });
-        let total = |metric| {
-            let samples = profile.samples.iter().filter(|sample| sample.metric() == metric);
-            samples.map(|sample| sample.value).sum()
-        };
-        let effort = Effort { work: total(Metric::Work), wait: total(Metric::Wait) };
+        let effort = Effort::of(profile);
         Ok(Self { profile, roles: Roles::new(profile), effort, locks, threads, contexts })
     }
 
@@ -193,6 +197,13 @@ impl<'a> Selection<'a> {
 
     pub fn module(&self, frame: u32) -> Option<&'a str> {
         Some(&self.profile.modules[self.function(frame).module? as usize].path)
+    }
+
+    /// Whether the frame is the C runtime's or a standard library's, and so not the user's to change.
+    pub fn is_runtime(&self, frame: u32) -> bool {
+        self.roles.is_standard(frame)
+            || self.function(frame).name == "_start"
+            || self.module(frame).is_some_and(is_system_library)
     }
 
     pub fn location(&self, index: u32) -> Option<Location<'a>> {

@@ -14,6 +14,16 @@ pub struct Row<'a> {
     pub work: u64,
 }
 
+impl Row<'_> {
+    pub fn value(&self, measure: Measure) -> u64 {
+        match measure {
+            Measure::Blame => self.blame,
+            Measure::Wait => self.wait,
+            Measure::Work => self.work,
+        }
+    }
+}
+
 /// The threads that pass the filters, with the most of `measure` first.
 pub fn rows<'a>(selection: &Selection<'a>, measure: Measure) -> Vec<Row<'a>> {
     let threads = selection.profile.threads.iter();
@@ -29,13 +39,6 @@ pub fn rows<'a>(selection: &Selection<'a>, measure: Measure) -> Vec<Row<'a>> {
         }
     }
     rows.retain(|row| !selection.is_filtered() || row.blame + row.wait + row.work > 0);
-    rows.sort_by_key(|row| {
-        let first = match measure {
-            Measure::Blame => row.blame,
-            Measure::Wait => row.wait,
-            Measure::Work => row.work,
-        };
-        (Reverse((first, row.wait + row.work)), row.thread.tid)
-    });
+    rows.sort_by_key(|row| (Reverse((row.value(measure), row.wait + row.work)), row.thread.tid));
     rows
 }

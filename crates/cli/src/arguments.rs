@@ -1,0 +1,203 @@
+//! The command line.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand, ValueEnum};
+use lockprof_analysis::tree::Naming;
+use lockprof_analysis::{Filters, Measure};
+
+pub const DEFAULT_PROFILE: &str = "lockprof.data";
+
+const EXAMPLES: &str = "\
+Examples:
+  lockprof record -- ./app
+  lockprof report
+  lockprof report --top-down
+  lockprof export flamegraph -o blame.svg";
+
+/// A lock-contention profiler that shows who made threads wait
+#[derive(Parser)]
+#[command(version, after_help = EXAMPLES)]
+pub struct Arguments {
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run a program and write its profile
+    Record(Record),
+    /// Print a summary of a profile, or one of its views
+    Report(Report),
+    /// Write a profile as a flamegraph or as folded stacks
+    Export(Export),
+}
+
+#[derive(Args)]
+pub struct Record {
+    /// Where to write the profile; an earlier one is kept as FILE.old
+    #[arg(short, long, value_name = "FILE", default_value = DEFAULT_PROFILE)]
+    pub output: PathBuf,
+    /// Samples of work per second of a thread's processor time
+    // Not a round number, so that it does not keep step with a program's own timers.
+    #[arg(short = 'F', long, value_name = "HZ", default_value_t = 249)]
+    #[arg(value_parser = clap::value_parser!(u64).range(1..=10_000))]
+    pub frequency: u64,
+    /// What takes the samples
+    #[arg(long, value_enum, default_value_t)]
+    pub sampler: Sampler,
+    /// Also look here for separate debug files (repeatable)
+    #[arg(long = "debug-dir", value_name = "DIR")]
+    pub debug_directories: Vec<PathBuf>,
+    /// The program and its arguments
+    #[arg(required = true, trailing_var_arg = true)]
+    pub command: Vec<OsString>,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, ValueEnum)]
+pub enum Sampler {
+    /// Perf events where the kernel allows them, or else the timer
+    #[default]
+    Auto,
+    /// Perf events, or stop before the program runs
+    Perf,
+    /// A timer on each thread's processor time
+    Timer,
+}
+
+#[derive(Args)]
+pub struct Report {
+    /// Print JSON, with times in nanoseconds
+    #[arg(long)]
+    pub json: bool,
+    /// Fold entries below this percentage of the metric's total [default: 0.5, or 0 for JSON]
+    #[arg(long, value_name = "PERCENT", value_parser = percentage)]
+    pub min_percent: Option<f64>,
+    #[command(flatten)]
+    pub query: Query,
+    #[command(flatten)]
+    pub view: View,
+}
+
+#[derive(Args)]
+#[group(multiple = false)]
+#[command(next_help_heading = "Views (the default is a summary)")]
+pub struct View {
+    /// Calling contexts, from the threads' roots down
+    #[arg(long)]
+    pub top_down: bool,
+    /// The functions in which the metric ends, each with its callers
+    #[arg(long)]
+    pub bottom_up: bool,
+    /// One row for each function
+    #[arg(long)]
+    pub flat: bool,
+    /// Each lock, with its holders and waiters
+    #[arg(long)]
+    pub locks: bool,
+    /// One row for each thread
+    #[arg(long)]
+    pub threads: bool,
+}
+
+#[derive(Args)]
+pub struct Export {
+    pub format: Format,
+    /// Where to write, or - [default: standard output; lockprof.svg if that is a terminal]
+    #[arg(short, long, value_name = "FILE")]
+    pub output: Option<PathBuf>,
+    /// The flamegraph's title
+    #[arg(long)]
+    pub title: Option<String>,
+    #[command(flatten)]
+    pub query: Query,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum Format {
+    /// An SVG picture that zooms and searches in a browser
+    Flamegraph,
+    /// Lines of "root;...;leaf NANOSECONDS"
+    Folded,
+}
+
+/// What to read, and which part of it to show.
+#[derive(Args)]
+pub struct Query {
+    /// The profile to read; several add up
+    #[arg(short, long = "input", value_name = "FILE", default_value = DEFAULT_PROFILE)]
+    pub inputs: Vec<PathBuf>,
+    /// What to add up
+    #[arg(long, value_enum, default_value_t)]
+    pub metric: Metric,
+    /// Which kinds of waiting count
+    #[arg(long, value_enum, default_value_t)]
+    pub waits: Waits,
+
+    /// Only this lock: a name, or part of one
+    #[arg(long, value_name = "NAME", help_heading = "Filters (repeatable)")]
+    pub lock: Vec<String>,
+    /// Only this thread: an id, a name, or part of one
+    #[arg(long, value_name = "NAME", help_heading = "Filters (repeatable)")]
+    pub thread: Vec<String>,
+    /// Only contexts that pass through this function: a name, or part of one
+    #[arg(long, value_name = "NAME", help_heading = "Filters (repeatable)")]
+    pub function: Vec<String>,
+
+    /// Keep the lines of a function apart
+    #[arg(long, help_heading = "Frames")]
+    pub lines: bool,
+    /// Show parameters and every template argument
+    #[arg(long, help_heading = "Frames")]
+    pub full_names: bool,
+    /// Show the standard library's frames beneath a lock call
+    #[arg(long, help_heading = "Frames")]
+    pub all_frames: bool,
+}
+
+#[derive(Clone, Copy, Default, ValueEnum)]
+pub enum Metric {
+    /// Others' waiting, charged to the holder where it released the lock
+    #[default]
+    Blame,
+    /// Waiting, charged to the waiter
+    Wait,
+    /// Processor time that was not waiting
+    Work,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, ValueEnum)]
+pub enum Waits {
+    /// Mutexes and spin locks
+    #[default]
+    Locks,
+    /// Conditions, barriers and semaphores, which are not recorded yet
+    Conditions,
+    /// Every kind that was recorded
+    All,
+}
+
+impl Query {
+    pub fn measure(&self) -> Measure {
+        match self.metric {
+            Metric::Blame => Measure::Blame,
+            Metric::Wait => Measure::Wait,
+            Metric::Work => Measure::Work,
+        }
+    }
+
+    pub fn naming(&self) -> Naming {
+        Naming { full_names: self.full_names, lines: self.lines, all_frames: self.all_frames }
+    }
+
+    pub fn filters(&self) -> Filters {
+        let (locks, threads) = (self.lock.clone(), self.thread.clone());
+        Filters { locks, threads, functions: self.function.clone() }
+    }
+}
+
+fn percentage(text: &str) -> Result<f64, &'static str> {
+    let number = text.trim_end_matches('%').parse().ok();
+    number.filter(|number| (0.0..=100.0).contains(number)).ok_or("give a number from 0 to 100")
+}

@@ -1,0 +1,113 @@
+//! The flamegraph, drawn by inferno.
+
+use std::collections::HashMap;
+use std::hash::{DefaultHasher, Hash, Hasher};
+
+use anyhow::{Context, Result};
+use inferno::flamegraph::color::{BackgroundColor, Color, PaletteMap};
+use inferno::flamegraph::{self, Options, TextTruncateDirection};
+use lockprof_analysis::Measure;
+
+use super::folded;
+use crate::input::Subject;
+use crate::text::{duration, escape, percent};
+
+// inferno splits names at `;` and reads meaning into their ends, so these stand in while it draws.
+// `escape` keeps both out of real names.
+const SEMICOLON: &str = "\u{e000}";
+const END: &str = "\u{e001}";
+
+const MAX_COMMAND_CHARACTERS: usize = 80;
+
+/// Warm for the program's code, brighter where it holds or waits, and cool for what is not code.
+fn colour(subject: &Subject, frame: u32, is_site: bool) -> Color {
+    let mut hash = DefaultHasher::new();
+    subject.selection.function(frame).name.hash(&mut hash);
+    let shade = (hash.finish() % 30) as u8;
+    let (r, g, b) = match subject.selection.module(frame) {
+        None => (160 + shade, 190 + shade, 230),
+        Some(_) if is_site => (250, 115 + shade, 90),
+        Some(_) if subject.selection.is_runtime(frame) => (205 + shade, 200 + shade, 190 + shade),
+        Some(_) => (250, 185 + shade, 85 + 2 * shade),
+    };
+    Color { r, g, b }
+}
+
+fn stacks(subject: &Subject, palette: &mut PaletteMap) -> String {
+    let selection = &subject.selection;
+    let mut labels = HashMap::new();
+    folded::lines(selection.exclusive(subject.measure, subject.naming.all_frames), |context| {
+        // The line that took or released the lock is the one to open, so its frame names it.
+        let site = selection.frame_of(selection.roles.site(selection.profile, context));
+        let mut site = Some(site).filter(|_| subject.measure != Measure::Work);
+        let spell = |frame| {
+            let is_site = site.take_if(|&mut site| site == frame).is_some();
+            let label = labels.entry((frame, is_site)).or_insert_with(|| {
+                let label = folded::label(subject, frame, is_site).replace(';', SEMICOLON);
+                let label = label.replace("# ", "#\u{a0}") + END;
+                palette.insert(&label, colour(subject, frame, is_site));
+                label
+            });
+            label.clone()
+        };
+        selection.frames(context).map(spell).collect()
+    })
+}
+
+fn subtitle(subject: &Subject) -> String {
+    let command = subject.command();
+    let command = match command.char_indices().nth(MAX_COMMAND_CHARACTERS) {
+        Some((end, _)) => format!("{}…", &command[..end]),
+        None => command,
+    };
+    let total = subject.total();
+    let filters = subject.filters().map(|filters| format!(", only {filters}")).unwrap_or_default();
+    let share = percent(subject.share(total));
+    format!(
+        "{}, {share} of effort{filters}: {command} ({})",
+        duration(total),
+        subject.circumstances()
+    )
+}
+
+/// inferno refuses to draw nothing.
+fn empty_picture(lines: [&str; 3]) -> String {
+    let text = lines.iter().zip([30, 55, 100]).map(|(line, y)| {
+        let line = line.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");
+        format!(
+            r#"<text x="600" y="{y}" text-anchor="middle" font-family="monospace">{line}</text>"#
+        )
+    });
+    let open = r#"<svg xmlns="http://www.w3.org/2000/svg" width="1200" height="140">"#;
+    format!(
+        "{open}<rect width=\"100%\" height=\"100%\" fill=\"white\"/>{}</svg>\n",
+        String::from_iter(text)
+    )
+}
+
+pub fn render(subject: &Subject, title: Option<&str>) -> Result<String> {
+    let title = escape(title.unwrap_or(subject.metric_meaning())).into_owned();
+    let subtitle = escape(&subtitle(subject)).into_owned();
+    // inferno shows whole units, so this picks one of which the total has at least a thousand.
+    let (unit, factor) = match subject.total() {
+        0 => return Ok(empty_picture([&title, &subtitle, subject.why_empty()])),
+        1..1_000_000 => ("ns", 1.0),
+        1_000_000..1_000_000_000 => ("µs", 1e-3),
+        _ => ("ms", 1e-6),
+    };
+    let mut palette = PaletteMap::default();
+    let stacks = stacks(subject, &mut palette);
+    palette.insert("", Color { r: 225, g: 225, b: 225 });
+
+    let mut options = Options::default();
+    options.title = title;
+    options.subtitle = Some(subtitle);
+    options.count_name = unit.into();
+    options.factor = factor;
+    options.palette_map = Some(&mut palette);
+    options.bgcolors = Some(BackgroundColor::Flat(Color { r: 255, g: 255, b: 255 }));
+    options.text_truncate_direction = TextTruncateDirection::Left;
+    let mut svg = Vec::new();
+    flamegraph::from_lines(&mut options, stacks.lines(), &mut svg).context("cannot draw")?;
+    Ok(String::from_utf8(svg)?.replace(SEMICOLON, ";").replace(END, "") + "\n")
+}

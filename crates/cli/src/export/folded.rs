@@ -1,0 +1,61 @@
+//! Folded stacks: one line for each context, as flamegraph tools read them.
+
+use std::collections::BTreeMap;
+
+use lockprof_analysis::Location;
+
+use crate::input::Subject;
+use crate::text::escape;
+
+/// A frame's name, safe to print, and with its line if that is wanted and known.
+pub fn label(subject: &Subject, frame: u32, with_line: bool) -> String {
+    let name = subject.naming.name(&subject.selection, frame);
+    let label = match subject.selection.location(frame) {
+        Some(place) if subject.naming.lines => format!("{name} ({place})"),
+        Some(place @ Location::Line { .. }) if with_line => format!("{name} ({place})"),
+        _ => name.into(),
+    };
+    escape(&label).into()
+}
+
+/// Adds up the contexts whose frames read alike. `spell` gives the frames of one, innermost first.
+pub fn lines(values: Vec<u64>, mut spell: impl FnMut(u32) -> Vec<String>) -> String {
+    let mut stacks: BTreeMap<String, u64> = BTreeMap::new();
+    for (value, context) in values.into_iter().zip(0..).filter(|&(value, _)| value > 0) {
+        let mut frames = spell(context);
+        frames.reverse();
+        *stacks.entry(frames.join(";")).or_default() += value;
+    }
+    stacks.into_iter().map(|(stack, ns)| format!("{stack} {ns}\n")).collect()
+}
+
+/// The format has no escapes. `;` would split a frame, a number after a space would be read as a
+/// value, and `# ` would start a comment.
+fn defuse(label: &str) -> String {
+    let is_number = |word: &str| word.chars().all(|one| one.is_ascii_digit() || one == '.');
+    let label = label.replace(';', ",").replace("# ", "#\u{a0}");
+    match label.rsplit_once(' ') {
+        Some((name, word)) if is_number(word) => format!("{name}\u{a0}{word}"),
+        _ => label,
+    }
+}
+
+pub fn render(subject: &Subject) -> String {
+    let selection = &subject.selection;
+    let mut labels = vec![None; selection.profile.frames.len()];
+    lines(selection.exclusive(subject.measure, true), |context| {
+        let mut spell = |frame: u32| {
+            labels[frame as usize]
+                .get_or_insert_with(|| defuse(&label(subject, frame, false)))
+                .clone()
+        };
+        selection.frames(context).map(&mut spell).collect()
+    })
+}
+
+#[test]
+fn a_label_stays_one_frame_and_no_value() {
+    assert_eq!(defuse("sum<[u8; 8]>"), "sum<[u8, 8]>");
+    assert_eq!(defuse("worker 12"), "worker\u{a0}12");
+    assert_eq!(defuse("operator new"), "operator new");
+}

@@ -1,0 +1,127 @@
+//! Starting the program as it would have started without us, and waiting for it.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::path::Path;
+use std::process::{Child, Command};
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use anyhow::{Context, Result};
+use lockprof_profile::live::PATH_VARIABLE;
+use nix::sys::signal::{self, SigHandler, SigSet, SigmaskHow, Signal};
+use nix::sys::signalfd::{SfdFlags, SignalFd};
+use nix::unistd::Pid;
+
+use super::{Failure, program};
+
+/// Signals that are meant for the program, and must not end the recorder before it has written.
+const PASSED_ON: [Signal; 7] = [
+    Signal::SIGHUP,
+    Signal::SIGINT,
+    Signal::SIGQUIT,
+    Signal::SIGTERM,
+    Signal::SIGALRM,
+    Signal::SIGUSR1,
+    Signal::SIGUSR2,
+];
+
+/// Relaxed: it is written before `main`.
+static SIGPIPE_WAS_IGNORED: AtomicBool = AtomicBool::new(false);
+
+/// Rust's runtime ignores `SIGPIPE` before `main`, so only a constructor sees what we inherited.
+#[used]
+#[unsafe(link_section = ".init_array")]
+static NOTE_SIGPIPE: extern "C" fn() = {
+    extern "C" fn note() {
+        SIGPIPE_WAS_IGNORED.store(set_ignored(Signal::SIGPIPE, true), Ordering::Relaxed);
+    }
+    note
+};
+
+/// Returns whether the signal was ignored before.
+fn set_ignored(signal: Signal, ignored: bool) -> bool {
+    let handler = if ignored { SigHandler::SigIgn } else { SigHandler::SigDfl };
+    // SAFETY: neither disposition runs any code.
+    matches!(unsafe { signal::signal(signal, handler) }, Ok(SigHandler::SigIgn))
+}
+
+/// The recorder's signals, and the state that the program must inherit in their place.
+pub struct Signals {
+    queue: SignalFd,
+    mask: SigSet,
+    ignored: [(Signal, bool); 3],
+}
+
+impl Signals {
+    pub fn take_over() -> Result<Self> {
+        let set: SigSet = PASSED_ON.into_iter().chain([Signal::SIGCHLD]).collect();
+        Ok(Self {
+            mask: set.thread_swap_mask(SigmaskHow::SIG_BLOCK)?,
+            queue: SignalFd::with_flags(&set, SfdFlags::SFD_CLOEXEC)
+                .context("cannot watch signals")?,
+            ignored: [
+                (Signal::SIGPIPE, SIGPIPE_WAS_IGNORED.load(Ordering::Relaxed)),
+                (Signal::SIGCHLD, set_ignored(Signal::SIGCHLD, false)),
+                (Signal::SIGXFSZ, set_ignored(Signal::SIGXFSZ, true)),
+            ],
+        })
+    }
+}
+
+pub fn spawn(
+    path: &Path,
+    words: &[OsString],
+    agent: &Path,
+    live: &Path,
+    signals: &Signals,
+) -> Result<Child, Failure> {
+    // The agent goes last, so that a library which has to be first still is.
+    let mut preload = std::env::var_os("LD_PRELOAD").unwrap_or_default();
+    if !preload.is_empty() {
+        preload.push(":");
+    }
+    preload.push(agent);
+
+    let mut command = Command::new(path);
+    command.arg0(&words[0]).args(&words[1..]);
+    command.env("LD_PRELOAD", preload).env(OsStr::from_bytes(PATH_VARIABLE.to_bytes()), live);
+    let (mask, ignored) = (signals.mask, signals.ignored);
+    // SAFETY: the closure only makes system calls that are safe after `fork`.
+    unsafe {
+        command.pre_exec(move || {
+            for (signal, ignored) in ignored {
+                set_ignored(signal, ignored);
+            }
+            Ok(mask.thread_set_mask()?)
+        });
+    }
+    command.spawn().map_err(|error| program::cannot_run(path, &error))
+}
+
+/// Returns the exit status as a shell gives it.
+pub fn wait(mut child: Child, signals: &Signals) -> Result<u8> {
+    let pid = Pid::from_raw(child.id() as i32);
+    loop {
+        if let Some(status) = child.try_wait().context("cannot wait for the program")? {
+            return Ok(
+                status.code().or(status.signal().map(|number| 128 + number)).unwrap_or(0) as u8
+            );
+        }
+        let Ok(Some(info)) = signals.queue.read_signal() else { continue };
+        let Ok(signal) = Signal::try_from(info.ssi_signo as i32) else { continue };
+        // The terminal sends Ctrl-C to the whole group, and the program may signal its own group.
+        let from_terminal =
+            info.ssi_code == libc::SI_KERNEL && matches!(signal, Signal::SIGINT | Signal::SIGQUIT);
+        if signal != Signal::SIGCHLD && !from_terminal && info.ssi_pid != child.id() {
+            let _ = signal::kill(pid, signal);
+        }
+    }
+}
+
+/// A process that has ended but has not been waited for is not running.
+pub fn is_running(pid: u32) -> bool {
+    let status = std::fs::read(format!("/proc/{pid}/stat")).unwrap_or_default();
+    let after_name = status.rsplit(|&byte| byte == b')').next().unwrap_or_default();
+    after_name.get(1).is_some_and(|state| !b"ZX".contains(state))
+}

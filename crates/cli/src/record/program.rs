@@ -1,0 +1,62 @@
+//! Finding the program, and refusing one that the agent cannot enter.
+
+use std::ffi::{CString, OsStr};
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::anyhow;
+use lockprof_agent::target;
+use lockprof_analysis::collect;
+use lockprof_profile::live::Obstacle;
+
+use super::Failure;
+use crate::text::cause;
+
+// As a shell has them.
+const NOT_EXECUTABLE: u8 = 126;
+const NOT_FOUND: u8 = 127;
+
+fn remedy(obstacle: Obstacle) -> &'static str {
+    match obstacle {
+        Obstacle::Static => "link it dynamically against glibc",
+        Obstacle::Privileged => "record a plain copy of it",
+        Obstacle::Bits32 | Obstacle::OtherProcessor => "build it for x86-64",
+        Obstacle::Musl => "build it against glibc",
+    }
+}
+
+pub fn find(name: &OsStr) -> Result<PathBuf, Failure> {
+    let shown = name.display();
+    let text = CString::new(name.as_bytes()).expect("arguments are C strings");
+    let mut buffer = [0; _];
+    let Some(path) = target::search(&text, &mut buffer) else {
+        let error = match Path::new(name).is_file() {
+            true => anyhow!(
+                "{shown}: command not found; for the one in this directory, write ./{shown}"
+            ),
+            false => anyhow!("{shown}: command not found; check its spelling and PATH"),
+        };
+        return Err(Failure { status: NOT_FOUND, error });
+    };
+    if let Some(obstacle) = target::obstacle(path) {
+        let (why, remedy) = (collect::obstacle(obstacle), remedy(obstacle));
+        return Err(anyhow!("{shown} {why}, so the agent cannot enter it; {remedy}").into());
+    }
+    Ok(OsStr::from_bytes(path.to_bytes()).into())
+}
+
+pub fn cannot_run(path: &Path, error: &io::Error) -> Failure {
+    let (status, why) = match error.kind() {
+        io::ErrorKind::NotFound if path.exists() => {
+            (NOT_FOUND, "its interpreter is missing".into())
+        }
+        io::ErrorKind::NotFound => (NOT_FOUND, "no such file; check the path".into()),
+        _ if path.is_dir() => (NOT_EXECUTABLE, "it is a directory".into()),
+        io::ErrorKind::PermissionDenied => {
+            (NOT_EXECUTABLE, "permission denied; check that it is executable".into())
+        }
+        _ => (NOT_EXECUTABLE, cause(error)),
+    };
+    Failure { status, error: anyhow!("cannot run {}: {why}", path.display()) }
+}

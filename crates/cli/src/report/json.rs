@@ -1,0 +1,188 @@
+//! Every view as JSON. Released fields are permanent: add to them, never rename or remove.
+
+use anyhow::Result;
+use lockprof_analysis::locks::{self, Row, Site};
+use lockprof_analysis::tree::{self, Level, Node, Shape};
+use lockprof_analysis::{Location, Measure, threads};
+use lockprof_profile::file::Metric;
+use serde_json::{Value, json};
+
+use super::{Threshold, View, summary};
+use crate::input::Subject;
+
+fn joined(mut first: Value, second: Value) -> Value {
+    if let (Some(first), Value::Object(second)) = (first.as_object_mut(), second) {
+        first.extend(second);
+    }
+    first
+}
+
+pub fn render(subject: &Subject, view: View, threshold: Threshold) -> Result<String> {
+    let selection = &subject.selection;
+    let (name, body) = match view {
+        View::Summary => ("summary", summary(subject)),
+        View::Tree(shape) => {
+            let smallest = threshold.of(subject.total());
+            let roots = tree::grow(selection, subject.measure, subject.naming, shape, smallest);
+            match shape {
+                Shape::TopDown => ("top-down", level(subject, "roots", &roots, shape)),
+                Shape::BottomUp => ("bottom-up", level(subject, "roots", &roots, shape)),
+                Shape::Flat => ("flat", level(subject, "functions", &roots, shape)),
+            }
+        }
+        View::Locks => {
+            let smallest = threshold.of(selection.total(Measure::Wait));
+            let rows = locks::rows(selection).into_iter().filter(|row| row.wait >= smallest);
+            ("locks", json!({ "locks": Value::from_iter(rows.map(|row| lock(subject, &row))) }))
+        }
+        View::Threads => ("threads", threads(subject, threshold)),
+    };
+    let runs = selection.profile.runs.iter().map(|run| {
+        json!({
+            "command": run.command,
+            "exit_status": run.exit_status,
+            "duration_ns": run.duration_ns,
+            "period_ns": run.period_ns,
+        })
+    });
+    let head = json!({
+        "view": name,
+        "metric": subject.metric_name(),
+        "total_ns": subject.total(),
+        "effort_ns": selection.effort.total(),
+        "work_ns": selection.effort.work,
+        "wait_ns": selection.effort.wait,
+        "runs": Value::from_iter(runs),
+        "warnings": subject.warnings(),
+    });
+    // JSON escapes the low control characters; a terminal also obeys the high ones.
+    let text = serde_json::to_string(&joined(head, body))?;
+    let is_high_control = |character| matches!(character, '\u{7f}'..='\u{9f}');
+    let mut safe = String::with_capacity(text.len() + 1);
+    for character in text.chars() {
+        match is_high_control(character) {
+            true => safe.push_str(&format!("\\u{:04x}", character as u32)),
+            false => safe.push(character),
+        }
+    }
+    Ok(safe + "\n")
+}
+
+fn location(location: Option<Location>) -> Value {
+    match location {
+        Some(Location::Line { file, line }) => json!({ "file": file, "line": line }),
+        Some(Location::Address { address, .. }) => {
+            json!({ "file": null, "line": null, "address": format!("{address:#x}") })
+        }
+        None => json!({ "file": null, "line": null }),
+    }
+}
+
+fn frame(subject: &Subject, frame: u32) -> Value {
+    let selection = &subject.selection;
+    let name = subject.naming.name(selection, frame);
+    let function = json!({ "function": name, "module": selection.module(frame) });
+    joined(function, location(selection.location(frame)))
+}
+
+fn site(subject: &Subject, site: &Site, metric: Measure) -> Value {
+    let lock = &subject.selection.profile.locks[site.lock as usize].name;
+    let figures = match metric {
+        Measure::Blame => {
+            let acquired = site.acquired.map(|at| frame(subject, at));
+            json!({ "lock": lock, "blame_ns": site.value, "acquired": acquired })
+        }
+        _ => json!({ "lock": lock, "wait_ns": site.value }),
+    };
+    joined(frame(subject, site.frame), figures)
+}
+
+fn sites(subject: &Subject, sites: &[Site], metric: Measure) -> Value {
+    sites.iter().map(|one| site(subject, one, metric)).collect()
+}
+
+fn lock(subject: &Subject, row: &Row) -> Value {
+    json!({
+        "name": row.lock.name,
+        "kind": row.lock.kind,
+        "instances": row.lock.instances,
+        "wait_ns": row.wait,
+        "handoff_ns": row.handoff,
+        "unattributed_ns": row.unattributed,
+        "acquisitions": row.acquisitions,
+        "acquisitions_estimated": true,
+        "contended": row.contended,
+        "mean_waiters": row.mean_waiters(),
+        "mean_wait_ns": row.mean_wait(),
+        "longest_wait_ns": row.longest_wait,
+        "wait_histogram": row.waits,
+        "holders": sites(subject, &row.holders, Measure::Blame),
+        "waiters": sites(subject, &row.waiters, Measure::Wait),
+    })
+}
+
+fn summary(subject: &Subject) -> Value {
+    let selection = &subject.selection;
+    let rows = locks::rows(selection);
+    let worst = rows.iter().filter(|row| row.wait > 0).take(summary::TOP);
+    let top = |metric, measure| {
+        let all = locks::sites(selection, metric);
+        sites(subject, &all[..all.len().min(summary::TOP)], measure)
+    };
+    let path = summary::hot_path(subject, &summary::top_sites(subject));
+    json!({
+        "wait_share": subject.share(selection.effort.wait),
+        "locks": Value::from_iter(worst.map(|row| lock(subject, row))),
+        "holders": top(Metric::Blame, Measure::Blame),
+        "waiters": top(Metric::Wait, Measure::Wait),
+        "hot_path": Value::from_iter(path.into_iter().map(|one| frame(subject, one))),
+    })
+}
+
+fn node(subject: &Subject, node: &Node, shape: Shape) -> Value {
+    let places = node.locations.iter();
+    let places = places.map(|&(place, ns)| joined(location(Some(place)), json!({ "ns": ns })));
+    let function = json!({ "function": node.name, "module": node.module });
+    let figures = json!({
+        "inclusive_ns": node.inclusive,
+        "exclusive_ns": node.exclusive,
+        "inclusive_share": subject.share(node.inclusive),
+        "exclusive_share": subject.share(node.exclusive),
+        "locations": Value::from_iter(places),
+    });
+    let heaviest = location(node.locations.first().map(|&(place, _)| place));
+    let own = joined(joined(function, heaviest), figures);
+    match shape {
+        Shape::Flat => own,
+        _ => joined(own, level(subject, "children", &node.children, shape)),
+    }
+}
+
+fn level(subject: &Subject, key: &str, level: &Level, shape: Shape) -> Value {
+    // `json!` would copy each subtree once for every level above it.
+    let nodes = level.nodes.iter().map(|one| node(subject, one, shape));
+    let list = Value::from_iter([(key, Value::from_iter(nodes))]);
+    match level.folded_count {
+        0 => list,
+        count => joined(list, json!({ "folded": { "count": count, "ns": level.folded_value } })),
+    }
+}
+
+fn threads(subject: &Subject, threshold: Threshold) -> Value {
+    let smallest = threshold.of(subject.total());
+    let rows = threads::rows(&subject.selection, subject.measure).into_iter();
+    let rows = rows.filter(|row| row.value(subject.measure) >= smallest).map(|row| {
+        json!({
+            "name": row.thread.name,
+            "tid": row.thread.tid,
+            "pid": row.thread.pid,
+            "process": row.thread.process,
+            "count": row.thread.count,
+            "sampler": format!("{:?}", row.thread.sampler()).to_lowercase(),
+            "blame_ns": row.blame,
+            "wait_ns": row.wait,
+            "work_ns": row.work,
+        })
+    });
+    json!({ "threads": Value::from_iter(rows) })
+}

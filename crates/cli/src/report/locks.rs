@@ -1,0 +1,127 @@
+//! The view of locks: a table of them all, then the holders and waiters of each.
+
+use lockprof_analysis::Measure;
+use lockprof_analysis::locks::{self, Row, Site};
+use lockprof_profile::WAIT_CLASSES;
+
+use super::{Threshold, sites, time_cells, time_lost, write_heading};
+use crate::input::Subject;
+use crate::text::{Cell, Page, Style, count, duration, percent, plural};
+
+const SITES: usize = 5;
+/// How many locks are listed, whatever their waiting.
+const ALWAYS_LISTED: usize = 10;
+/// The width from which the table has room for every column.
+const WIDE: usize = 110;
+const CLASSES: [&str; WAIT_CLASSES] =
+    ["<1 µs", "<10 µs", "<100 µs", "<1 ms", "<10 ms", "<100 ms", "<1 s", "1 s or more"];
+
+pub fn write(page: &mut Page, subject: &Subject, threshold: Threshold) {
+    let rows = locks::rows(&subject.selection);
+    let wait = rows.iter().map(|row| row.wait).sum();
+    write_heading(page, subject, &time_lost(subject, wait));
+    if rows.is_empty() {
+        return;
+    }
+    let smallest = if threshold.0 > 0.0 { threshold.of(wait).max(1) } else { 0 };
+    let large = rows.iter().take_while(|row| row.wait >= smallest).count();
+    let (listed, rest) = rows.split_at(large.max(ALWAYS_LISTED).min(rows.len()));
+    page.end_line();
+    write_table(page, subject, listed, rest);
+    for row in rows[..large].iter().filter(|row| row.wait > 0) {
+        page.end_line();
+        write_details(page, subject, row, threshold);
+    }
+}
+
+fn write_table(page: &mut Page, subject: &Subject, listed: &[Row], rest: &[Row]) {
+    let headings = [
+        "wait",
+        "effort",
+        "hand-off",
+        "acquisitions",
+        "contended",
+        "waiters",
+        "mean wait",
+        "longest",
+        "lock",
+    ];
+    let cells = |row: &Row| {
+        let if_waited = |text: String| if row.wait > 0 { text } else { String::new() };
+        let figures = [
+            if_waited(duration(row.handoff)),
+            format!("~{}", count(row.acquisitions)),
+            count(row.contended),
+            if_waited(format!("{:.1}", row.mean_waiters())),
+            if_waited(duration(row.mean_wait())),
+            if_waited(duration(row.longest_wait)),
+        ];
+        let cells = time_cells(subject, row.wait).into_iter().chain(figures.map(Cell::number));
+        cells.chain([Cell::name(&row.lock.name)]).collect()
+    };
+    let mut rows: Vec<Vec<_>> = listed.iter().map(cells).collect();
+    if !rest.is_empty() {
+        let mut row = time_cells(subject, rest.iter().map(|row| row.wait).sum()).to_vec();
+        row.resize(headings.len() - 1, Cell::number(""));
+        row.push(Cell::name(format!("… {} more", count(rest.len() as u64))).style(Style::Dim));
+        rows.push(row);
+    }
+    // The details repeat the columns that a narrow terminal loses.
+    let lost = if page.is_narrower_than(WIDE) { &[2, 5, 6, 7][..] } else { &[] };
+    fn without<T>(lost: &[usize], row: impl IntoIterator<Item = T>) -> Vec<T> {
+        let cells = row.into_iter().enumerate();
+        cells.filter_map(|(column, cell)| (!lost.contains(&column)).then_some(cell)).collect()
+    }
+    page.table(&without(lost, headings), rows.into_iter().map(|row| without(lost, row)).collect());
+    page.sentence("~ marks an estimate: acquisitions that did not wait are sampled.", Style::Dim);
+}
+
+fn write_details(page: &mut Page, subject: &Subject, row: &Row, threshold: Threshold) {
+    let kind = match row.lock.instances {
+        0 | 1 => row.lock.kind.clone(),
+        many => format!("{}, {} seen", row.lock.kind, plural(many, "instance")),
+    };
+    page.rows(vec![vec![Cell::name(&row.lock.name).style(Style::Bold).place(Some(kind))]]);
+    let waits = format!(
+        "{}: mean {}, longest {}, mean waiters {:.1}",
+        plural(row.wait_count(), "wait"),
+        duration(row.mean_wait()),
+        duration(row.longest_wait),
+        row.mean_waiters()
+    );
+    page.sentence(&waits, Style::Plain);
+    let classes = CLASSES.iter().zip(row.waits).filter(|&(_, waits)| waits > 0);
+    let classes: Vec<_> =
+        classes.map(|(class, waits)| format!("{class}: {}", count(waits))).collect();
+    page.sentence(&classes.join(" | "), Style::Plain);
+
+    let line = |ns: u64, cell: Cell| {
+        vec![Cell::number(duration(ns)), Cell::number(percent(ns as f64 / row.wait as f64)), cell]
+    };
+    let lines = |sites: &[Site]| {
+        let shown = if threshold.0 > 0.0 { SITES.min(sites.len()) } else { sites.len() };
+        let (shown, rest) = sites.split_at(shown);
+        let more = Cell::name(format!("… {} more", count(rest.len() as u64))).style(Style::Dim);
+        let more = (!rest.is_empty()).then(|| line(rest.iter().map(|site| site.value).sum(), more));
+        shown
+            .iter()
+            .map(|site| line(site.value, sites::cell(subject, site)))
+            .chain(more)
+            .collect::<Vec<_>>()
+    };
+    let heading = |measure, role| {
+        let metric = if measure == Measure::Blame { "blame" } else { "wait" };
+        [Cell::number(metric), Cell::number("of lock"), Cell::name(role)]
+            .map(|cell| cell.style(Style::Dim))
+            .to_vec()
+    };
+    let mut rows = vec![heading(Measure::Blame, "holder")];
+    rows.extend(lines(&row.holders));
+    let unheld = [("[hand-off]", row.handoff), ("[unattributed]", row.unattributed)];
+    rows.extend(
+        unheld.into_iter().filter(|&(_, ns)| ns > 0).map(|(name, ns)| line(ns, Cell::name(name))),
+    );
+    rows.push(heading(Measure::Wait, "waiter"));
+    rows.extend(lines(&row.waiters));
+    page.rows(rows);
+}

@@ -1,0 +1,23 @@
+//! Text for people: units, tables, and keeping the program's names from acting on a terminal.
+
+mod escape;
+mod page;
+mod units;
+
+use std::io::{self, Write};
+
+pub use escape::{escape, shell_words};
+pub use page::{Cell, Page, Style};
+pub use units::{count, duration, percent, plural};
+
+/// Says one line on standard error. A recording must survive that stream's being closed.
+pub fn say(message: impl std::fmt::Display) {
+    let line = format!("lockprof: {}\n", escape(&message.to_string()));
+    let _ = io::stderr().write_all(line.as_bytes());
+}
+
+/// An error's text without its number.
+pub fn cause(error: &io::Error) -> String {
+    let text = error.to_string();
+    text.split(" (os error").next().unwrap_or_default().to_lowercase()
+}

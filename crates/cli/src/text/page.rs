@@ -1,0 +1,217 @@
+//! Laying text out for standard output. All of it is escaped here, and fitted to a terminal.
+
+use std::io::IsTerminal;
+
+use unicode_width::UnicodeWidthChar;
+
+use super::escape;
+
+const GAP: usize = 2;
+/// A name is not cut to less than this.
+const NARROWEST: usize = 12;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Style {
+    Plain,
+    Dim,
+    Bold,
+    /// The hot path.
+    Hot,
+    Warning,
+}
+
+#[derive(Clone)]
+pub struct Cell {
+    /// Tree lines, which come before the text and are dim.
+    indent: String,
+    text: String,
+    /// A place in the source, which comes after the text and is cut last.
+    place: String,
+    style: Style,
+    is_number: bool,
+}
+
+impl Cell {
+    /// Text on the left of its column, which may lose its middle.
+    pub fn name(text: impl AsRef<str>) -> Self {
+        let (indent, place) = Default::default();
+        let text = escape(text.as_ref()).into();
+        Self { indent, text, place, style: Style::Plain, is_number: false }
+    }
+
+    /// Text on the right of its column, which is never cut.
+    pub fn number(text: impl AsRef<str>) -> Self {
+        Self { is_number: true, ..Self::name(text) }
+    }
+
+    pub fn style(self, style: Style) -> Self {
+        Self { style, ..self }
+    }
+
+    pub fn indent(self, indent: String) -> Self {
+        Self { indent, ..self }
+    }
+
+    pub fn place(self, place: Option<impl ToString>) -> Self {
+        let place = place.map(|place| format!("  {}", escape(&place.to_string())));
+        Self { place: place.unwrap_or_default(), ..self }
+    }
+
+    fn width(&self) -> usize {
+        width(&self.indent) + width(&self.text) + width(&self.place)
+    }
+
+    fn fit(mut self, room: usize) -> Self {
+        let excess = |cell: &Self| cell.width().saturating_sub(room);
+        let keep = |cell: &Self, part: &str| width(part).saturating_sub(excess(cell));
+        self.text = cut(&self.text, keep(&self, &self.text).max(2 * NARROWEST));
+        self.indent = cut(&self.indent, keep(&self, &self.indent).max(NARROWEST / 2));
+        self.place = cut(&self.place, keep(&self, &self.place).max(NARROWEST));
+        self.text = cut(&self.text, keep(&self, &self.text).max(NARROWEST / 2));
+        if excess(&self) > 0 {
+            self.place.clear();
+        }
+        self
+    }
+}
+
+fn width(text: &str) -> usize {
+    text.chars().filter_map(UnicodeWidthChar::width).sum()
+}
+
+/// Takes the middle out of `text`. The end keeps more, since a function's own name is there.
+fn cut(text: &str, room: usize) -> String {
+    fn take(characters: impl Iterator<Item = char>, mut room: usize) -> Vec<char> {
+        let fits = |character: &char| {
+            room.checked_sub(character.width().unwrap_or(0)).map(|left| room = left).is_some()
+        };
+        characters.take_while(fits).collect()
+    }
+    if width(text) <= room {
+        return text.into();
+    }
+    let (head, tail) =
+        (take(text.chars(), room / 3), take(text.chars().rev(), room - room / 3 - 1));
+    head.into_iter().chain(['…']).chain(tail.into_iter().rev()).collect()
+}
+
+pub struct Page {
+    text: String,
+    /// `None` for a file or a pipe, where nothing is cut.
+    width: Option<usize>,
+    colour: bool,
+}
+
+impl Page {
+    pub fn for_stdout() -> Self {
+        let variable = |name| std::env::var(name).ok().filter(|value| !value.is_empty());
+        let asked = variable("COLUMNS").and_then(|columns| columns.parse().ok());
+        let actual =
+            terminal_size::terminal_size_of(std::io::stdout()).map(|(wide, _)| wide.0.into());
+        let colour = std::io::stdout().is_terminal()
+            && variable("NO_COLOR").is_none()
+            && variable("TERM").is_none_or(|terminal| terminal != "dumb");
+        Self { text: String::new(), width: asked.filter(|&columns| columns > 0).or(actual), colour }
+    }
+
+    pub fn into_text(self) -> String {
+        self.text
+    }
+
+    /// Whether a line of this many columns would be too long.
+    pub fn is_narrower_than(&self, columns: usize) -> bool {
+        self.width.is_some_and(|width| width < columns)
+    }
+
+    fn paint(&mut self, text: &str, style: Style) {
+        let code = match style {
+            Style::Plain => "",
+            Style::Dim => "2",
+            Style::Bold => "1",
+            Style::Hot => "1;31",
+            Style::Warning => "33",
+        };
+        if self.colour && !code.is_empty() && !text.is_empty() {
+            self.text.extend(["\x1b[", code, "m", text, "\x1b[0m"]);
+        } else {
+            self.text.push_str(text);
+        }
+    }
+
+    pub fn end_line(&mut self) {
+        self.text.truncate(self.text.trim_end_matches(' ').len());
+        self.text.push('\n');
+    }
+
+    /// A sentence, wrapped at spaces.
+    pub fn sentence(&mut self, text: &str, style: Style) {
+        let room = self.width.unwrap_or(usize::MAX).max(NARROWEST);
+        let mut lines: Vec<String> = Vec::new();
+        for word in escape(text).split(' ').map(|word| cut(word, room)) {
+            match lines.last_mut().filter(|line| width(line) + 1 + width(&word) <= room) {
+                Some(line) => line.extend([" ", &word]),
+                None => lines.push(word),
+            }
+        }
+        for line in lines {
+            self.paint(&line, style);
+            self.end_line();
+        }
+    }
+
+    /// A table with headings that lie as their columns do.
+    pub fn table(&mut self, headings: &[&str], rows: Vec<Vec<Cell>>) {
+        let heading = |(column, text): (usize, &&str)| {
+            let first = rows.iter().find_map(|row| row.get(column));
+            Cell { is_number: first.is_some_and(|cell| cell.is_number), ..Cell::name(text) }
+        };
+        let headings = headings.iter().enumerate().map(heading).map(|cell| cell.style(Style::Dim));
+        let headings = headings.collect();
+        self.rows([headings].into_iter().chain(rows).collect());
+    }
+
+    /// Rows in columns. An empty row is a blank line.
+    pub fn rows(&mut self, rows: Vec<Vec<Cell>>) {
+        let widths = self.column_widths(&rows);
+        for row in rows {
+            for (cell, &room) in row.into_iter().zip(&widths) {
+                let cell = if cell.width() > room { cell.fit(room) } else { cell };
+                let padding = room.saturating_sub(cell.width());
+                let before = if cell.is_number { padding } else { 0 };
+                self.text.push_str(&" ".repeat(before));
+                self.paint(&cell.indent, Style::Dim);
+                self.paint(&cell.text, cell.style);
+                self.paint(&cell.place, Style::Dim);
+                self.text.push_str(&" ".repeat(padding - before + GAP));
+            }
+            self.end_line();
+        }
+    }
+
+    /// Narrows the widest column of names until the table fits.
+    fn column_widths(&self, rows: &[Vec<Cell>]) -> Vec<usize> {
+        let columns = rows.iter().map(Vec::len).max().unwrap_or(0);
+        let cells = |column: usize| rows.iter().filter_map(move |row| row.get(column));
+        let room = self.width.unwrap_or(usize::MAX);
+        let widest = |column| cells(column).map(Cell::width).max().unwrap_or(0);
+        let mut widths: Vec<_> = (0..columns).map(widest).collect();
+        let names: Vec<_> =
+            (0..columns).filter(|&at| cells(at).all(|cell| !cell.is_number)).collect();
+        while widths.iter().sum::<usize>() + GAP * columns.saturating_sub(1) > room {
+            match names.iter().max_by_key(|&&column| widths[column]) {
+                Some(&column) if widths[column] > NARROWEST => widths[column] -= 1,
+                _ => break,
+            }
+        }
+        widths
+    }
+}
+
+#[test]
+fn a_narrow_page_cuts_names_and_keeps_numbers_and_places() {
+    let mut page = Page { text: String::new(), width: Some(50), colour: false };
+    let name = Cell::name(format!("{}::insert", "表".repeat(40))).place(Some("table.cc:71"));
+    page.table(&["blame", "holder"], vec![vec![Cell::number("12.0 ms"), name]]);
+    let expected = "  blame  holder\n12.0 ms  表表表表…表表表表表::insert  table.cc:71\n";
+    assert_eq!(page.into_text(), expected);
+}

@@ -1,0 +1,136 @@
+//! The agent goes wherever the program does, and leaves it as it was.
+
+mod support;
+
+use std::io::{BufRead, BufReader, Write};
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::process::CommandExt;
+use std::process::Stdio;
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::{Pid, geteuid};
+use support::{Bench, LOCKPROF, MS, Truth, run};
+
+#[test]
+fn plug_ins_forks_and_new_programs_land_in_one_profile() {
+    let bench = Bench::with("family.c");
+    bench.build("plugin.c", "plugin.so", &["-shared", "-fPIC"]);
+    let truth = bench.record(&["--", "sh", "-c", "./app ./plugin.so; true"]);
+    let holders = ["in_parent", "in_plugin", "after_fork", "after_exec", "after_spawn"];
+    bench.blame().assert_blames(&truth, &holders);
+    assert!(bench.report(&["--locks"]).contains("plugin_lock"));
+}
+
+#[test]
+fn statuses_cancellation_signals_and_descriptors_are_unchanged() {
+    let bench = Bench::with("unharmed.c");
+    let plain = Truth(bench.run("./app", &[]).ok());
+    for sampler in ["auto", "timer"] {
+        let truth = bench.record(&["--sampler", sampler, "-F", "2000", "--", "./app"]);
+        assert_eq!(truth.by_context("descriptor"), plain.by_context("descriptor"));
+        bench.blame().assert_blames(&truth, &["planted"]);
+    }
+}
+
+#[test]
+fn a_free_lock_takes_no_system_call_and_no_clock_reading() {
+    let bench = Bench::with("uncontended.c");
+    // At this rate the program ends before its first sample, whose handler would make calls.
+    bench.record(&["-F", "1", "--", "./app"]);
+    let locks = bench.json(&["--locks"]);
+    assert_eq!(locks["locks"].as_array().unwrap().len(), 2, "{locks:#}");
+    assert!(bench.report(&[]).starts_with("No contention"));
+}
+
+#[test]
+fn a_killed_program_keeps_its_profile_and_its_open_wait() {
+    let bench = Bench::with("dies.c");
+    for signal in [libc::SIGKILL, libc::SIGTERM] {
+        let ran = bench.lockprof(&["record", "--", "./app", &signal.to_string()]);
+        assert_eq!(ran.status, Some(128 + signal));
+        let blame = bench.blame();
+        blame.assert_blames(&Truth(ran.stdout), &["planted"]);
+        assert!(blame.under("[unattributed]") > 50 * MS, "{blame:?}");
+        assert!(bench.report(&["--flat"]).contains("warning: waits that had not ended"));
+    }
+}
+
+#[test]
+fn streams_arguments_and_status_are_the_programs_own() {
+    let bench = Bench::new();
+    let script = r#"cat; printf '[%s]' "$@"; echo problem >&2; exit 7"#;
+    let mut command =
+        bench.command(LOCKPROF, &["record", "sh", "-c", script, "sh", "-o", "", "a b"]);
+    let streams = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+    let mut child = streams.spawn().unwrap();
+    child.stdin.take().unwrap().write_all(b"\xff in").unwrap();
+    let output = child.wait_with_output().unwrap();
+    assert_eq!((output.status.code(), &output.stdout[..]), (Some(7), &b"\xff in[-o][][a b]"[..]));
+    assert!(output.stderr.starts_with(b"problem\nlockprof: "));
+}
+
+#[test]
+fn ignored_and_blocked_signals_are_inherited_as_they_were() {
+    let bench = Bench::new();
+    for setting in ["--default-signal", "--ignore-signal=PIPE,CHLD,INT", "--block-signal=TERM"] {
+        let show = ["grep", "^Sig[BI]", "/proc/self/status"];
+        let plain = bench.run("env", &[&[setting], &show[..]].concat()).ok();
+        let recorded = bench.run("env", &[&[setting, LOCKPROF, "record"], &show[..]].concat()).ok();
+        assert_eq!(recorded, plain, "{setting}");
+    }
+}
+
+#[test]
+fn a_signal_to_the_recorder_reaches_the_program() {
+    let bench = Bench::new();
+    let mut command =
+        bench.command(LOCKPROF, &["record", "sh", "-c", "echo ready; exec sleep 600"]);
+    let mut child = command.stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
+    BufReader::new(child.stdout.take().unwrap()).read_line(&mut String::new()).unwrap();
+    kill(Pid::from_raw(child.id() as i32), Signal::SIGTERM).unwrap();
+    assert_eq!(child.wait().unwrap().code(), Some(143));
+    assert_eq!(bench.json(&[])["runs"][0]["exit_status"], 143);
+}
+
+#[test]
+fn refused_perf_events_fall_back_to_the_timer_with_one_word_of_it() {
+    let bench = Bench::with("five_waiters.c");
+    bench.build("without_perf.c", "without_perf", &[]);
+    let ran = bench.run("./without_perf", &[LOCKPROF, "record", "--", "./app"]);
+    assert_eq!(ran.stderr.matches("refuses perf events").count(), 1, "{ran:#?}");
+    bench.blame().assert_blames(&Truth(ran.ok()), &["long_hold"]);
+    assert_eq!(bench.json(&["--threads"])["threads"][0]["sampler"], "timer");
+
+    let insisting = [LOCKPROF, "record", "--sampler", "perf", "--", "./app"];
+    bench.run("./without_perf", &insisting).fails(125, "--sampler timer");
+}
+
+#[test]
+fn a_copy_of_the_command_works_without_root_or_a_home() {
+    const NOBODY: u32 = 65534;
+    let bench = Bench::with("five_waiters.c");
+    bench.run("cp", &[LOCKPROF, "lockprof"]).ok();
+    std::fs::set_permissions(bench.path(""), PermissionsExt::from_mode(0o777)).unwrap();
+    let mut command = bench.command("./lockprof", &["record", "--", "./app"]);
+    if geteuid().is_root() {
+        command.uid(NOBODY).gid(NOBODY);
+    }
+    let truth = Truth(run(command.env_clear()).ok());
+    bench.blame().assert_blames(&truth, &["long_hold"]);
+}
+
+#[test]
+fn the_agent_exports_nothing_that_glibc_does_not() {
+    let bench = Bench::new();
+    let agent = bench.lockprof(&["record", "printenv", "LD_PRELOAD"]).ok();
+    let libc = bench.run("cc", &["-print-file-name=libc.so.6"]).ok();
+    let exports = |path: &str| bench.run("nm", &["-Dj", "--defined-only", path.trim()]).ok();
+    let (agent, libc) = (exports(agent.rsplit(':').next().unwrap()), exports(&libc));
+    assert!(agent.contains("pthread_cond_wait@@GLIBC_2.3.2"));
+    for name in agent.lines() {
+        assert!(
+            libc.lines().any(|one| one == name || one.split('@').next() == Some(name)),
+            "{name}"
+        );
+    }
+}

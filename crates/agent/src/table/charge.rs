@@ -15,6 +15,8 @@ use crate::unwind::Origin;
 const LONG_WAIT_NS: u64 = 1_000_000;
 /// One in this many unwound waits also has its processor time measured.
 const CPU_STRIDE: u64 = 8;
+/// Once a thread has taken a lock this often, one in this many sampled acquisitions is unwound.
+const ACQUISITION_STRIDE: u64 = 16;
 
 /// A call of a hook.
 #[derive(Clone, Copy)]
@@ -33,17 +35,27 @@ pub struct Debt {
 
 /// Where an unwound event is counted, and how many events it stands for.
 #[derive(Clone, Copy)]
-pub struct Sample {
+struct Sample {
     account: Entry<'static, Account>,
     tally: Entry<'static, Tally>,
     stride: u64,
 }
 
-impl Sample {
-    /// Counts a sampled acquisition that turned out to be uncontended.
+/// A sampled attempt on a lock, and how many it stands for.
+#[derive(Clone, Copy)]
+pub struct Attempt {
+    account: Entry<'static, Account>,
+    count: u64,
+    unwound: Option<Sample>,
+}
+
+impl Attempt {
+    /// Counts it, now that it has turned out to be uncontended.
     pub fn confirm(self) {
-        self.account.uncontended.add(self.stride);
-        self.tally.weight.add(self.stride);
+        self.account.uncontended.add(self.count);
+        if let Some(sample) = self.unwound {
+            sample.tally.weight.add(self.count * sample.stride);
+        }
     }
 }
 
@@ -69,11 +81,24 @@ impl Table {
     }
 
     /// Unwinds before the attempt, which keeps the unwind out of the critical section.
-    pub fn sample_acquisition(&mut self, site: Site) -> Option<Sample> {
+    pub fn sample_acquisition(&mut self, site: Site) -> Option<Attempt> {
         let next = self.census.next_gap(&mut self.random);
-        let stride = std::mem::replace(&mut self.gap, next).into();
+        let count = std::mem::replace(&mut self.gap, next).into();
         self.countdown = next as i32;
-        self.sample(site, Metric::Acquire, None, stride)
+
+        let lock = DIRECTORY.0.find(site.lock);
+        let familiar = self.known_account(lock, |account| {
+            account.contended.get() + account.uncontended.get() >= ACQUISITION_STRIDE
+        });
+        let stride = if familiar.is_some() { ACQUISITION_STRIDE } else { 1 };
+        let unwound = (self.random.below(stride) == 0)
+            .then(|| self.sample(site, Metric::Acquire, lock, stride))
+            .flatten();
+        Some(Attempt {
+            account: unwound.map(|sample| sample.account).or(familiar)?,
+            count,
+            unwound,
+        })
     }
 
     /// Unwinds now, when the thread has nothing better to do and does not yet hold the lock.

@@ -131,6 +131,9 @@ impl<'a> Subject<'a> {
         match self.measure {
             _ if self.selection.is_filtered() => "Nothing passes the filters.",
             Measure::Work => "No work was measured.",
+            _ if self.selection.profile.runs.iter().any(|run| run.incomplete) => {
+                "No waiting was seen, but part of the run was out of sight."
+            }
             _ => "No contention: no thread waited for a pthread mutex or spin lock.",
         }
     }

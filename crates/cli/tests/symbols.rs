@@ -21,7 +21,6 @@ fn assert_names_and_lines(bench: &Bench) {
     assert_eq!(rehash["lock"], "store::table_lock");
     assert!(rehash["file"].as_str().unwrap().ends_with("fixtures/symbols.cpp"));
     assert_eq!(rehash["line"], line_of("symbols.cpp", "// rehash releases"));
-    assert_eq!(rehash["acquired"]["line"], line_of("symbols.cpp", "// rehash takes"));
     assert_eq!(holder(bench, "ends_in_unlock")["line"], line_of("symbols.cpp", "// tail call"));
 }
 
@@ -39,6 +38,9 @@ fn inlined_templated_and_tail_called_holders_have_their_lines() {
         // From here on, the profile has to stand alone.
         std::fs::remove_file(bench.path("app")).unwrap();
         assert_names_and_lines(&bench);
+        // The agent notes one return address at a lock, which unoptimised is the library's own.
+        let takes = (flags != ["-O0"]).then(|| line_of("symbols.cpp", "// rehash takes"));
+        assert_eq!(holder(&bench, "rehash")["acquired"]["line"].as_u64(), takes);
 
         let blame = bench.blame();
         blame.assert_blames(&truth, &["ends_in_unlock", "descend"]);

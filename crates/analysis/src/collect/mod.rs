@@ -59,7 +59,9 @@ pub fn collect(arena: Arena, recording: Recording) -> Profile {
 
     let mut profile = builder.profile;
     let warnings = warnings::of(arena, &recording, &profile, &files, open_waits);
-    profile.runs.push(Run { warnings, ..recording.run });
+    let incomplete = arena.records::<live::Outsider>().next().is_some()
+        || arena.header().dropped_records.get() > 0;
+    profile.runs.push(Run { warnings, incomplete, ..recording.run });
     profile
 }
 

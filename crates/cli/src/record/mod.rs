@@ -58,8 +58,8 @@ pub fn run(options: &Record) -> Result<u8, Failure> {
         duration_ns: nanoseconds(start.elapsed()),
         started_ns: date.duration_since(SystemTime::UNIX_EPOCH).map_or(0, nanoseconds),
         period_ns,
-        warnings: Vec::new(),
         recorder: concat!("lockprof ", env!("CARGO_PKG_VERSION")).into(),
+        ..Run::default()
     };
     let recording = Recording {
         run,
@@ -146,7 +146,7 @@ fn save(profile: &Profile, destination: &Destination, earlier: Earlier, name: &P
     }
     let effort = Effort::of(profile);
     let outcome = match effort.wait {
-        0 => "no waiting on pthread locks".into(),
+        0 => "no waiting was seen".into(),
         wait => {
             let share = percent(wait as f64 / effort.total() as f64);
             format!("{} of waiting, {share} of effort", duration(wait))

@@ -43,6 +43,7 @@ pub fn render(subject: &Subject, view: View, threshold: Threshold) -> Result<Str
             "exit_status": run.exit_status,
             "duration_ns": run.duration_ns,
             "period_ns": run.period_ns,
+            "incomplete": run.incomplete,
         })
     });
     let head = json!({

@@ -56,6 +56,11 @@ impl Drawing<'_, '_> {
             1 => place.to_string(),
             all => format!("{place} (+{})", count(all as u64 - 1)),
         });
+        // Outside the top-down view, a lock's name stands alone and could pass for a function's.
+        let is_lock = node.module.is_none() && !node.name.starts_with('[');
+        let unheld =
+            (is_lock && self.shape != Shape::TopDown).then(|| "(no holder to blame)".into());
+        let place = place.or(unheld);
         let style = if is_hot { Style::Hot } else { Style::Plain };
         let name = Cell::name(&node.name).place(place).indent(lead.into()).style(style);
         self.row(node.inclusive, node.exclusive, name);

@@ -53,6 +53,9 @@ pub struct Run {
     /// The release that recorded it.
     #[prost(string, tag = "7")]
     pub recorder: String,
+    /// Whether waiting may be missing, as when the agent could not enter one of the programs.
+    #[prost(bool, tag = "8")]
+    pub incomplete: bool,
 }
 
 #[derive(Clone, PartialEq, Eq, Hash, Message)]

@@ -66,11 +66,34 @@ fn site<L: Lock>(lock: L, caller: Caller) -> Site {
 /// Takes `lock`, calling `block` if that means waiting.
 #[inline(always)]
 pub fn lock(lock: impl Lock, caller: Caller, block: impl FnOnce() -> c_int) -> c_int {
-    counted(lock, caller, move || match lock.probe() {
+    if is_sample_due() {
+        return lock_sampled(lock, caller, block);
+    }
+    match lock.probe() {
+        Some(0) => without_wait(lock, caller, 0).status,
+        probed => after_probe(lock, caller, probed, block).status,
+    }
+}
+
+#[cold]
+#[inline(never)]
+fn lock_sampled(lock: impl Lock, caller: Caller, block: impl FnOnce() -> c_int) -> c_int {
+    sampled(lock, caller, move || after_probe(lock, caller, lock.probe(), block))
+}
+
+#[cold]
+#[inline(never)]
+fn after_probe(
+    lock: impl Lock,
+    caller: Caller,
+    probed: Option<c_int>,
+    block: impl FnOnce() -> c_int,
+) -> Outcome {
+    match probed {
         Some(libc::EBUSY) => wait(lock, caller, block),
         Some(status) => without_wait(lock, caller, status),
         None => without_wait(lock, caller, block()),
-    })
+    }
 }
 
 #[inline(always)]
@@ -107,11 +130,17 @@ pub fn forget(address: LockAddress) {
     DIRECTORY.0.forget(address);
 }
 
+/// Counts an attempt on a lock.
 #[inline(always)]
-fn counted(lock: impl Lock, caller: Caller, attempt: impl FnOnce() -> Outcome) -> c_int {
+fn is_sample_due() -> bool {
     let countdown = &Local::get().countdown;
     countdown.set(countdown.get().wrapping_sub(1));
-    if countdown.get() > 0 { attempt().status } else { sampled(lock, caller, attempt) }
+    countdown.get() <= 0
+}
+
+#[inline(always)]
+fn counted(lock: impl Lock, caller: Caller, attempt: impl FnOnce() -> Outcome) -> c_int {
+    if is_sample_due() { sampled(lock, caller, attempt) } else { attempt().status }
 }
 
 #[cold]
@@ -143,8 +172,6 @@ fn without_wait(lock: impl Lock, caller: Caller, status: c_int) -> Outcome {
     Outcome { status, took_at_once }
 }
 
-#[cold]
-#[inline(never)]
 fn wait<L: Lock>(lock: L, caller: Caller, block: impl FnOnce() -> c_int) -> Outcome {
     let site = site(lock, caller);
     let begin = || thread::record(|table| table.begin_wait(site));

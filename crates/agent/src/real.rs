@@ -14,9 +14,8 @@ use crate::arch::CONDITION_VERSION;
 /// A null-terminated array of C strings.
 pub type Strings = *const *const c_char;
 
-/// Hooks can run before the agent's constructor, so each function also resolves on first use.
 #[cold]
-fn resolve(slot: &AtomicPtr<c_void>, name: &str, version: Option<&CStr>) -> *mut c_void {
+fn look_up(slot: &AtomicPtr<c_void>, name: &str, version: Option<&CStr>) {
     // SAFETY: the macro ends each name with a zero.
     let address = unsafe {
         match version {
@@ -26,7 +25,6 @@ fn resolve(slot: &AtomicPtr<c_void>, name: &str, version: Option<&CStr>) -> *mut
     };
     // Relaxed: racing threads store the same address of code that is already loaded.
     slot.store(address, Ordering::Relaxed);
-    address
 }
 
 macro_rules! real {
@@ -34,16 +32,18 @@ macro_rules! real {
         $(
             mod $name {
                 use super::*;
-                static ADDRESS: AtomicPtr<c_void> = AtomicPtr::new(std::ptr::null_mut());
+                pub static ADDRESS: AtomicPtr<c_void> = AtomicPtr::new(first_call as *mut c_void);
 
-                #[inline(always)]
-                pub fn address() -> *mut c_void {
-                    let address = ADDRESS.load(Ordering::Relaxed);
-                    if !address.is_null() {
-                        return address;
-                    }
+                pub fn resolve() {
                     let version: &[&CStr] = &[$($version)?];
-                    resolve(&ADDRESS, concat!(stringify!($name), "\0"), version.first().copied())
+                    look_up(&ADDRESS, concat!(stringify!($name), "\0"), version.first().copied());
+                }
+
+                /// Hooks can run before the agent's constructor.
+                unsafe extern "C" fn first_call($($argument: $type),*) -> $result {
+                    resolve();
+                    // SAFETY: the same call, to the function that it was meant for.
+                    unsafe { super::$name($($argument),*) }
                 }
             }
 
@@ -52,14 +52,15 @@ macro_rules! real {
             #[inline(always)]
             pub unsafe fn $name($($argument: $type),*) -> $result {
                 type Function = unsafe extern "C" fn($($type),*) -> $result;
+                let address = $name::ADDRESS.load(Ordering::Relaxed);
                 // SAFETY: every supported glibc has this symbol, with this signature.
-                unsafe { std::mem::transmute::<*mut c_void, Function>($name::address())($($argument),*) }
+                unsafe { std::mem::transmute::<*mut c_void, Function>(address)($($argument),*) }
             }
         )*
 
         /// Resolves everything now, since `dlsym` is not safe wherever a hook may be called.
         pub fn resolve_all() {
-            $($name::address();)*
+            $($name::resolve();)*
         }
     };
 }

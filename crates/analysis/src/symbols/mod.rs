@@ -181,13 +181,19 @@ impl<'a> Binary<'a> {
         frames
     }
 
+    /// glibc gets names but no lines. Every stack starts in it, so every recording would spend
+    /// tens of milliseconds unpacking its DWARF, for lines that are never the ones to open.
+    fn is_c_library(&self) -> bool {
+        self.name == "libc.so.6" || self.name.starts_with("ld-linux-")
+    }
+
     /// Innermost first, with names as DWARF has them.
     fn debug_frames(&self, address: u64) -> Option<Vec<SourceFrame>> {
         let load = || {
             let elf = self.debug.as_ref().or(self.elf.as_ref())?;
             let file = self.files.debug.as_ref().or(self.files.module.as_ref())?;
             let load = || Loader::new_with_sup(&file.path, self.files.supplement.as_ref()).ok();
-            elf.has_debug_symbols().then(load)?
+            (elf.has_debug_symbols() && !self.is_c_library()).then(load)?
         };
         let mut found = self.dwarf.get_or_init(load).as_ref()?.find_frames(address).ok()?;
         let mut frames = Vec::new();

@@ -31,6 +31,12 @@ pub trait Lock: Copy {
         Some(self.try_lock())
     }
 
+    /// Whether the lock is free, and nobody else could take it first.
+    #[inline(always)]
+    fn is_surely_free(self) -> bool {
+        false
+    }
+
     /// Whether it is known that the calling thread holds the lock.
     fn is_mine(self) -> bool {
         false
@@ -68,6 +74,10 @@ fn site<L: Lock>(lock: L, caller: Caller) -> Site {
 pub fn lock(lock: impl Lock, caller: Caller, block: impl FnOnce() -> c_int) -> c_int {
     if is_sample_due() {
         return lock_sampled(lock, caller, block);
+    }
+    if lock.is_surely_free() {
+        Local::get().remember(lock.address(), caller.return_address());
+        return block();
     }
     match lock.probe() {
         Some(0) => without_wait(lock, caller, 0).status,

@@ -1,7 +1,7 @@
 //! Mutexes.
 
 use std::ffi::c_int;
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::{AtomicU8, AtomicU32, Ordering};
 
 use libc::{clockid_t, pthread_mutex_t, pthread_mutexattr_t, timespec};
 use lockprof_profile::live::LockKind;
@@ -80,6 +80,18 @@ impl Lock for Mutex {
             return Some(self.try_lock());
         }
         (self.read(|fields| &fields.word) & libc::FUTEX_TID_MASK != 0).then_some(libc::EBUSY)
+    }
+
+    /// In a process with one thread, glibc's lock skips the atomic operation and its trylock does not.
+    #[inline(always)]
+    fn is_surely_free(self) -> bool {
+        unsafe extern "C" {
+            safe static __libc_single_threaded: AtomicU8;
+        }
+        // Relaxed: it is true only while there is no other thread to change it.
+        __libc_single_threaded.load(Ordering::Relaxed) != 0
+            && !self.is_shared()
+            && self.read(|fields| &fields.word) == 0
     }
 
     fn is_mine(self) -> bool {

@@ -1,7 +1,7 @@
 //! Taking and releasing a lock, for every kind of lock.
 //!
-//! The fast paths count down a thread-local number, try the lock, note the caller in thread-local
-//! memory and read one word of the ledger. Everything else is out of line.
+//! The fast paths count down a thread-local number, note the caller in thread-local memory, try
+//! the lock and read one word of the ledger. Everything else is out of line.
 
 use std::ffi::c_int;
 
@@ -75,12 +75,13 @@ pub fn lock(lock: impl Lock, caller: Caller, block: impl FnOnce() -> c_int) -> c
     if is_sample_due() {
         return lock_sampled(lock, caller, block);
     }
+    // Cheaper here than after the attempt, and harmless if that fails.
+    Local::get().remember(lock.address(), caller.return_address());
     if lock.is_surely_free() {
-        Local::get().remember(lock.address(), caller.return_address());
         return block();
     }
     match lock.probe() {
-        Some(0) => without_wait(lock, caller, 0).status,
+        Some(0) if !LEDGER.0.may_hold(lock.address()) => 0,
         probed => after_probe(lock, caller, probed, block).status,
     }
 }

@@ -15,16 +15,18 @@ const TURNS: usize = 7;
 struct Workload {
     name: &'static str,
     kind: &'static str,
+    /// Besides main, which works only if there are none.
     threads: u32,
     /// Acquisitions a second in each thread, or `None` for as many as it can make.
     rate: Option<f64>,
     target: f64,
 }
 
-const WORKLOADS: [Workload; 4] = [
+const WORKLOADS: [Workload; 5] = [
     Workload { name: "shared mutex", kind: "mutex", threads: 2, rate: Some(30e3), target: 1.05 },
     Workload { name: "shared spin", kind: "spin", threads: 2, rate: Some(30e3), target: 1.05 },
     Workload { name: "empty mutex loop", kind: "mutex", threads: 1, rate: None, target: 1.5 },
+    Workload { name: "empty mutex loop", kind: "mutex", threads: 0, rate: None, target: 1.5 },
     Workload { name: "empty spin loop", kind: "spin", threads: 1, rate: None, target: 1.5 },
 ];
 

@@ -103,9 +103,7 @@ fn fold_arguments(name: &str) -> Option<String> {
                 }
             }
             '>' if !in_operator && !before.ends_with('-') => {
-                if open.pop()? {
-                    folded.push('>');
-                }
+                folded.extend(open.pop()?.then_some('>'));
             }
             _ if visible => folded.push(character),
             _ => {}

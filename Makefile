@@ -1,0 +1,50 @@
+CARGO ?= cargo
+TARGET := $(or $(CARGO_TARGET_DIR),target)
+LOCKPROF := $(TARGET)/release/lockprof
+VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
+PACKAGE := lockprof-$(VERSION)-x86_64-linux-gnu
+NATIVE := $(wildcard fixtures/*.c fixtures/*.cpp)
+
+.PHONY: build demo test test-apps test-install bench lint dist clean
+
+build:
+	$(CARGO) build --locked --release -p lockprof
+
+demo: build
+	$(CC) -O2 -g -pthread fixtures/demo.c -o "$(TARGET)/demo"
+	"$(LOCKPROF)" record -- "$(TARGET)/demo"
+	"$(LOCKPROF)" report
+	"$(LOCKPROF)" export flamegraph -o blame.svg
+
+test:
+	$(CARGO) test --locked --workspace
+
+test-apps:
+	.ci/debian sysbench pigz rocksdb-tools
+	$(CARGO) test --locked --workspace --test apps -- --nocapture --test-threads 1
+
+test-install: dist
+	.ci/test-install dist/$(PACKAGE).tar.gz
+
+bench:
+	$(CARGO) bench --locked -p lockprof --bench overhead -- $(ROWS)
+
+lint:
+	$(CARGO) fmt --check
+	$(CARGO) clippy --locked --all-targets -- -D warnings
+	rustfmt --check --edition 2024 fixtures/*.rs
+	clang-format --dry-run --Werror $(NATIVE) fixtures/*.h
+	cppcheck --quiet --error-exitcode=1 --inline-suppr --enable=warning,performance,portability $(NATIVE)
+	shellcheck .ci/*
+
+dist: build
+	rm -rf dist/$(PACKAGE)
+	mkdir -p dist/$(PACKAGE)
+	cp -R "$(LOCKPROF)" README.md docs LICENSE-* dist/$(PACKAGE)
+	.ci/licences >> dist/$(PACKAGE)/LICENSE-THIRD-PARTY
+	tar -C dist --owner=0 --group=0 --numeric-owner -czf dist/$(PACKAGE).tar.gz $(PACKAGE)
+	@echo "Wrote dist/$(PACKAGE).tar.gz"
+
+clean:
+	$(CARGO) clean
+	rm -rf dist

@@ -7,10 +7,11 @@ use anyhow::{Context, Result};
 use inferno::flamegraph::color::{BackgroundColor, Color, PaletteMap};
 use inferno::flamegraph::{self, Options, TextTruncateDirection};
 use lockprof_analysis::Measure;
+use quick_xml::escape as xml;
 
 use super::folded;
 use crate::input::Subject;
-use crate::text::{duration, escape, percent};
+use crate::text::{duration, escape, fit, percent};
 
 // inferno splits names at `;` and reads meaning into their ends, so these stand in while it draws.
 // `escape` keeps both out of real names.
@@ -55,11 +56,7 @@ fn stacks(subject: &Subject, palette: &mut PaletteMap) -> String {
 }
 
 fn subtitle(subject: &Subject) -> String {
-    let command = subject.command();
-    let command = match command.char_indices().nth(MAX_COMMAND_CHARACTERS) {
-        Some((end, _)) => format!("{}…", &command[..end]),
-        None => command,
-    };
+    let command = fit::truncate(&subject.command(), MAX_COMMAND_CHARACTERS);
     let total = subject.total();
     let filters = subject.filters().map(|filters| format!(", only {filters}")).unwrap_or_default();
     let share = percent(subject.share(total));
@@ -73,7 +70,7 @@ fn subtitle(subject: &Subject) -> String {
 /// inferno refuses to draw nothing.
 fn empty_picture(lines: [&str; 3]) -> String {
     let text = lines.iter().zip([30, 55, 100]).map(|(line, y)| {
-        let line = line.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");
+        let line = xml::escape(*line);
         format!(
             r#"<text x="600" y="{y}" text-anchor="middle" font-family="monospace">{line}</text>"#
         )
@@ -83,6 +80,17 @@ fn empty_picture(lines: [&str; 3]) -> String {
         "{open}<rect width=\"100%\" height=\"100%\" fill=\"white\"/>{}</svg>\n",
         String::from_iter(text)
     )
+}
+
+/// Gives a frame whose label was cut the end of its name. inferno's script does that in a browser,
+/// but the picture itself would show `namespace::..` in every narrow frame.
+fn relabel(frame: &str) -> Option<String> {
+    let name = xml::unescape(frame.split_once(END)?.0).ok()?;
+    let (before, after) = frame.split_once("..</text>")?;
+    let (markup, label) = before.rsplit_once('>')?;
+    let room = xml::unescape(label).ok()?.chars().count() + 1;
+    let label = fit::truncate(fit::unqualify(&name, room + 1).trim_start_matches('…'), room);
+    Some(format!("{markup}>{}</text>{after}", xml::escape(label)))
 }
 
 pub fn render(subject: &Subject, title: Option<&str>) -> Result<String> {
@@ -104,10 +112,14 @@ pub fn render(subject: &Subject, title: Option<&str>) -> Result<String> {
     options.subtitle = Some(subtitle);
     options.count_name = unit.into();
     options.factor = factor;
+    options.font_width = 0.62;
     options.palette_map = Some(&mut palette);
     options.bgcolors = Some(BackgroundColor::Flat(Color { r: 255, g: 255, b: 255 }));
     options.text_truncate_direction = TextTruncateDirection::Left;
     let mut svg = Vec::new();
     flamegraph::from_lines(&mut options, stacks.lines(), &mut svg).context("cannot draw")?;
-    Ok(String::from_utf8(svg)?.replace(SEMICOLON, ";").replace(END, "") + "\n")
+    let svg: String = (String::from_utf8(svg)?.split_inclusive("<g><title>"))
+        .map(|frame| relabel(frame).unwrap_or_else(|| frame.into()))
+        .collect();
+    Ok(svg.replace(SEMICOLON, ";").replace(END, "") + "\n")
 }

@@ -16,6 +16,9 @@ const PATH_FRAMES: usize = 6;
 const OUT_OF_SIGHT: &str = "Read-write locks, condition waits and locks built on futexes or \
     atomics, such as Rust's and OpenMP's, are not recorded.";
 
+const MOSTLY_HAND_OFF: &str =
+    "Mostly hand-off: take the lock less often, split it, or run fewer threads.";
+
 /// The lines with the most of the metric: holders, or waiters for `--metric wait`.
 pub fn top_sites(subject: &Subject) -> Vec<Site> {
     match subject.measure {
@@ -100,12 +103,15 @@ fn write_sites(page: &mut Page, subject: &Subject, sites: &[Site]) {
             row(site.value, sites::cell(subject, site).style(style))
         })
         .collect();
+    let sum = |metric| -> u64 {
+        let samples = selection.samples_of(subject.measure).filter(|one| one.metric() == metric);
+        samples.map(|sample| sample.value).sum()
+    };
     for (metric, name, meaning) in [
         (Metric::HandOff, "[hand-off]", "the lock was free, its waiters not yet running"),
         (Metric::Unattributed, "[unattributed]", "the holder was out of sight"),
     ] {
-        let samples = selection.samples_of(subject.measure).filter(|one| one.metric() == metric);
-        let ns: u64 = samples.map(|sample| sample.value).sum();
+        let ns = sum(metric);
         if ns > subject.total() / 100 {
             rows.push(row(ns, Cell::name(name).place(Some(meaning))));
         }
@@ -117,6 +123,9 @@ fn write_sites(page: &mut Page, subject: &Subject, sites: &[Site]) {
     };
     page.end_line();
     page.table(&[subject.metric_name(), "effort", &heading], rows);
+    if sum(Metric::HandOff) > subject.total() / 2 {
+        page.sentence(MOSTLY_HAND_OFF, Style::Dim);
+    }
 }
 
 fn write_path(page: &mut Page, subject: &Subject, sites: &[Site]) {

@@ -1,5 +1,7 @@
 //! The top-down, bottom-up and flat views.
 
+use lockprof_analysis::Location;
+use lockprof_analysis::names::base_name;
 use lockprof_analysis::tree::{self, Level, Node, Shape};
 
 use super::{Threshold, time_cells, write_heading};
@@ -30,7 +32,7 @@ pub fn write(page: &mut Page, subject: &Subject, shape: Shape, threshold: Thresh
         if index > 0 && shape != Shape::Flat {
             drawing.rows.push(Vec::new());
         }
-        drawing.node(root, "", "", Some(index) == hot);
+        drawing.node(root, None, "", "", Some(index) == hot);
     }
     if shape != Shape::Flat && roots.folded_count > 0 {
         drawing.rows.push(Vec::new());
@@ -51,10 +53,18 @@ impl Drawing<'_, '_> {
     }
 
     /// An only child stays at its parent's depth, so that a deep stack keeps its names in view.
-    fn node(&mut self, node: &Node, lead: &str, indent: &str, is_hot: bool) {
-        let place = node.locations.first().map(|(place, _)| match node.locations.len() {
-            1 => place.to_string(),
-            all => format!("{place} (+{})", count(all as u64 - 1)),
+    /// `above` is the parent's module.
+    fn node(&mut self, node: &Node, above: Option<&str>, lead: &str, indent: &str, is_hot: bool) {
+        let is_on_the_way = node.exclusive == 0 || self.shape == Shape::BottomUp && above.is_some();
+        let place = node.locations.first().and_then(|(place, _)| match place {
+            // Offsets on the way to an answer would crowd out the names.
+            Location::Address { module, .. } if is_on_the_way => {
+                let is_news = above != Some(module);
+                let module = base_name(module);
+                (is_news && !node.name.starts_with(module)).then(|| module.into())
+            }
+            _ if node.locations.len() == 1 => Some(place.to_string()),
+            _ => Some(format!("{place} (+{})", count(node.locations.len() as u64 - 1))),
         });
         // Outside the top-down view, a lock's name stands alone and could pass for a function's.
         let is_lock = node.module.is_none() && !node.name.starts_with('[');
@@ -62,8 +72,9 @@ impl Drawing<'_, '_> {
             (is_lock && self.shape != Shape::TopDown).then(|| "(no holder to blame)".into());
         let place = place.or(unheld);
         let style = if is_hot { Style::Hot } else { Style::Plain };
-        let name = Cell::name(&node.name).place(place).indent(lead.into()).style(style);
-        self.row(node.inclusive, node.exclusive, name);
+        let has_line = matches!(node.locations.first(), Some((Location::Line { .. }, _)));
+        let name = Cell::name(&node.name).place(place).aside(!has_line);
+        self.row(node.inclusive, node.exclusive, name.indent(lead.into()).style(style));
 
         let children = &node.children;
         let branches = children.nodes.len() + usize::from(children.folded_count > 0);
@@ -75,7 +86,8 @@ impl Drawing<'_, '_> {
             };
             let outweighs = self.shape == Shape::BottomUp || child.inclusive >= node.exclusive;
             let is_hot = is_hot && index == 0 && outweighs;
-            self.node(child, &format!("{indent}{lead}"), &format!("{indent}{below}"), is_hot);
+            let (lead, below) = (format!("{indent}{lead}"), format!("{indent}{below}"));
+            self.node(child, node.module, &lead, &below, is_hot);
         }
         self.folded(children, &format!("{indent}{}", if branches > 1 { "└ " } else { "" }));
     }

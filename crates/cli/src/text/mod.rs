@@ -1,6 +1,7 @@
 //! Text for people: units, tables, and keeping the program's names from acting on a terminal.
 
 mod escape;
+pub mod fit;
 mod page;
 mod units;
 

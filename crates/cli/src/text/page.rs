@@ -2,9 +2,8 @@
 
 use std::io::IsTerminal;
 
-use unicode_width::UnicodeWidthChar;
-
 use super::escape;
+use super::fit::{cut, unqualify, width};
 
 const GAP: usize = 2;
 /// A name is not cut to less than this.
@@ -27,16 +26,18 @@ pub struct Cell {
     text: String,
     /// A place in the source, which comes after the text and is cut last.
     place: String,
+    /// Whether the place goes before anything is cut.
+    is_aside: bool,
     style: Style,
     is_number: bool,
 }
 
 impl Cell {
-    /// Text on the left of its column, which may lose its middle.
+    /// Text on the left of its column, which may lose its namespaces or its middle.
     pub fn name(text: impl AsRef<str>) -> Self {
         let (indent, place) = Default::default();
         let text = escape(text.as_ref()).into();
-        Self { indent, text, place, style: Style::Plain, is_number: false }
+        Self { indent, text, place, is_aside: false, style: Style::Plain, is_number: false }
     }
 
     /// Text on the right of its column, which is never cut.
@@ -57,6 +58,10 @@ impl Cell {
         Self { place: place.unwrap_or_default(), ..self }
     }
 
+    pub fn aside(self, is_aside: bool) -> Self {
+        Self { is_aside, ..self }
+    }
+
     fn width(&self) -> usize {
         width(&self.indent) + width(&self.text) + width(&self.place)
     }
@@ -64,35 +69,22 @@ impl Cell {
     fn fit(mut self, room: usize) -> Self {
         let excess = |cell: &Self| cell.width().saturating_sub(room);
         let keep = |cell: &Self, part: &str| width(part).saturating_sub(excess(cell));
-        self.text = cut(&self.text, keep(&self, &self.text).max(2 * NARROWEST));
+        if self.is_aside {
+            self.place.clear();
+        }
+        let name = self.text.clone();
+        let shorten = |room: usize| cut(&unqualify(&name, room), room);
+        self.text = shorten(keep(&self, &self.text).max(2 * NARROWEST));
+        self.place = cut(&self.place, keep(&self, &self.place).max(2 * NARROWEST));
+        self.text = shorten(keep(&self, &self.text).max(NARROWEST));
         self.indent = cut(&self.indent, keep(&self, &self.indent).max(NARROWEST / 2));
         self.place = cut(&self.place, keep(&self, &self.place).max(NARROWEST));
-        self.text = cut(&self.text, keep(&self, &self.text).max(NARROWEST / 2));
+        self.text = shorten(keep(&self, &self.text).max(NARROWEST / 2));
         if excess(&self) > 0 {
             self.place.clear();
         }
         self
     }
-}
-
-fn width(text: &str) -> usize {
-    text.chars().filter_map(UnicodeWidthChar::width).sum()
-}
-
-/// Takes the middle out of `text`. The end keeps more, since a function's own name is there.
-fn cut(text: &str, room: usize) -> String {
-    fn take(characters: impl Iterator<Item = char>, mut room: usize) -> Vec<char> {
-        let fits = |character: &char| {
-            room.checked_sub(character.width().unwrap_or(0)).map(|left| room = left).is_some()
-        };
-        characters.take_while(fits).collect()
-    }
-    if width(text) <= room {
-        return text.into();
-    }
-    let (head, tail) =
-        (take(text.chars(), room / 3), take(text.chars().rev(), room - room / 3 - 1));
-    head.into_iter().chain(['…']).chain(tail.into_iter().rev()).collect()
 }
 
 pub struct Page {
@@ -210,8 +202,8 @@ impl Page {
 #[test]
 fn a_narrow_page_cuts_names_and_keeps_numbers_and_places() {
     let mut page = Page { text: String::new(), width: Some(50), colour: false };
-    let name = Cell::name(format!("{}::insert", "表".repeat(40))).place(Some("table.cc:71"));
+    let name = Cell::name(format!("{}__insert", "表".repeat(40))).place(Some("table.cc:71"));
     page.table(&["blame", "holder"], vec![vec![Cell::number("12.0 ms"), name]]);
-    let expected = "  blame  holder\n12.0 ms  表表表表…表表表表表::insert  table.cc:71\n";
+    let expected = "  blame  holder\n12.0 ms  表表表表…表表表表表__insert  table.cc:71\n";
     assert_eq!(page.into_text(), expected);
 }

@@ -67,8 +67,7 @@ impl Cell {
     }
 
     fn fit(mut self, room: usize) -> Self {
-        let excess = |cell: &Self| cell.width().saturating_sub(room);
-        let keep = |cell: &Self, part: &str| width(part).saturating_sub(excess(cell));
+        let keep = |cell: &Self, part: &str| (room + width(part)).saturating_sub(cell.width());
         if self.is_aside {
             self.place.clear();
         }
@@ -80,7 +79,7 @@ impl Cell {
         self.indent = cut(&self.indent, keep(&self, &self.indent).max(NARROWEST / 2));
         self.place = cut(&self.place, keep(&self, &self.place).max(NARROWEST));
         self.text = shorten(keep(&self, &self.text).max(NARROWEST / 2));
-        if excess(&self) > 0 {
+        if self.width() > room {
             self.place.clear();
         }
         self

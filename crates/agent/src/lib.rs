@@ -26,6 +26,8 @@ mod real;
 mod sampler;
 mod seat;
 mod signal;
+mod signal_stack;
+mod start;
 mod sys;
 mod table;
 pub mod target;

@@ -5,6 +5,7 @@ use std::cell::Cell;
 use crate::ledger::LockAddress;
 use crate::sampler::Source;
 use crate::seat::Seat;
+use crate::signal_stack;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 #[repr(u8)]
@@ -38,6 +39,7 @@ pub struct Local {
     pub blocks_signal: Cell<bool>,
     pub tid: Cell<u32>,
     pub source: Cell<Source>,
+    pub signal_stack: Cell<signal_stack::State>,
     pub seat: Cell<Option<&'static Seat>>,
     /// Where the thread last took some locks. A collision loses only that hint.
     taken: [Cell<(LockAddress, u64)>; 16],

@@ -16,6 +16,8 @@ use crate::{sys, thread};
 
 /// How long a thread that cannot record waits before it tries again, in acquisitions.
 const RETRY_GAP: i32 = 64;
+/// Waiting that may have had a holder counts as hand-off only if it is shorter than this.
+const DOUBTFUL_HANDOFF_NS: u64 = 50_000_000;
 
 /// What the ledger needs to know of a lock. Only `try_lock` and `unlock` may change it.
 pub trait Lock: Copy {
@@ -202,13 +204,19 @@ fn wait<L: Lock>(lock: L, caller: Caller, block: impl FnOnce() -> c_int) -> Outc
         local.remember(site.lock, caller.return_address());
     }
     let handoff = if took { handoff(lock, settled) } else { 0 };
-    thread::record(|table| table.end_wait(site, wait, settled.at, took, handoff));
+    thread::record(|table| table.end_wait(Some(site), wait, settled.at, took, handoff));
     Outcome { status, took_at_once: false }
 }
 
-/// Waiting that ends with no release in sight was another process's doing, or a dead owner's.
+/// How much of the waiting that an acquisition finds was hand-off, and not an unseen holder's doing.
 fn handoff(lock: impl Lock, settled: Settled) -> u64 {
-    if settled.after_release || !lock.is_shared() { settled.ns } else { 0 }
+    let was_free = match (settled.after_release, lock.is_shared()) {
+        (true, false) => true,
+        (false, true) => false,
+        // Another process may have held it in between, or the release just missed a new waiter.
+        _ => settled.ns < DOUBTFUL_HANDOFF_NS,
+    };
+    if was_free { settled.ns } else { 0 }
 }
 
 #[cold]

@@ -99,6 +99,7 @@ real! {
     ) -> c_int;
 
     fn sigaction(signal: c_int, new: *const libc::sigaction, old: *mut libc::sigaction) -> c_int;
+    fn sigaltstack(new: *const libc::stack_t, old: *mut libc::stack_t) -> c_int;
     fn signal(number: c_int, handler: sighandler_t) -> sighandler_t;
     fn __sysv_signal(number: c_int, handler: sighandler_t) -> sighandler_t;
     fn pthread_sigmask(how: c_int, new: *const sigset_t, old: *mut sigset_t) -> c_int;

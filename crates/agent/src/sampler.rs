@@ -46,23 +46,23 @@ impl Source {
 
 /// Why this process may not sample with perf events, if it may not.
 pub fn perf_refusal() -> Option<std::io::Error> {
-    open_event(1_000_000_000).err().map(Into::into)
+    open_event(1_000_000_000, 0).err().map(Into::into)
 }
 
-fn open_event(period: u64) -> Result<File, Errno> {
+fn open_event(period: u64, tid: u32) -> Result<File, Errno> {
     let mut builder = Builder::new().kind(Software::TASK_CLOCK);
     // A signal raised only from user code cannot interrupt a system call.
     builder.sample_period(period).exclude_kernel(true);
     // `Builder::build` would leave the descriptor open across another thread's `exec`.
     let attributes = std::ptr::from_ref(builder.attrs());
-    // SAFETY: the attributes are valid; the rest is this thread, any processor and no group.
-    unsafe { syscall!(SYS_perf_event_open, attributes, 0, -1i32, -1i32, PERF_FLAG_FD_CLOEXEC) }
+    // SAFETY: the attributes are valid; the rest is the thread, any processor and no group.
+    unsafe { syscall!(SYS_perf_event_open, attributes, tid, -1i32, -1i32, PERF_FLAG_FD_CLOEXEC) }
         .map(|descriptor| File(descriptor as c_int))
 }
 
-fn start_event(period: u64) -> Result<Source, Errno> {
-    let event = open_event(period)?;
-    let owner = [F_OWNER_TID, sys::tid() as c_int];
+fn map_event(period: u64, tid: u32) -> Result<Source, Errno> {
+    let event = open_event(period, tid)?;
+    let owner = [F_OWNER_TID, tid as c_int];
     // SAFETY: `owner` is laid out as `struct f_owner_ex`; the other arguments are numbers.
     unsafe {
         syscall!(SYS_fcntl, event.0, F_SETOWN_EX, owner.as_ptr())?;
@@ -98,19 +98,33 @@ fn start_timer(period: u64) -> Result<Source, Errno> {
     Ok(Source::Timer(timer))
 }
 
-/// Starts sampling the calling thread by the best means that the kernel allows it.
-pub fn start(session: &Session) -> Source {
-    let event = match Sampler::load(&session.arena.header().sampler) {
-        Some(Sampler::Perf) => start_event(session.period).ok(),
-        _ => None,
-    };
-    event.or_else(|| start_timer(session.period).ok()).unwrap_or(Source::None)
+/// Starts a perf event for a thread of this process, if that is wanted and allowed.
+pub fn start_event(session: &Session, tid: u32) -> Source {
+    match Sampler::load(&session.arena.header().sampler) {
+        Some(Sampler::Perf) => map_event(session.period, tid).unwrap_or(Source::None),
+        _ => Source::None,
+    }
+}
+
+/// The calling thread's `event`, or failing that a timer.
+pub fn or_timer(event: Source, session: &Session) -> Source {
+    match event {
+        Source::None => start_timer(session.period).unwrap_or(Source::None),
+        event => event,
+    }
 }
 
 pub fn stop() {
-    // SAFETY: the page or timer is this thread's, and has just been forgotten.
+    // SAFETY: the source is this thread's, and has just been forgotten.
+    unsafe { discard(Local::get().source.replace(Source::None)) }
+}
+
+/// # Safety
+/// `source` is the caller's, and is not discarded again.
+pub unsafe fn discard(source: Source) {
+    // SAFETY: the caller's promise.
     unsafe {
-        match Local::get().source.replace(Source::None) {
+        match source {
             Source::None => {}
             Source::Perf(page) => sys::unmap(page, PAGE_BYTES),
             Source::Timer(timer) => _ = syscall!(SYS_timer_delete, timer),

@@ -2,14 +2,16 @@
 //! the contexts that it has learnt, to a later one, so memory follows the most threads alive.
 
 use std::alloc::Layout;
-use std::cell::{Cell, UnsafeCell};
+use std::cell::UnsafeCell;
 use std::ffi::c_void;
 use std::ptr::{NonNull, null_mut};
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64, Ordering};
 
 use lockprof_profile::live::{Entry, Id, Thread};
 
-use crate::arch::{self, Routine};
+use crate::arch;
+use crate::signal_stack::SignalStack;
+use crate::start::Gate;
 use crate::table::Table;
 use crate::{process, sys};
 
@@ -58,20 +60,14 @@ impl SideStack {
     }
 }
 
-/// What a creating thread leaves for the new one.
-#[derive(Clone, Copy)]
-pub struct Start {
-    pub routine: Routine,
-    pub stack_bytes: usize,
-}
-
 /// Only the occupant touches the cells.
 pub struct Seat {
     next: *const Seat,
     occupied: AtomicBool,
     /// The id of the occupant's [`Thread`] record, which other threads may read.
     thread: AtomicU64,
-    pub start: Cell<Option<Start>>,
+    pub gate: Gate,
+    pub signal_stack: SignalStack,
     pub side_stack: SideStack,
     pub table: UnsafeCell<Option<Table>>,
 }
@@ -97,13 +93,15 @@ impl Seat {
         let seat =
             NonNull::new(unsafe { std::alloc::alloc(Layout::new::<Seat>()) })?.cast::<Seat>();
         let side_stack = SideStack(sys::map_private(SIDE_STACK_BYTES)?);
+        let signal_stack = SignalStack::new()?;
         // SAFETY: the memory is fresh, and stays ours alone until the exchange succeeds.
         unsafe {
             seat.write(Seat {
                 next: null_mut(),
                 occupied: AtomicBool::new(true),
                 thread: AtomicU64::new(0),
-                start: Cell::new(None),
+                gate: Gate::default(),
+                signal_stack,
                 side_stack,
                 table: UnsafeCell::new(None),
             });

@@ -80,6 +80,12 @@ pub fn stat(path: &CStr) -> Option<libc::stat> {
     }
 }
 
+/// Whether the real user, who is all that an `exec` leaves, may use `path` in this way.
+pub fn may_access(path: &CStr, mode: c_int) -> bool {
+    // SAFETY: the path ends in a zero.
+    unsafe { syscall!(SYS_faccessat, libc::AT_FDCWD, path.as_ptr(), mode) }.is_ok()
+}
+
 fn map(length: usize, flags: c_int, descriptor: c_int) -> Result<NonNull<u8>, Errno> {
     let access = libc::PROT_READ | libc::PROT_WRITE;
     // SAFETY: the kernel chooses the address, so nothing is replaced.

@@ -15,8 +15,7 @@ pub type PathBuffer = [u8; libc::PATH_MAX as usize];
 const MAX_SCRIPT_DEPTH: u32 = 4;
 
 fn is_executable(path: &CStr) -> bool {
-    // SAFETY: the path ends in a zero.
-    unsafe { syscall!(SYS_faccessat, libc::AT_FDCWD, path.as_ptr(), libc::X_OK) }.is_ok()
+    sys::may_access(path, libc::X_OK)
         && sys::stat(path).is_some_and(|file| file.st_mode & libc::S_IFMT == libc::S_IFREG)
 }
 

@@ -11,7 +11,7 @@ use crate::sampler::{self, Source};
 use crate::seat::Seat;
 use crate::table::Table;
 use crate::unwind::Stack;
-use crate::{process, signal, sys};
+use crate::{process, signal, signal_stack, sys};
 
 /// glibc runs this many rounds of key destructors.
 const DESTRUCTOR_ROUNDS: usize = 4;
@@ -66,18 +66,21 @@ pub fn record<T>(work: impl FnOnce(&mut Table) -> T) -> Option<T> {
 }
 
 /// The first thing that a new thread runs.
-pub extern "C" fn begin(seat: &'static Seat) -> Routine {
-    let start = seat.start.take().expect("the creating thread left this");
-    if !attach(Some(seat), Stack::of_new_thread(start.stack_bytes)) {
+pub extern "C" fn begin(seat: &'static Seat, entry_pointer: u64) -> Routine {
+    let start = seat.gate.pass();
+    let stack = Stack::of_new_thread(start.stack_bytes, entry_pointer);
+    if !attach(Some((seat, start.event)), stack) {
+        // SAFETY: the event was not taken.
+        unsafe { sampler::discard(start.event) };
         seat.vacate();
     }
     start.routine
 }
 
-/// Starts recording the calling thread. Returns whether it now occupies `offered`, or another seat
-/// if none was offered.
+/// Starts recording the calling thread. Returns whether it took the seat and the perf event that
+/// were `offered`, or found its own if none were.
 #[cold]
-pub fn attach(offered: Option<&'static Seat>, stack: Stack) -> bool {
+pub fn attach(offered: Option<(&'static Seat, Source)>, stack: Stack) -> bool {
     let local = Local::get();
     let Some(session) = process::session() else { return false };
     let attached = exclusively(local, || {
@@ -87,13 +90,16 @@ pub fn attach(offered: Option<&'static Seat>, stack: Stack) -> bool {
         }
         local.phase.set(Phase::Detached);
         local.tid.set(sys::tid());
-        let seat = offered.or_else(Seat::claim)?;
+        let seat = offered.map(|(seat, _)| seat).or_else(Seat::claim)?;
         let enter = || {
             // SAFETY: the seat is this thread's, and `exclusively` rules out a second borrow.
             let table = Table::open(unsafe { &mut *seat.table.get() }, session, seat, stack)?;
             seat.set_thread(Some(table.thread.id));
             local.countdown.set(table.countdown);
-            local.source.set(sampler::start(session));
+            seat.signal_stack.offer();
+            let own_event = || sampler::start_event(session, local.tid.get());
+            let event = offered.map_or_else(own_event, |(_, event)| event);
+            local.source.set(sampler::or_timer(event, session));
             local.source.get().kind().store(&table.thread.sampler);
             Some(())
         };
@@ -102,7 +108,8 @@ pub fn attach(offered: Option<&'static Seat>, stack: Stack) -> bool {
         local.seat.set(Some(seat));
         local.phase.set(Phase::Attached);
         signal::unblock_for_sampling();
-        await_destructor_round(1);
+        // A thread that attaches by itself may be some rounds into its destructors already.
+        await_destructor_round(if offered.is_some() { 1 } else { DESTRUCTOR_ROUNDS });
         Some(())
     });
     attached.is_some()
@@ -128,6 +135,7 @@ extern "C" fn end(round: *mut c_void) {
     let local = Local::get();
     let seat = record_if_attached(|table| {
         sampler::stop();
+        signal_stack::withdraw();
         table.close(local.countdown.get());
         local.phase.set(Phase::Detached);
         local.seat.take()

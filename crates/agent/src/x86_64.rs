@@ -91,6 +91,7 @@ pub struct Routine {
 pub unsafe extern "C" fn thread_entry(seat: *mut c_void) -> *mut c_void {
     naked_asm!(
         ".cfi_startproc",
+        "mov rsi, rsp",
         "push rax", ".cfi_adjust_cfa_offset 8",
         "call {}",
         "pop rcx", ".cfi_adjust_cfa_offset -8",
@@ -149,14 +150,6 @@ pub unsafe fn syscall(number: c_long, arguments: [usize; 6]) -> isize {
         );
     }
     result
-}
-
-#[inline(always)]
-pub fn stack_pointer() -> u64 {
-    let pointer;
-    // SAFETY: only reads a register.
-    unsafe { asm!("mov {}, rsp", out(reg) pointer, options(nomem, nostack, preserves_flags)) };
-    pointer
 }
 
 /// Calls `function(argument)` on another stack.

@@ -150,6 +150,18 @@ fn one_that_a_wrapper_starts_is_named_and_not_called_free_of_contention() {
 }
 
 #[test]
+fn one_that_cannot_reach_the_recording_is_named_too() {
+    let bench = Bench::new();
+    // Root can open any file, so it has to become someone else; anyone else locks themselves out.
+    let script = r#"chmod 0 "$LOCKPROF_LIVE"; [ "$(id -u)" = 0 ] && as="setpriv --reuid=65534"
+        $as /bin/true; chmod 600 "$LOCKPROF_LIVE""#;
+    bench.record(&["sh", "-c", script]);
+    let report = bench.report(&[]);
+    assert!(report.contains("/bin/true") && report.contains("as another user"), "{report}");
+    assert!(!report.contains("No contention"), "{report}");
+}
+
+#[test]
 fn profiles_from_every_release_still_open_whole() {
     let bench = Bench::new();
     let path = fixture("../crates/cli/tests/profiles/version-1.data");

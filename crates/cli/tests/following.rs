@@ -9,7 +9,7 @@ use std::process::Stdio;
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::{Pid, geteuid};
-use support::{Bench, LOCKPROF, MS, Truth, run};
+use support::{Bench, LOCKPROF, MS, Truth, assert_near, find, run};
 
 #[test]
 fn plug_ins_forks_and_new_programs_land_in_one_profile() {
@@ -29,6 +29,38 @@ fn statuses_cancellation_signals_and_descriptors_are_unchanged() {
         let truth = bench.record(&["--sampler", sampler, "-F", "2000", "--", "./app"]);
         assert_eq!(truth.by_context("descriptor"), plain.by_context("descriptor"));
         bench.blame().assert_blames(&truth, &["planted"]);
+    }
+}
+
+#[test]
+fn small_coroutine_and_alternate_stacks_are_not_overrun() {
+    let bench = Bench::new();
+    // Lazy binding would need more stack than the agent is allowed.
+    bench.build("small_stacks.c", "app", &["-Wl,-z,now"]);
+    bench.run("./app", &[]).ok();
+    for sampler in ["auto", "timer"] {
+        let truth = bench.record(&["--sampler", sampler, "-F", "2000", "--", "./app"]);
+        bench.blame().assert_blames(&truth, &["planted"]);
+        let work = bench.folded(&["--metric", "work"]);
+        assert!(work.under("in_thread") > 0 && work.under("in_coroutine") > 0, "{work:?}");
+    }
+}
+
+#[test]
+fn a_lock_owes_nothing_to_dead_locks_dead_waiters_or_other_processes() {
+    let bench = Bench::with("misleading.c");
+    let library = ["-shared", "-fPIC"];
+    bench.build("plugin.c", "first.so", &library);
+    bench.build("plugin.c", "other.so", &[&library[..], &["-Dplugin_lock=other_lock"]].concat());
+    let truth = bench.record(&["--", "./app"]);
+    let blame = bench.blame();
+    blame.assert_blames(&truth, &["in_plugin", "holds_reused"]);
+    assert_eq!(blame.under("after_cancellation"), 0);
+    assert_near(blame.under("[unattributed]"), truth.of("wait", "waits_for_child"), 5.0, &blame);
+
+    let table = bench.json(&["--locks"]);
+    for name in ["plugin_lock", "other_lock", "heap lock in holds_reused"] {
+        assert_eq!(find(&table["locks"], "name", name)["contended"], 1);
     }
 }
 

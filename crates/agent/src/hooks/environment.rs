@@ -10,8 +10,10 @@ use crate::real::Strings;
 use crate::sys;
 
 const PRELOAD: &[u8] = b"LD_PRELOAD";
+/// The variables, and the bytes for our own two, that fit on a signal handler's stack.
+const SMALL: (usize, usize) = (128, 256);
 /// A larger environment is passed on as it is.
-const MAX_VARIABLES: usize = 1024;
+const LARGE: (usize, usize) = (1024, 2048);
 
 /// A null-terminated array of `NAME=value` strings, or null for none.
 #[derive(Clone, Copy)]
@@ -51,23 +53,31 @@ impl Environment {
     pub fn run<T>(self, agent: &CStr, live: Option<&CStr>, start: impl FnOnce(Strings) -> T) -> T {
         let preloaded = self.preloads().any(|library| library == agent.to_bytes());
         let named = self.get(PATH_VARIABLE.to_bytes()).is_some();
+        let longest = (self.get(PRELOAD).map_or(0, <[u8]>::len) + agent.count_bytes())
+            .max(live.map_or(0, CStr::count_bytes));
+        // The slack is for our two variables and the null, and for a name and its punctuation.
+        let is_small = self.variables().count() + 3 <= SMALL.0 && longest + 32 <= SMALL.1;
+        let agent = agent.to_bytes();
         match live {
             Some(_) if preloaded && named => start(self.0),
             None if !preloaded => start(self.0),
-            _ => self.run_changed(agent.to_bytes(), live, named, start),
+            _ if is_small => {
+                self.run_changed::<{ SMALL.0 }, { SMALL.1 }, _>(agent, live, named, start)
+            }
+            _ => self.run_changed::<{ LARGE.0 }, { LARGE.1 }, _>(agent, live, named, start),
         }
     }
 
     #[inline(never)]
-    fn run_changed<T>(
+    fn run_changed<const VARIABLES: usize, const BYTES: usize, T>(
         self,
         agent: &[u8],
         live: Option<&CStr>,
         named: bool,
         start: impl FnOnce(Strings) -> T,
     ) -> T {
-        let (mut preload, mut name) = ([0; 2048], [0; 1024]);
-        let mut variables = [std::ptr::null::<c_char>(); MAX_VARIABLES];
+        let (mut preload, mut name) = ([0; BYTES], [0; BYTES]);
+        let mut variables = [std::ptr::null::<c_char>(); VARIABLES];
         let mut fill = || {
             let libraries = self.preloads().filter(|&library| library != agent);
             let list = libraries.chain(live.map(|_| agent)).flat_map(|one| [b":", one]).skip(1);
@@ -80,7 +90,7 @@ impl Environment {
             };
             let kept = self.variables().filter(|variable| value_of(variable, PRELOAD).is_none());
             for (index, variable) in kept.chain([preload]).chain(name).enumerate() {
-                *variables[..MAX_VARIABLES - 1].get_mut(index)? = variable.as_ptr();
+                *variables[..VARIABLES - 1].get_mut(index)? = variable.as_ptr();
             }
             Some(())
         };

@@ -8,7 +8,7 @@ use lockprof_profile::live::{Obstacle, Outsider};
 use super::environment::Environment;
 use crate::process::{self, Session};
 use crate::real::{self, Strings};
-use crate::{target, unwind};
+use crate::{sys, target, unwind};
 
 unsafe extern "C" {
     static mut environ: Strings;
@@ -22,7 +22,11 @@ enum Program {
 }
 
 fn note_obstacle(session: &Session, path: &CStr) -> Option<Obstacle> {
-    let obstacle = target::obstacle(path)?;
+    let out_of_reach = || {
+        let is_refused = !sys::may_access(session.path, libc::R_OK | libc::W_OK);
+        (is_refused && sys::may_access(path, libc::X_OK)).then_some(Obstacle::OutOfReach)
+    };
+    let obstacle = target::obstacle(path).or_else(out_of_reach)?;
     session.log().push_with(&[path.to_bytes()], |new: &Outsider| obstacle.store(&new.obstacle));
     Some(obstacle)
 }

@@ -1,11 +1,11 @@
-//! The calls by which a program could take over, or block, the sampling signal.
+//! The calls by which a program could take over, block or misplace the sampling signal.
 
 use std::ffi::c_int;
 
 use libc::{sighandler_t, sigset_t};
 
 use crate::signal::{self as shared, SIGNAL};
-use crate::{process, real};
+use crate::{process, real, signal_stack};
 
 fn is_shared(number: c_int) -> bool {
     number == SIGNAL && process::session().is_some_and(process::Session::is_this_process)
@@ -26,7 +26,8 @@ pub unsafe extern "C" fn sigaction(
     // SAFETY: the program's own call; its pointers are null or point to actions.
     unsafe {
         if !is_shared(number) {
-            let status = real::sigaction(number, new, old);
+            let change = |new| real::sigaction(number, new, old);
+            let status = signal_stack::change_action(number, new, old, change);
             // A child that we do not follow has inherited our handler.
             if let Some(old) = old.as_mut().filter(|old| status == 0 && shared::is_ours(old)) {
                 *old = shared::program_action();
@@ -42,6 +43,12 @@ pub unsafe extern "C" fn sigaction(
         }
     }
     0
+}
+
+#[cfg_attr(preload, unsafe(no_mangle))]
+pub unsafe extern "C" fn sigaltstack(new: *const libc::stack_t, old: *mut libc::stack_t) -> c_int {
+    // SAFETY: the program's own call.
+    unsafe { signal_stack::change(!new.is_null(), old, || real::sigaltstack(new, old)) }
 }
 
 #[cfg_attr(preload, unsafe(no_mangle))]

@@ -6,7 +6,9 @@ use std::mem::MaybeUninit;
 use libc::{pthread_attr_t, pthread_t};
 
 use crate::arch::{self, Routine};
-use crate::seat::{Seat, Start};
+use crate::sampler::{self, Source};
+use crate::seat::Seat;
+use crate::start::Start;
 use crate::{process, real, signal};
 
 /// # Safety
@@ -23,6 +25,17 @@ unsafe fn stack_bytes(attributes: *const pthread_attr_t) -> usize {
     size
 }
 
+/// The kernel's id, which glibc gives out only as part of the thread's clock.
+///
+/// # Safety
+/// `thread` has not ended.
+unsafe fn tid(thread: pthread_t) -> Option<u32> {
+    let mut clock = 0;
+    // SAFETY: the caller's promise.
+    (unsafe { libc::pthread_getcpuclockid(thread, &mut clock) } == 0)
+        .then_some(!(clock >> 3) as u32)
+}
+
 #[cfg_attr(preload, unsafe(no_mangle))]
 pub unsafe extern "C" fn pthread_create(
     thread: *mut pthread_t,
@@ -35,16 +48,21 @@ pub unsafe extern "C" fn pthread_create(
     let create = |function, argument| unsafe {
         signal::with_program_mask(|| real::pthread_create(thread, attributes, function, argument))
     };
-    let Some(seat) = process::session().and_then(|_| Seat::claim()) else {
+    let Some((session, seat)) = process::session().and_then(|one| Some((one, Seat::claim()?)))
+    else {
         return create(function, argument);
     };
     // SAFETY: the program vouches for its attributes.
     let stack_bytes = unsafe { stack_bytes(attributes) };
-    seat.start.set(Some(Start { routine: Routine { function, argument }, stack_bytes }));
     let entry = arch::thread_entry as *const () as usize;
     let status = create(entry, std::ptr::from_ref(seat).cast_mut().cast());
     if status != 0 {
         seat.vacate();
+        return status;
     }
-    status
+    // SAFETY: the new thread is held at the gate, so it has not ended or freed `thread`.
+    let event =
+        unsafe { tid(*thread) }.map_or(Source::None, |tid| sampler::start_event(session, tid));
+    seat.gate.open(Start { routine: Routine { function, argument }, stack_bytes, event });
+    0
 }

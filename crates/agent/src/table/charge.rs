@@ -92,7 +92,7 @@ impl Table {
         });
         let stride = if familiar.is_some() { ACQUISITION_STRIDE } else { 1 };
         let unwound = (self.random.below(stride) == 0)
-            .then(|| self.sample(site, Metric::Acquire, lock, stride))
+            .then(|| self.sample(site, Metric::Acquire, None, stride))
             .flatten();
         Some(Attempt {
             account: unwound.map(|sample| sample.account).or(familiar)?,
@@ -113,7 +113,7 @@ impl Table {
             Some(_) => self.wait_pacer.by_count(ticket.since, &mut self.random),
             None => Some(1),
         };
-        let sample = stride.and_then(|stride| self.sample(site, Metric::Wait, lock, stride));
+        let sample = stride.and_then(|stride| self.sample(site, Metric::Wait, None, stride));
         let account = sample.map(|sample| sample.account).or(known);
         DIRECTORY.0.mark_contended(site.lock);
 
@@ -125,10 +125,21 @@ impl Table {
         self.thread.waiting_since.set(ticket.since);
         let measured =
             site.kind != LockKind::Spin && sample.is_some() && self.random.below(CPU_STRIDE) == 0;
-        Wait { ticket, account, sample, cpu: measured.then(|| sys::cpu_time(0)).flatten() }
+        let cpu = measured.then(|| sys::cpu_time(0)).flatten();
+        *self.waiting.insert(Wait { ticket, account, sample, cpu })
     }
 
-    pub fn end_wait(&mut self, site: Site, wait: Wait, now: u64, took: bool, handoff: u64) {
+    /// Ends a wait that the thread never returned from, as when it was cancelled asynchronously.
+    pub fn abandon_wait(&mut self) {
+        if let Some(wait) = self.waiting {
+            let now = LEDGER.0.end_wait(wait.ticket, false, sys::now).at;
+            self.end_wait(None, wait, now, false, 0);
+        }
+    }
+
+    /// `site` is `None` if the call is no longer on the stack.
+    pub fn end_wait(&mut self, site: Option<Site>, wait: Wait, now: u64, took: bool, handoff: u64) {
+        self.waiting = None;
         self.thread.waiting_since.set(0);
         let Some(account) = wait.account else { return };
         let ns = now.saturating_sub(wait.ticket.since);
@@ -139,7 +150,7 @@ impl Table {
         account.longest_wait.set(account.longest_wait.get().max(ns));
 
         if ns >= LONG_WAIT_NS {
-            let late = || self.sample(site, Metric::Wait, account.lock.id(), 1);
+            let late = || self.sample(site?, Metric::Wait, account.lock.id(), 1);
             if let Some(sample) = wait.sample.or_else(late) {
                 sample.tally.weight.add(ns);
             }
@@ -185,6 +196,7 @@ impl Table {
         self.accounts.get(&lock?).copied().filter(|account| charged(account))
     }
 
+    /// Unwinds. `lock` is the record to charge, if it is not for whatever is at the address now.
     #[inline(never)]
     fn sample(
         &mut self,
@@ -193,7 +205,7 @@ impl Table {
         lock: Option<Id<Lock>>,
         stride: u64,
     ) -> Option<Sample> {
-        self.with_room(|table| {
+        self.with_room(site.caller, |table| {
             let node = table.context(Origin::Call(site.caller.registers()))?;
             let lock = lock.or_else(|| table.identify(site, node))?;
             let acquired = table.acquisition(site, metric);

@@ -9,16 +9,17 @@ use std::hash::Hash;
 use lockprof_profile::live::{
     Account, Entry, Id, Lock, LockKind, Log, Metric, Module, Node, Tally, Thread,
 };
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 pub use charge::{Debt, Site};
 
+use crate::arch::Caller;
 use crate::directory::DIRECTORY;
 use crate::pacer::{Census, Pacer, Random};
 use crate::process::Session;
 use crate::seat::{Seat, SideStack};
 use crate::unwind::{self, Frame, Origin, Stack, Walker};
-use crate::{HEAP, arch, sys};
+use crate::{HEAP, sys};
 
 /// After this many threads in a process, each seat's further threads share one record.
 const DISTINCT_THREADS: u64 = 4096;
@@ -26,6 +27,7 @@ const DISTINCT_THREADS: u64 = 4096;
 const DISTINCT_HEAP_LOCKS: u64 = 8;
 /// Free stack above which the agent need not move to its own.
 const AMPLE_STACK_BYTES: u64 = 32 << 10;
+const MAX_ROOMY_CALLS: usize = 2048;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum LockKey {
@@ -49,6 +51,10 @@ pub struct Table {
     pooled: bool,
     side_stack: SideStack,
     walker: Walker,
+    /// The stack pointers and return addresses of calls that had ample stack beneath them.
+    roomy_calls: FxHashSet<(u64, u64)>,
+    /// The wait in progress.
+    waiting: Option<charge::Wait>,
     nodes: FxHashMap<(Option<Id<Node>>, Frame), Id<Node>>,
     /// The latest record for each key, and how many there have been.
     locks: FxHashMap<(LockKey, LockKind), (Entry<'static, Lock>, u64)>,
@@ -113,6 +119,8 @@ impl Table {
                     pooled: false,
                     side_stack: seat.side_stack,
                     walker: Walker::new(),
+                    roomy_calls: FxHashSet::default(),
+                    waiting: None,
                     nodes: FxHashMap::default(),
                     locks: FxHashMap::default(),
                     accounts: FxHashMap::default(),
@@ -128,6 +136,7 @@ impl Table {
         }
         let table = slot.as_mut()?;
         table.walker.stack = stack;
+        table.roomy_calls.clear();
         let thread = table.thread;
         thread.tid.set(sys::tid().into());
         thread.count.add(1);
@@ -139,6 +148,7 @@ impl Table {
 
     pub fn close(&mut self, countdown: i32) {
         self.countdown = countdown;
+        self.abandon_wait();
         self.refresh();
     }
 
@@ -158,14 +168,33 @@ impl Table {
         self.thread.name[1].set((name >> 64) as u64);
     }
 
-    /// Runs `work` with enough stack to unwind. It must not call this again.
-    fn with_room<T>(&mut self, work: impl FnOnce(&mut Self) -> Option<T>) -> Option<T> {
-        if self.stack().room_below(arch::stack_pointer()) >= AMPLE_STACK_BYTES {
+    /// Runs `work`, which unwinds from `caller`, with enough stack. It must not call this again.
+    ///
+    /// The side stack costs two system calls, so a call that has been seen before stays where it
+    /// is. Its address alone is no proof of room: a coroutine's stack may be a local array.
+    fn with_room<T>(
+        &mut self,
+        caller: Caller,
+        work: impl FnOnce(&mut Self) -> Option<T>,
+    ) -> Option<T> {
+        let call = (caller.registers().sp(), caller.return_address());
+        if self.roomy_calls.contains(&call) {
             return apart(|| work(self));
         }
         let side_stack = self.side_stack;
+        let work_and_learn = || {
+            let result = work(self);
+            if self.walker.was_on_own_stack
+                && self.stack().room_below(call.0) >= AMPLE_STACK_BYTES
+                && self.roomy_calls.len() < MAX_ROOMY_CALLS
+                && self.roomy_calls.try_reserve(1).is_ok()
+            {
+                self.roomy_calls.insert(call);
+            }
+            result
+        };
         // SAFETY: having the table proves that the seat is ours, and callers do not nest.
-        unsafe { side_stack.run(|| work(self)) }?
+        unsafe { side_stack.run(work_and_learn) }?
     }
 
     /// Unwinds the stack into a chain of nodes, and returns its leaf.
@@ -186,11 +215,16 @@ impl Table {
 
     /// The record for the lock at `site`, which is being used in `context`.
     fn identify(&mut self, site: Site, context: Id<Node>) -> Option<Id<Lock>> {
+        let place = unwind::locate(site.lock.0, &mut self.log);
         if let Some(known) = DIRECTORY.0.find(site.lock) {
-            return Some(known);
+            // `dlclose` ends a static lock with no call of `destroy`.
+            let module = self.session.arena.get(known).and_then(|lock| lock.module.id());
+            if module == place.map(|(module, _)| module) {
+                return Some(known);
+            }
+            DIRECTORY.0.forget(site.lock);
         }
-        let key = unwind::locate(site.lock.0, &mut self.log)
-            .map_or(LockKey::Heap(context), |(module, address)| LockKey::Static(module, address));
+        let key = place.map_or(LockKey::Heap(context), |(module, at)| LockKey::Static(module, at));
         let distinct = if matches!(key, LockKey::Heap(_)) { DISTINCT_HEAP_LOCKS } else { 1 };
         let lock = match self.locks.get(&(key, site.kind)).copied() {
             Some((lock, made)) if made >= distinct => lock,

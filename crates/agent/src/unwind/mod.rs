@@ -76,6 +76,8 @@ pub enum Origin {
 
 pub struct Walker {
     pub stack: Stack,
+    /// Whether the last walk stayed on the thread's own stack, all the way to its root.
+    pub was_on_own_stack: bool,
     cache: arch::UnwindCache<Compact>,
     /// Has no modules, so it follows frame pointers: the only hope in generated code.
     fallback: Unwinder,
@@ -86,6 +88,7 @@ impl Walker {
     pub fn new() -> Self {
         Self {
             stack: Stack::UNKNOWN,
+            was_on_own_stack: false,
             cache: arch::UnwindCache::new_in(),
             fallback: Unwinder::new(),
             frames: Vec::with_capacity(MAX_FRAMES + 1),
@@ -95,6 +98,7 @@ impl Walker {
     /// The calling thread's frames, innermost first. It needs about 12 KiB of stack.
     pub fn walk(&mut self, origin: Origin, log: &mut Log) -> &[Frame] {
         self.frames.clear();
+        self.was_on_own_stack = false;
         if self.follow(origin, log).is_none() {
             // What lies beyond the last known module is likely to be a misread frame pointer.
             let last_known = self.frames.iter().rposition(|frame| frame.module.is_some());
@@ -113,13 +117,13 @@ impl Walker {
         let mut reader = self.stack.reader(registers.sp());
         let mut module: Option<&Module> = None;
         // The frames so far that belong to signal handlers.
-        let mut in_handlers = 0;
+        let (mut in_handlers, mut was_signalled) = (0, false);
         for _ in 0..MAX_FRAMES {
             if address.address() == signal::restorer() {
                 registers = arch::interrupted(registers.sp(), |at| reader.read(at))?;
                 address = FrameAddress::from_instruction_pointer(registers.ip());
                 reader = self.stack.reader(registers.sp());
-                in_handlers = self.frames.len();
+                (in_handlers, was_signalled) = (self.frames.len(), true);
                 continue;
             }
             let code = address.address_for_lookup();
@@ -134,6 +138,7 @@ impl Walker {
             let unwinder = module.map_or(&self.fallback, |module| &module.unwinder);
             let mut read = |at| reader.read(at).ok_or(());
             let before = registers;
+            self.was_on_own_stack = !was_signalled && self.stack.is_root(before.sp());
             match unwinder.unwind_frame(address, &mut registers, &mut self.cache, &mut read) {
                 Ok(Some(caller)) => address = FrameAddress::from_return_address(caller)?,
                 // The loader's entry point has no unwind information.

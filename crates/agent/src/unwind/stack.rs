@@ -20,10 +20,12 @@ fn start_of_process() -> u64 {
 pub struct Stack {
     low: u64,
     high: u64,
+    /// Only the frames that start the thread are at or above this.
+    root: u64,
 }
 
 impl Stack {
-    pub const UNKNOWN: Self = Self { low: 0, high: 0 };
+    pub const UNKNOWN: Self = Self { low: 0, high: 0, root: u64::MAX };
 
     pub fn of_main_thread() -> Self {
         let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
@@ -31,23 +33,28 @@ impl Stack {
         unsafe { libc::getrlimit(libc::RLIMIT_STACK, &mut limit) };
         // Arguments and the environment count against the limit too.
         let high = start_of_process();
-        Self { low: high - limit.rlim_cur.min(64 << 20) / 2, high }
+        Self { low: high - limit.rlim_cur.min(64 << 20) / 2, high, root: high - 64 }
     }
 
     /// glibc puts a thread's descriptor at the top of its stack. `pthread_getattr_np` would be
     /// exact, but it calls `malloc`.
-    pub fn of_new_thread(size: usize) -> Self {
+    pub fn of_new_thread(size: usize, entry_pointer: u64) -> Self {
         const DESCRIPTOR_BYTES: usize = 2 * PAGE_BYTES;
         // SAFETY: always safe to call.
         let high = unsafe { libc::pthread_self() };
-        Self { low: high.saturating_sub(size.saturating_sub(DESCRIPTOR_BYTES) as u64), high }
+        let low = high.saturating_sub(size.saturating_sub(DESCRIPTOR_BYTES) as u64);
+        Self { low, high, root: entry_pointer }
     }
 
     fn contains(self, pointer: u64) -> bool {
         (self.low..self.high).contains(&pointer)
     }
 
-    /// Zero on a coroutine's stack, or a signal handler's.
+    pub fn is_root(self, pointer: u64) -> bool {
+        (self.root..=self.high).contains(&pointer)
+    }
+
+    /// Wrong on a coroutine's or signal handler's stack that is an array within this one.
     pub fn room_below(self, pointer: u64) -> u64 {
         if self.contains(pointer) { pointer - self.low } else { 0 }
     }

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use lockprof_profile::file::{self, Profile};
 use lockprof_profile::live::{Arena, Entry, Id, Lock, LockKind, Metric};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::amount;
 use super::books::Tally;
@@ -15,8 +15,16 @@ use crate::symbols::Callee;
 
 pub type Rows = FxHashMap<Id<Lock>, u32>;
 
-/// Where a heap lock is taken, with the acquisitions and the waiting seen at each place.
-type Places = BTreeMap<String, (u64, u64)>;
+/// What was seen at one place where a heap lock is taken. The greatest names the lock.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+struct Use {
+    /// A place that neither waited nor was blamed may belong to an earlier lock at the address.
+    is_contended: bool,
+    acquisitions: u64,
+    wait: u64,
+}
+
+type Places = BTreeMap<String, Use>;
 
 fn kind_name(kind: LockKind) -> &'static str {
     match kind {
@@ -95,19 +103,26 @@ fn uses(
     let roles = Roles::new(profile);
     let mut places: FxHashMap<_, _> =
         heap.iter().map(|(lock, ..)| (lock.id, Places::new())).collect();
+    let user = |tally: &Tally| {
+        let site = profile.contexts[roles.site(profile, tally.context) as usize];
+        (tally.lock, profile.frames[site.frame as usize].function)
+    };
+    let blamed: FxHashSet<_> =
+        tallies.iter().filter(|tally| tally.metric == Metric::Blame).map(user).collect();
     for tally in
         tallies.iter().filter(|tally| matches!(tally.metric, Metric::Acquire | Metric::Wait))
     {
         if let Some(places) = tally.lock.and_then(|lock| places.get_mut(&lock)) {
-            let (acquisitions, wait) =
-                places.entry(place(profile, &roles, tally.context)).or_default();
-            *if tally.metric == Metric::Wait { wait } else { acquisitions } += tally.weight;
+            let use_ = places.entry(place(profile, &roles, tally.context)).or_default();
+            let waited = tally.metric == Metric::Wait;
+            *if waited { &mut use_.wait } else { &mut use_.acquisitions } += tally.weight;
+            use_.is_contended |= waited || blamed.contains(&user(tally));
         }
     }
     let group = |(lock, kind, first_seen): (Entry<Lock>, _, _)| Group {
         kind,
         places: (places.remove(&lock.id).filter(|places| !places.is_empty()))
-            .unwrap_or_else(|| [(place(profile, &roles, first_seen), (0, 0))].into()),
+            .unwrap_or_else(|| [(place(profile, &roles, first_seen), Use::default())].into()),
         records: vec![lock.id],
         instances: amount(&lock.instances),
     };
@@ -137,9 +152,11 @@ fn group(mut singles: Vec<Group>) -> Vec<Group> {
         let group = &mut groups[index];
         group.records.extend(single.records);
         group.instances += single.instances;
-        for (place, (acquisitions, wait)) in single.places {
+        for (place, use_) in single.places {
             let sum = group.places.entry(place).or_default();
-            *sum = (sum.0 + acquisitions, sum.1 + wait);
+            sum.is_contended |= use_.is_contended;
+            sum.acquisitions += use_.acquisitions;
+            sum.wait += use_.wait;
         }
     }
     groups

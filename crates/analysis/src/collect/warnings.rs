@@ -17,6 +17,7 @@ pub fn obstacle(obstacle: Obstacle) -> &'static str {
         Obstacle::Bits32 => "is a 32-bit program",
         Obstacle::OtherProcessor => "is built for another processor",
         Obstacle::Musl => "is linked against musl",
+        Obstacle::OutOfReach => "was started as another user or under another root",
     }
 }
 

@@ -51,6 +51,10 @@ pub fn run(options: &Record) -> Result<u8, Failure> {
     let pid = child.id();
     let status = child::wait(child, &signals)?;
 
+    if i32::from(status) == 128 + libc::SIGSYS {
+        say("the program's seccomp filter may have killed it for a system call of the agent's");
+    }
+
     let nanoseconds = |time: Duration| time.as_nanos() as u64;
     let run = Run {
         command: options.command.iter().map(|word| names::text(word.as_bytes())).collect(),

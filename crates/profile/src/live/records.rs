@@ -197,5 +197,7 @@ codes! {
         Bits32,
         OtherProcessor,
         Musl,
+        /// It could not open the live tables.
+        OutOfReach,
     }
 }

@@ -1,0 +1,159 @@
+//! Where the kernel delivers samples. Its frame takes kilobytes, which a small thread or a
+//! coroutine may not have left.
+//!
+//! | the program's alternate stack | the kernel has | the program is shown |
+//! |---|---|---|
+//! | none, or too small for a signal | ours | its own setting |
+//! | large enough | the program's | the same |
+//!
+//! The program's may have room for only one signal, so handlers that run on it block samples.
+
+use std::ffi::c_int;
+use std::ptr::{NonNull, null, null_mut};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use libc::{sigaction, stack_t};
+use nix::errno::Errno;
+
+use crate::arch::PAGE_BYTES;
+use crate::local::Local;
+use crate::signal::SIGNAL;
+use crate::sys::{self, syscall};
+
+/// The program's `SA_ONSTACK` handlers run here too. Untouched pages cost nothing.
+const BYTES: usize = 256 << 10;
+/// What our handler needs, beyond the kernel's frame, to reach the side stack.
+const HANDLER_BYTES: usize = 1024;
+/// The libc crate lacks this.
+const SC_MINSIGSTKSZ: c_int = 249;
+const NONE: stack_t = stack_t { ss_sp: null_mut(), ss_flags: libc::SS_DISABLE, ss_size: 0 };
+
+/// The signals to whose handlers' masks we added ours. Relaxed: it only corrects what is shown.
+static WIDENED: AtomicU64 = AtomicU64::new(0);
+
+#[derive(Clone, Copy)]
+pub struct SignalStack(NonNull<u8>);
+
+/// A thread's part in this.
+#[derive(Clone, Copy)]
+pub struct State {
+    ours: Option<SignalStack>,
+    /// The program's setting while the kernel has ours. A size of zero is none.
+    hidden: stack_t,
+}
+
+/// # Safety
+/// `new` is null, or describes memory that may be a stack.
+unsafe fn exchange(new: *const stack_t) -> Result<stack_t, Errno> {
+    let mut old = NONE;
+    // SAFETY: the caller's promise.
+    unsafe { syscall!(SYS_sigaltstack, new, &raw mut old) }.map(|_| old)
+}
+
+fn current() -> stack_t {
+    // SAFETY: changes nothing.
+    unsafe { exchange(null()) }.unwrap_or(NONE)
+}
+
+impl State {
+    fn is_ours(self, stack: stack_t) -> bool {
+        self.ours.is_some_and(|ours| ours.0.as_ptr() == stack.ss_sp.cast())
+    }
+
+    /// Puts ours in place of a stack that will not do.
+    fn cover(mut self) {
+        let stack = current();
+        // SAFETY: always safe to call.
+        let needed = unsafe { libc::sysconf(SC_MINSIGSTKSZ) } as usize + HANDLER_BYTES;
+        if let Some(ours) = self.ours.filter(|_| stack.ss_size < needed) {
+            self.hidden = stack;
+            let ours = stack_t { ss_sp: ours.0.as_ptr().cast(), ss_flags: 0, ss_size: BYTES };
+            // SAFETY: the memory is never freed, and is this thread's until `withdraw`.
+            let _ = unsafe { exchange(&ours) };
+        }
+        Local::get().signal_stack.set(self);
+    }
+}
+
+impl SignalStack {
+    pub fn new() -> Option<Self> {
+        let guard = sys::map_private(PAGE_BYTES + BYTES)?;
+        // SAFETY: both addresses are in the fresh mapping.
+        unsafe {
+            let _ = syscall!(SYS_mprotect, guard.as_ptr(), PAGE_BYTES, libc::PROT_NONE);
+            Some(Self(guard.add(PAGE_BYTES)))
+        }
+    }
+
+    /// Makes this the calling thread's, unless that has kept one across `fork`.
+    pub fn offer(self) {
+        let state = Local::get().signal_stack.get();
+        State { ours: state.ours.or(Some(self)), ..state }.cover();
+    }
+}
+
+/// The calling thread gives up our stack, for its seat's next thread.
+pub fn withdraw() {
+    let state = Local::get().signal_stack.replace(State { ours: None, hidden: NONE });
+    if state.is_ours(current()) {
+        // SAFETY: names no memory.
+        let _ = unsafe { exchange(&NONE) };
+    }
+}
+
+/// Carries out `sigaltstack` through `change`, which returns zero on success.
+///
+/// # Safety
+/// `old` is null or points to a stack's description.
+pub unsafe fn change(is_setting: bool, old: *mut stack_t, change: impl FnOnce() -> c_int) -> c_int {
+    let state = Local::get().signal_stack.get();
+    let mask = sys::mask_signals(libc::SIG_SETMASK, u64::MAX);
+    let status = change();
+    // SAFETY: the caller's promise.
+    if let Some(old) = unsafe { old.as_mut() }.filter(|old| status == 0 && state.is_ours(**old)) {
+        *old = match state.hidden {
+            stack_t { ss_size: 0, .. } => NONE,
+            hidden => stack_t { ss_flags: hidden.ss_flags | old.ss_flags, ..hidden },
+        };
+    }
+    if is_setting && status == 0 {
+        state.cover();
+    }
+    sys::mask_signals(libc::SIG_SETMASK, mask);
+    status
+}
+
+/// Carries out `sigaction` through `change`, so that no sample nests on an alternate stack.
+///
+/// # Safety
+/// `new` and `old` are null or point to actions.
+pub unsafe fn change_action(
+    number: c_int,
+    new: *const sigaction,
+    old: *mut sigaction,
+    change: impl FnOnce(*const sigaction) -> c_int,
+) -> c_int {
+    let bit = 1u64.wrapping_shl(number as u32);
+    // SAFETY: the caller's promise. It is a copy, since `new` and `old` may be the same.
+    unsafe {
+        let mut request = new.as_ref().copied();
+        let widens = request.as_mut().is_some_and(|new| {
+            new.sa_flags & libc::SA_ONSTACK != 0
+                && libc::sigismember(&new.sa_mask, SIGNAL) == 0
+                && libc::sigaddset(&mut new.sa_mask, SIGNAL) == 0
+        });
+        let status = change(request.as_ref().map_or(null(), std::ptr::from_ref));
+        if status == 0 {
+            let before = match request {
+                None => WIDENED.load(Relaxed),
+                Some(_) if widens => WIDENED.fetch_or(bit, Relaxed),
+                Some(_) => WIDENED.fetch_and(!bit, Relaxed),
+            };
+            if let Some(old) = old.as_mut().filter(|_| before & bit != 0) {
+                libc::sigdelset(&mut old.sa_mask, SIGNAL);
+            }
+        }
+        status
+    }
+}

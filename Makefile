@@ -20,7 +20,7 @@ test:
 	$(CARGO) test --locked --workspace
 
 test-apps:
-	.ci/debian sysbench pigz rocksdb-tools
+	.ci/debian sysbench pigz rocksdb-tools pkg-config libglib2.0-dev libabsl-dev
 	$(CARGO) test --locked --workspace --test apps -- --nocapture --test-threads 1
 
 test-install: dist
@@ -32,15 +32,16 @@ bench:
 lint:
 	$(CARGO) fmt --check
 	$(CARGO) clippy --locked --all-targets -- -D warnings
-	rustfmt --check --edition 2024 fixtures/*.rs
-	clang-format --dry-run --Werror $(NATIVE) fixtures/*.h
+	rustfmt --check --edition 2024 fixtures/*.rs fixtures/rust/src/main.rs
+	$(CARGO) clippy --locked --manifest-path fixtures/rust/Cargo.toml --target-dir "$(TARGET)" -- -D warnings
+	clang-format --dry-run --Werror $(NATIVE) fixtures/*.h crates/sync/include/*.h
 	cppcheck --quiet --error-exitcode=1 --inline-suppr --enable=warning,performance,portability $(NATIVE)
 	shellcheck .ci/*
 
 dist: build
 	rm -rf dist/$(PACKAGE)
 	mkdir -p dist/$(PACKAGE)
-	cp -R "$(LOCKPROF)" README.md docs LICENSE-* dist/$(PACKAGE)
+	cp -R "$(LOCKPROF)" crates/sync/include README.md docs LICENSE-* dist/$(PACKAGE)
 	.ci/licences >> dist/$(PACKAGE)/LICENSE-THIRD-PARTY
 	tar -C dist --owner=0 --group=0 --numeric-owner -czf dist/$(PACKAGE).tar.gz $(PACKAGE)
 	@echo "Wrote dist/$(PACKAGE).tar.gz"

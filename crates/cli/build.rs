@@ -1,4 +1,5 @@
-//! Builds the agent into a shared library, for the command to embed.
+//! Builds the agent into a shared library, and into an object for static programs, for the command
+//! to embed.
 //!
 //! Cargo cannot yet make one package depend on another's library file, so this runs a second
 //! cargo. The agent is always optimised, whatever the profile of the command around it.
@@ -87,8 +88,12 @@ fn compile(package: &Path, out: &Path) -> PathBuf {
     out.join("target").join(target).join("agent/libpreload.a")
 }
 
+fn linker() -> Command {
+    Command::new(env::var_os("RUSTC_LINKER").unwrap_or("cc".into()))
+}
+
 fn link(archive: &Path, exports: &Path, library: &Path) {
-    let mut linker = Command::new(env::var_os("RUSTC_LINKER").unwrap_or("cc".into()));
+    let mut linker = linker();
     linker.args(["-shared", "-u", "pthread_mutex_lock", "-o"]).arg(library).arg(archive);
     linker.args(["-Xlinker", "--version-script", "-Xlinker"]).arg(exports);
     // Lazy binding would run the loader inside a signal handler, and the agent's calls of its own
@@ -98,15 +103,55 @@ fn link(archive: &Path, exports: &Path, library: &Path) {
     require("linking the agent, which needs glibc 2.35 or later", &run(&mut linker));
 }
 
+/// The functions that the library exports.
+fn hooks(library: &Path) -> Vec<String> {
+    let output =
+        run(Command::new("nm").args(["-D", "--defined-only", "--format=posix"]).arg(library));
+    require("listing the agent's hooks", &output);
+    let text = String::from_utf8_lossy(&output.stdout);
+    let functions = text.lines().filter_map(|line| line.split_once(" T "));
+    functions.filter_map(|(name, _)| Some(name.split('@').next()?.into())).collect()
+}
+
+/// The same code, with its hooks named for `--wrap` and all else local, so that it cannot clash
+/// with the Rust library in a program.
+fn make_object(archive: &Path, script: &Path, library: &Path, out: &Path) {
+    // Programs call this one by its own name.
+    const MARK: &str = "lockprof_mark";
+    let (object, mut hooks) = (out.join("agent.o"), hooks(library));
+    let mut linker = linker();
+    linker
+        .args(["-r", "-nostdlib", "-Wl,--gc-sections", "-o"])
+        .arg(&object)
+        .arg(archive)
+        .arg("-T")
+        .arg(script);
+    require(
+        "linking the agent as an object",
+        &run(linker.args(hooks.iter().flat_map(|hook| ["-u", hook]))),
+    );
+
+    hooks.retain(|hook| hook != MARK);
+    let mut objcopy = Command::new("objcopy");
+    objcopy.args(["--strip-debug", "-R", ".group", "-R", ".llvm*", "-G", MARK]).arg(&object);
+    for hook in &hooks {
+        objcopy.args([format!("--redefine-sym={hook}=__wrap_{hook}"), format!("-G__wrap_{hook}")]);
+    }
+    require("renaming the agent's hooks", &run(&mut objcopy));
+    fs::write(out.join("hooks.txt"), hooks.join("\n")).unwrap();
+}
+
 fn main() {
     let (package, out) = (variable("CARGO_MANIFEST_DIR"), variable("OUT_DIR"));
     let agent = variable("DEP_LOCKPROF_AGENT_SOURCE");
     let profile = variable("DEP_LOCKPROF_PROFILE_SOURCE");
-    let exports = package.join("agent.map");
-    for input in [&agent, &profile, &exports] {
+    let (exports, script) = (package.join("agent.map"), package.join("agent.ld"));
+    for input in [&agent, &profile, &exports, &script] {
         println!("cargo::rerun-if-changed={}", input.display());
     }
     fs::write(out.join("Cargo.toml"), manifest(&agent, &profile)).unwrap();
     fs::write(out.join("lib.rs"), "extern crate lockprof_agent;\n").unwrap();
-    link(&compile(&package, &out), &exports, &out.join("agent.so"));
+    let (archive, library) = (compile(&package, &out), out.join("agent.so"));
+    link(&archive, &exports, &library);
+    make_object(&archive, &script, &library, &out);
 }

@@ -11,14 +11,15 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use lockprof_profile::live::{self, Id, Lock};
 
-use crate::ledger::LockAddress;
+use crate::address::{ADDRESS_BITS, KIND_BITS, LockAddress};
 use crate::sys::Pages;
 
-const SET_BITS: u32 = 13;
+const SET_BITS: u32 = 14;
 const WAYS: usize = 8;
 const ID_BITS: u32 = (live::MAX_BYTES / 8).ilog2();
 const CONTENDED: u64 = 1 << ID_BITS;
 const TAG: u64 = u64::MAX << (ID_BITS + 1);
+const _: () = assert!(ADDRESS_BITS + KIND_BITS - SET_BITS <= TAG.count_ones());
 
 pub static DIRECTORY: Pages<Directory> = Pages(Directory::new());
 
@@ -36,9 +37,9 @@ impl Directory {
     /// The set for `lock` and its tag, which between them determine the address.
     #[inline]
     fn place(&self, lock: LockAddress) -> (&[AtomicU64; WAYS], u64) {
-        let high = lock.0 >> (2 + SET_BITS);
-        let set = ((lock.0 >> 2) ^ high.wrapping_mul(0x9e37_79b9)) as usize % self.0.len();
-        (&self.0[set], (high + 1) << (ID_BITS + 1))
+        let high = lock.bits() >> SET_BITS;
+        let set = (lock.bits() ^ high.wrapping_mul(0x9e37_79b9)) as usize % self.0.len();
+        (&self.0[set], high << (ID_BITS + 1))
     }
 
     #[inline]
@@ -60,7 +61,7 @@ impl Directory {
                 return id_in(entry).unwrap_or(id);
             }
             // Racing threads choose the same victim, so one of them fails and looks again.
-            let ways = (0..WAYS).map(|step| (lock.bucket() + step) % WAYS);
+            let ways = (0..WAYS).map(|step| (lock.hash(SET_BITS) + step) % WAYS);
             let victim = ways.min_by_key(|&way| (entries[way] != 0, entries[way] & CONTENDED));
             let way = victim.unwrap_or(0);
             if set[way].compare_exchange(entries[way], tag | id.bits(), Relaxed, Relaxed).is_ok() {
@@ -89,7 +90,9 @@ impl Directory {
 fn a_flood_of_sampled_locks_neither_evicts_nor_impersonates_a_contended_one() {
     static DIRECTORY: Directory = Directory::new();
     let id = |bits| Id::from_bits(bits).unwrap();
-    let address = |index: u64| LockAddress(0x7ffe_0000_0000 + index * 40);
+    let address = |index: u64| {
+        LockAddress::new(live::LockKind::Futex, (0x7ffe_0000_0000 + index * 40) as *const u8)
+    };
     DIRECTORY.insert(address(0), id(1));
     DIRECTORY.mark_contended(address(0));
     for index in 1..300_000 {

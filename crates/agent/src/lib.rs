@@ -14,20 +14,28 @@ compile_error!("lockprof needs x86-64 Linux with glibc");
 #[path = "x86_64.rs"]
 mod arch;
 
+mod address;
 mod directory;
 mod heap;
+mod holds;
 pub mod hooks;
 mod ledger;
+mod linked;
 mod local;
 mod locking;
+mod openmp;
 mod pacer;
 mod process;
 mod real;
+mod relay;
 mod sampler;
 mod seat;
 mod signal;
 mod signal_stack;
+mod signalling;
+mod sleepers;
 mod start;
+mod suspects;
 mod sys;
 mod table;
 pub mod target;

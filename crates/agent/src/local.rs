@@ -1,8 +1,8 @@
-//! The agent's thread-local variables: all that an uncontended lock writes.
+//! The agent's thread-local variables.
 
 use std::cell::Cell;
 
-use crate::ledger::LockAddress;
+use crate::holds::Holds;
 use crate::sampler::Source;
 use crate::seat::Seat;
 use crate::signal_stack;
@@ -23,8 +23,10 @@ pub enum Phase {
 pub enum Activity {
     Working = 0,
     Spinning,
-    /// In the slow path of a sleeping lock.
+    /// In a wait that sleeps.
     Blocking,
+    /// At an OpenMP barrier, where it spins or runs tasks.
+    AtBarrier,
 }
 
 /// Starts as zero bytes. A signal handler shares it with the code that it interrupts.
@@ -41,8 +43,8 @@ pub struct Local {
     pub source: Cell<Source>,
     pub signal_stack: Cell<signal_stack::State>,
     pub seat: Cell<Option<&'static Seat>>,
-    /// Where the thread last took some locks. A collision loses only that hint.
-    taken: [Cell<(LockAddress, u64)>; 16],
+    /// Stands for the thread that created this one. It is never followed.
+    pub creator: Cell<*const Local>,
 }
 
 impl Local {
@@ -53,14 +55,13 @@ impl Local {
         unsafe { &*crate::arch::local() }
     }
 
-    #[inline(always)]
-    pub fn remember(&self, lock: LockAddress, return_address: u64) {
-        self.taken[lock.bucket() % 16].set((lock, return_address));
+    /// The kernel's id of the calling thread.
+    pub fn tid() -> u32 {
+        Some(Self::get().tid.get()).filter(|&tid| tid != 0).unwrap_or_else(crate::sys::tid)
     }
 
-    /// The return address of the call that took `lock`.
-    pub fn taken_at(&self, lock: LockAddress) -> Option<u64> {
-        let (remembered, return_address) = self.taken[lock.bucket() % 16].get();
-        (remembered == lock).then_some(return_address)
+    #[inline(always)]
+    pub fn holds() -> Option<&'static Holds> {
+        Self::get().seat.get().map(|seat| &seat.holds)
     }
 }

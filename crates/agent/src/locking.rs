@@ -1,17 +1,18 @@
-//! Taking and releasing a lock, for every kind of lock.
+//! Taking and releasing a lock, for every kind whose holders are seen.
 //!
-//! The fast paths count down a thread-local number, note the caller in thread-local memory, try
-//! the lock and read one word of the ledger. Everything else is out of line.
+//! The fast paths count down a thread-local number, try the lock, push or pop the thread's holds
+//! and read one word of the ledger. Everything else is out of line.
 
 use std::ffi::c_int;
 
-use lockprof_profile::live::LockKind;
-
+use crate::address::LockAddress;
 use crate::arch::Caller;
 use crate::directory::DIRECTORY;
-use crate::ledger::{LEDGER, LockAddress, Settled};
-use crate::local::{Activity, Local};
-use crate::table::{Debt, Site};
+use crate::holds::Hold;
+use crate::ledger::{Ending, LEDGER, Queue, Settled};
+use crate::local::Local;
+use crate::seat::Seat;
+use crate::table::{Debt, Site, Table, WaitEnd};
 use crate::{sys, thread};
 
 /// How long a thread that cannot record waits before it tries again, in acquisitions.
@@ -21,11 +22,13 @@ const DOUBTFUL_HANDOFF_NS: u64 = 50_000_000;
 
 /// What the ledger needs to know of a lock. Only `try_lock` and `unlock` may change it.
 pub trait Lock: Copy {
-    const KIND: LockKind;
-
     fn address(self) -> LockAddress;
     fn try_lock(self) -> c_int;
     fn unlock(self) -> c_int;
+
+    fn site(self, caller: Caller) -> Site {
+        Site::new(self.address(), caller)
+    }
 
     /// Tries the lock on the way to blocking, or returns `None` to go straight there untimed.
     #[inline(always)]
@@ -33,14 +36,19 @@ pub trait Lock: Copy {
         Some(self.try_lock())
     }
 
-    /// Whether the lock is free, and nobody else could take it first.
+    /// Whether the lock is free, and nothing could stop the calling thread from taking it.
     #[inline(always)]
     fn is_surely_free(self) -> bool {
         false
     }
 
-    /// Whether it is known that the calling thread holds the lock.
-    fn is_mine(self) -> bool {
+    /// The kernel's id of the thread that holds it, if that is known.
+    fn holder(self) -> Option<u32> {
+        None
+    }
+
+    /// Whether blocking would fail at once, because the calling thread holds the lock.
+    fn refuses_to_wait(self) -> bool {
         false
     }
 
@@ -53,22 +61,39 @@ pub trait Lock: Copy {
     fn is_shared(self) -> bool {
         false
     }
+
+    /// Whether a holder keeps all others out.
+    fn has_one_holder(self) -> bool {
+        true
+    }
+
+    /// Where the calling thread would wait.
+    fn queue(self) -> Queue {
+        Queue::first(self.address())
+    }
+
+    /// Settles the lock's other queue after an acquisition, and returns the hand-off.
+    fn settle_other_queue(self) -> Settled {
+        Settled::default()
+    }
+
+    /// Settles before a release, and returns the blame.
+    fn settle_release(self, _: &Hold) -> Settled {
+        LEDGER.0.release(self.queue(), sys::now)
+    }
 }
 
 /// How an attempt on a lock went.
 #[derive(Clone, Copy)]
-struct Outcome {
-    status: c_int,
-    took_at_once: bool,
+pub struct Outcome {
+    pub status: c_int,
+    pub took: bool,
+    pub waited: bool,
 }
 
 #[inline(always)]
-fn holds(status: c_int) -> bool {
+pub fn is_taken(status: c_int) -> bool {
     status == 0 || status == libc::EOWNERDEAD
-}
-
-fn site<L: Lock>(lock: L, caller: Caller) -> Site {
-    Site { lock: lock.address(), kind: L::KIND, caller }
 }
 
 /// Takes `lock`, calling `block` if that means waiting.
@@ -77,13 +102,15 @@ pub fn lock(lock: impl Lock, caller: Caller, block: impl FnOnce() -> c_int) -> c
     if is_sample_due() {
         return lock_sampled(lock, caller, block);
     }
-    // Cheaper here than after the attempt, and harmless if that fails.
-    Local::get().remember(lock.address(), caller.return_address());
     if lock.is_surely_free() {
+        begin_hold(lock, caller);
         return block();
     }
     match lock.probe() {
-        Some(0) if !LEDGER.0.may_hold(lock.address()) => 0,
+        Some(0) if !LEDGER.0.may_hold(lock.address()) => {
+            begin_hold(lock, caller);
+            0
+        }
         probed => after_probe(lock, caller, probed, block).status,
     }
 }
@@ -103,9 +130,11 @@ fn after_probe(
     block: impl FnOnce() -> c_int,
 ) -> Outcome {
     match probed {
-        Some(libc::EBUSY) => wait(lock, caller, block),
+        Some(libc::EBUSY) if !lock.refuses_to_wait() && begin_wait(lock, caller) => {
+            after_wait(lock, caller, block())
+        }
+        Some(libc::EBUSY) | None => without_wait(lock, caller, block()),
         Some(status) => without_wait(lock, caller, status),
-        None => without_wait(lock, caller, block()),
     }
 }
 
@@ -116,34 +145,27 @@ pub fn try_lock(lock: impl Lock, caller: Caller) -> c_int {
 
 #[inline(always)]
 pub fn unlock(lock: impl Lock, caller: Caller) -> c_int {
-    if LEDGER.0.may_hold(lock.address()) { unlock_watched(lock, caller) } else { lock.unlock() }
-}
-
-/// Runs `sleep`, a condition wait that releases `lock` and takes it again.
-///
-/// There is no moment between glibc's release and its sleep, and the sleep may never end, so this
-/// is the one release that unwinds first.
-pub fn release_during(lock: impl Lock, caller: Caller, sleep: impl FnOnce() -> c_int) -> c_int {
-    if let Some(debt) = settle_release(lock) {
-        thread::record(|table| table.charge_blame(site(lock, caller), debt));
-    }
-    counted(lock, caller, move || {
-        let status = sleep();
-        let took_at_once = holds(status) || status == libc::ETIMEDOUT;
-        if took_at_once && LEDGER.0.may_hold(lock.address()) {
-            settle_acquisition(lock);
-        }
-        Outcome { status, took_at_once }
-    })
+    let is_plain = !LEDGER.0.may_hold(lock.address())
+        && Local::holds().is_some_and(|holds| holds.pop_plain(lock.address()));
+    if is_plain { lock.unlock() } else { release(lock, caller, move || lock.unlock()) }
 }
 
 /// The lock at `address` is being created or destroyed.
 #[inline]
 pub fn forget(address: LockAddress) {
     DIRECTORY.0.forget(address);
+    if let Some(holds) = Local::holds() {
+        holds.forget(address);
+    }
 }
 
-/// Counts an attempt on a lock.
+#[inline(always)]
+fn begin_hold(lock: impl Lock, caller: Caller) {
+    if let Some(holds) = Local::holds() {
+        holds.push(lock.address(), caller.return_address());
+    }
+}
+
 #[inline(always)]
 fn is_sample_due() -> bool {
     let countdown = &Local::get().countdown;
@@ -151,8 +173,9 @@ fn is_sample_due() -> bool {
     countdown.get() <= 0
 }
 
+/// Counts an attempt on a lock.
 #[inline(always)]
-fn counted(lock: impl Lock, caller: Caller, attempt: impl FnOnce() -> Outcome) -> c_int {
+pub fn counted(lock: impl Lock, caller: Caller, attempt: impl FnOnce() -> Outcome) -> c_int {
     if is_sample_due() { sampled(lock, caller, attempt) } else { attempt().status }
 }
 
@@ -162,59 +185,65 @@ fn sampled(lock: impl Lock, caller: Caller, attempt: impl FnOnce() -> Outcome) -
     let countdown = &Local::get().countdown;
     countdown.set(RETRY_GAP);
     let sample = thread::record(|table| {
-        let sample = table.sample_acquisition(site(lock, caller));
+        let sample = table.sample_acquisition(lock.site(caller));
         countdown.set(table.countdown);
         sample
     });
     let outcome = attempt();
-    if let Some(sample) = sample.flatten().filter(|_| outcome.took_at_once) {
-        thread::record(|_| sample.confirm());
+    if let Some(sample) = sample.flatten().filter(|_| outcome.took) {
+        thread::record(|_| sample.confirm(lock.address(), outcome.waited));
     }
     outcome.status
 }
 
 #[inline(always)]
-fn without_wait(lock: impl Lock, caller: Caller, status: c_int) -> Outcome {
-    let took_at_once = holds(status);
-    if took_at_once {
-        Local::get().remember(lock.address(), caller.return_address());
+pub fn without_wait(lock: impl Lock, caller: Caller, status: c_int) -> Outcome {
+    let took = is_taken(status);
+    if took {
+        begin_hold(lock, caller);
         if LEDGER.0.may_hold(lock.address()) {
             settle_acquisition(lock);
         }
     }
-    Outcome { status, took_at_once }
+    Outcome { status, took, waited: false }
 }
 
-fn wait<L: Lock>(lock: L, caller: Caller, block: impl FnOnce() -> c_int) -> Outcome {
-    let site = site(lock, caller);
-    let begin = || thread::record(|table| table.begin_wait(site));
-    let Some(wait) = (!lock.is_mine()).then(begin).flatten() else {
-        return without_wait(lock, caller, block());
+/// Returns whether the wait is being recorded.
+pub fn begin_wait(lock: impl Lock, caller: Caller) -> bool {
+    let begin = |table: &mut Table| {
+        table.begin_wait(lock.site(caller), lock.queue())?;
+        // Read last: from here on, whoever takes the lock finds this waiter and says so.
+        table.thread.waiting_holder.set(lock.holder().unwrap_or(0).into());
+        Some(())
     };
-    let local = Local::get();
-    let before = local.activity.replace(match L::KIND {
-        LockKind::Spin => Activity::Spinning,
-        LockKind::Mutex => Activity::Blocking,
-    });
-    let status = block();
-    let took = holds(status);
-    let settled = LEDGER.0.end_wait(wait.ticket, took, sys::now);
-    local.activity.set(before);
-    if took {
-        local.remember(site.lock, caller.return_address());
-    }
-    let handoff = if took { handoff(lock, settled) } else { 0 };
-    thread::record(|table| table.end_wait(Some(site), wait, settled.at, took, handoff));
-    Outcome { status, took_at_once: false }
+    thread::record(begin).flatten().is_some()
+}
+
+/// Ends the thread's wait for `lock`, if it has one, with the `status` of blocking.
+pub fn after_wait(lock: impl Lock, caller: Caller, status: c_int) -> Outcome {
+    let took = is_taken(status);
+    let end = |table: &mut Table| {
+        let ticket = table.ticket(lock.address())?;
+        let ending = if took { Ending::Took } else { Ending::GaveUp };
+        let own = LEDGER.0.end_wait(ticket, ending, sys::now);
+        let mut end = WaitEnd { at: own.at, took, ..WaitEnd::default() };
+        if took {
+            begin_hold(lock, caller);
+            end.handoff = handoff(own.and(lock.settle_other_queue()), lock.is_shared());
+        }
+        table.end_wait(Some(lock.site(caller)), end);
+        Some(Outcome { status, took, waited: true })
+    };
+    thread::record(end).flatten().unwrap_or_else(|| without_wait(lock, caller, status))
 }
 
 /// How much of the waiting that an acquisition finds was hand-off, and not an unseen holder's doing.
-fn handoff(lock: impl Lock, settled: Settled) -> u64 {
-    let was_free = match (settled.after_release, lock.is_shared()) {
+pub fn handoff(settled: Settled, is_shared: bool) -> u64 {
+    let was_free = match (settled.after_release, is_shared) {
         (true, false) => true,
         (false, true) => false,
         // Another process may have held it in between, or the release just missed a new waiter.
-        _ => settled.ns < DOUBTFUL_HANDOFF_NS,
+        _ => settled.each() < DOUBTFUL_HANDOFF_NS,
     };
     if was_free { settled.ns } else { 0 }
 }
@@ -222,33 +251,46 @@ fn handoff(lock: impl Lock, settled: Settled) -> u64 {
 #[cold]
 #[inline(never)]
 fn settle_acquisition(lock: impl Lock) {
-    // The inner acquisition of a recursive mutex changes no hands.
-    if lock.is_mine() && lock.outlasts_unlock() {
+    // The inner acquisition of a recursive lock changes no hands.
+    if lock.outlasts_unlock() {
         return;
     }
-    let ns = handoff(lock, LEDGER.0.acquire(lock.address(), sys::now));
-    if ns > 0 {
-        thread::record(|table| table.charge_handoff(lock.address(), ns));
+    let settled = LEDGER.0.acquire(lock.queue(), sys::now).and(lock.settle_other_queue());
+    if settled.waiters > 0 {
+        let ns = handoff(settled, lock.is_shared());
+        thread::record(|table| table.charge_handoff(lock.address(), ns, settled.at));
     }
 }
 
-#[inline]
-fn settle_release(lock: impl Lock) -> Option<Debt> {
-    if lock.outlasts_unlock() {
-        return None;
-    }
-    let Settled { ns, at, .. } = LEDGER.0.release(lock.address(), sys::now);
-    // The lock may be destroyed the moment it is free, so it is identified now.
-    (ns > 0).then(|| Debt { ns, at, lock: DIRECTORY.0.find(lock.address()) })
-}
-
+/// Settles with the waiters for `lock`, calls `unlock`, and only then unwinds.
 #[cold]
 #[inline(never)]
-fn unlock_watched(lock: impl Lock, caller: Caller) -> c_int {
-    let debt = settle_release(lock);
-    let status = lock.unlock();
-    if let Some(debt) = debt {
-        thread::record(|table| table.charge_blame(site(lock, caller), debt));
+pub fn release<T>(lock: impl Lock, caller: Caller, unlock: impl FnOnce() -> T) -> T {
+    let address = lock.address();
+    let changes_hands = !lock.outlasts_unlock();
+    let hold = Local::holds().and_then(|holds| {
+        holds.remove(address).or_else(|| {
+            // A lock can be passed from thread to thread.
+            let _ = changes_hands
+                && lock.has_one_holder()
+                && Seat::all().any(|seat| seat.holds.disown(address));
+            None
+        })
+    });
+    let hold = hold.unwrap_or_default();
+    let lap = hold.note.stopwatch.map(|stopwatch| stopwatch.stop());
+    // The lock may be destroyed the moment it is free, so it is identified now.
+    let debt = (changes_hands && LEDGER.0.may_hold(address))
+        .then(|| Debt::of(lock.settle_release(&hold), address, hold.taken_at))
+        .flatten();
+    let result = unlock();
+    if lap.is_some() || debt.is_some() {
+        thread::record(|table| {
+            if let Some(lap) = lap {
+                table.charge_hold(lap);
+            }
+            debt.map(|debt| table.charge_blame(lock.site(caller), debt))
+        });
     }
-    status
+    result
 }

@@ -10,9 +10,11 @@ use nix::errno::Errno;
 use crate::arch::PAGE_BYTES;
 use crate::directory::DIRECTORY;
 use crate::ledger::LEDGER;
+use crate::relay::MAILBOXES;
 use crate::seat::Seat;
+use crate::sleepers::SLEEPERS;
 use crate::sys::{self, File, syscall};
-use crate::{real, signal, table, thread, unwind};
+use crate::{linked, openmp, real, signal, table, thread, unwind};
 
 /// A page that is wiped by every kind of fork, even those that run no handler. Such a child
 /// finds zeros, and so stays out of its parent's pages.
@@ -112,7 +114,10 @@ pub extern "C" fn start() {
     }
     let errno = Errno::last_raw();
     real::resolve_all();
-    if let Some(session) = Session::open().filter(|_| thread::prepare()) {
+    openmp::note_first_modules();
+    if let Some(session) =
+        (!linked::is_spare()).then(Session::open).flatten().filter(|_| thread::prepare())
+    {
         signal::install();
         session.begin_image();
         let _ = SESSION.set(session);
@@ -125,10 +130,12 @@ pub extern "C" fn start() {
 
 extern "C" fn after_fork() {
     let Some(session) = SESSION.get() else { return };
-    // SAFETY: both are statics of atomics, and a child of `fork` has one thread.
+    // SAFETY: all are statics of atomics, and a child of `fork` has one thread.
     unsafe {
         LEDGER.zero();
         DIRECTORY.zero();
+        SLEEPERS.zero();
+        MAILBOXES.zero();
     }
     Seat::abandon_all();
     session.begin_image();

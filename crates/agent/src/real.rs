@@ -1,7 +1,7 @@
 //! The functions that the hooks stand in front of.
 
-use std::ffi::{CStr, c_char, c_int, c_void};
-use std::sync::atomic::{AtomicPtr, Ordering};
+use std::ffi::{CStr, c_char, c_int, c_long, c_void};
+use std::sync::atomic::{AtomicBool, AtomicPtr, Ordering};
 
 use libc::{
     clockid_t, pid_t, posix_spawn_file_actions_t, posix_spawnattr_t, pthread_attr_t,
@@ -10,15 +10,27 @@ use libc::{
 };
 
 use crate::arch::CONDITION_VERSION;
+use crate::unwind;
 
 /// A null-terminated array of C strings.
 pub type Strings = *const *const c_char;
 
+/// Relaxed: until it is set, the functions are called.
+static SPIN_LOCKS_ARE_GLIBCS: AtomicBool = AtomicBool::new(false);
+
+/// False if a library behind the agent has put its own in their place.
+#[inline(always)]
+pub fn spin_locks_are_glibcs() -> bool {
+    SPIN_LOCKS_ARE_GLIBCS.load(Ordering::Relaxed)
+}
+
+/// `linked` is the function's address in a static program.
 #[cold]
-fn look_up(slot: &AtomicPtr<c_void>, name: &str, version: Option<&CStr>) {
+fn look_up(slot: &AtomicPtr<c_void>, linked: usize, name: &str, version: Option<&CStr>) {
     // SAFETY: the macro ends each name with a zero.
     let address = unsafe {
         match version {
+            _ if linked != 0 => linked as *mut c_void,
             Some(version) => libc::dlvsym(libc::RTLD_NEXT, name.as_ptr().cast(), version.as_ptr()),
             None => libc::dlsym(libc::RTLD_NEXT, name.as_ptr().cast()),
         }
@@ -27,16 +39,32 @@ fn look_up(slot: &AtomicPtr<c_void>, name: &str, version: Option<&CStr>) {
     slot.store(address, Ordering::Relaxed);
 }
 
+/// Resolves everything now, since `dlsym` is not safe wherever a hook may be called.
+pub fn resolve_all() {
+    resolve_each();
+    let module =
+        |function: &AtomicPtr<c_void>| unwind::identity(function.load(Ordering::Relaxed) as u64);
+    let glibc = module(&__sysv_signal::ADDRESS);
+    let spin = [
+        &pthread_spin_lock::ADDRESS,
+        &pthread_spin_trylock::ADDRESS,
+        &pthread_spin_unlock::ADDRESS,
+    ];
+    SPIN_LOCKS_ARE_GLIBCS
+        .store(glibc.is_some() && spin.map(module) == [glibc; 3], Ordering::Relaxed);
+}
+
 macro_rules! real {
     ($(fn $name:ident $(@$version:ident)? ($($argument:ident: $type:ty),*) -> $result:ty;)*) => {
         $(
-            mod $name {
+            pub mod $name {
                 use super::*;
                 pub static ADDRESS: AtomicPtr<c_void> = AtomicPtr::new(first_call as *mut c_void);
 
                 pub fn resolve() {
                     let version: &[&CStr] = &[$($version)?];
-                    look_up(&ADDRESS, concat!(stringify!($name), "\0"), version.first().copied());
+                    let linked = weak_address!(concat!("__real_", stringify!($name)));
+                    look_up(&ADDRESS, linked, concat!(stringify!($name), "\0"), version.first().copied());
                 }
 
                 /// Hooks can run before the agent's constructor.
@@ -58,8 +86,7 @@ macro_rules! real {
             }
         )*
 
-        /// Resolves everything now, since `dlsym` is not safe wherever a hook may be called.
-        pub fn resolve_all() {
+        fn resolve_each() {
             $($name::resolve();)*
         }
     };
@@ -68,6 +95,8 @@ macro_rules! real {
 type Mutex = *mut pthread_mutex_t;
 type Spin = *mut pthread_spinlock_t;
 type Condition = *mut pthread_cond_t;
+type ReadWrite = *mut libc::pthread_rwlock_t;
+type Semaphore = *mut libc::sem_t;
 type Deadline = *const timespec;
 
 real! {
@@ -78,6 +107,19 @@ real! {
     fn pthread_mutex_timedlock(mutex: Mutex, deadline: Deadline) -> c_int;
     fn pthread_mutex_clocklock(mutex: Mutex, clock: clockid_t, deadline: Deadline) -> c_int;
     fn pthread_mutex_unlock(mutex: Mutex) -> c_int;
+    fn mtx_init(mutex: Mutex, kind: c_int) -> c_int;
+
+    fn pthread_rwlock_init(lock: ReadWrite, attributes: *const libc::pthread_rwlockattr_t) -> c_int;
+    fn pthread_rwlock_destroy(lock: ReadWrite) -> c_int;
+    fn pthread_rwlock_rdlock(lock: ReadWrite) -> c_int;
+    fn pthread_rwlock_tryrdlock(lock: ReadWrite) -> c_int;
+    fn pthread_rwlock_timedrdlock(lock: ReadWrite, deadline: Deadline) -> c_int;
+    fn pthread_rwlock_clockrdlock(lock: ReadWrite, clock: clockid_t, deadline: Deadline) -> c_int;
+    fn pthread_rwlock_wrlock(lock: ReadWrite) -> c_int;
+    fn pthread_rwlock_trywrlock(lock: ReadWrite) -> c_int;
+    fn pthread_rwlock_timedwrlock(lock: ReadWrite, deadline: Deadline) -> c_int;
+    fn pthread_rwlock_clockwrlock(lock: ReadWrite, clock: clockid_t, deadline: Deadline) -> c_int;
+    fn pthread_rwlock_unlock(lock: ReadWrite) -> c_int;
 
     fn pthread_spin_init(lock: Spin, shared: c_int) -> c_int;
     fn pthread_spin_destroy(lock: Spin) -> c_int;
@@ -92,7 +134,19 @@ real! {
     fn pthread_cond_clockwait(
         condition: Condition, mutex: Mutex, clock: clockid_t, deadline: Deadline
     ) -> c_int;
+    fn pthread_cond_signal @CONDITION_VERSION (condition: Condition) -> c_int;
+    fn pthread_cond_broadcast @CONDITION_VERSION (condition: Condition) -> c_int;
 
+    fn pthread_barrier_wait(barrier: *mut libc::pthread_barrier_t) -> c_int;
+    fn sem_wait(semaphore: Semaphore) -> c_int;
+    fn sem_trywait(semaphore: Semaphore) -> c_int;
+    fn sem_timedwait(semaphore: Semaphore, deadline: Deadline) -> c_int;
+    fn sem_clockwait(semaphore: Semaphore, clock: clockid_t, deadline: Deadline) -> c_int;
+    fn sem_post(semaphore: Semaphore) -> c_int;
+
+    fn syscall(number: c_long, a: usize, b: usize, c: usize, d: usize, e: usize, f: usize) -> c_long;
+
+    fn thrd_create(thread: *mut pthread_t, routine: usize, argument: *mut c_void) -> c_int;
     fn pthread_create(
         thread: *mut pthread_t, attributes: *const pthread_attr_t, routine: usize,
         argument: *mut c_void

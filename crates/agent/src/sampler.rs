@@ -7,12 +7,13 @@ use nix::errno::Errno;
 use perf_event::Builder;
 use perf_event::events::Software;
 
-use crate::arch::{self, PAGE_BYTES};
+use crate::arch::{self, PAGE_BYTES, Registers};
 use crate::local::{Activity, Local};
 use crate::process::{self, Session};
 use crate::signal::SIGNAL;
 use crate::sys::{self, File, syscall};
-use crate::thread;
+use crate::table::Table;
+use crate::{openmp, thread};
 
 // The libc crate lacks these.
 const F_SETSIG: c_int = 10;
@@ -146,22 +147,35 @@ pub fn periods(info: &libc::siginfo_t) -> Option<u64> {
     }
 }
 
+/// Whether a signal handler has jumped out of the thread's wait.
+fn has_left_wait(registers: Registers) -> bool {
+    thread::record_if_attached(|table| table.has_left_wait(registers.sp())) == Some(true)
+}
+
 /// Records a sample. Every signal is blocked, and `context` is the handler's `ucontext_t`.
 pub fn sample(periods: u64, context: &libc::ucontext_t) {
     let local = Local::get();
     let (Some(session), Some(seat)) = (process::session(), local.seat.get()) else { return };
     let weight = periods * session.period;
+    // SAFETY: `interrupted` reads only within the context.
+    let read = |address| Some(unsafe { *(address as *const u64) });
+    let Some(registers) = arch::interrupted(std::ptr::from_ref(context) as u64, read) else {
+        return;
+    };
+    let work = |table: &mut Table| {
+        let charge = || {
+            table.abandon_wait();
+            table.charge_work(registers, weight);
+        };
+        // SAFETY: having the table proves that the side stack is free.
+        unsafe { seat.side_stack.run_masked(charge) }
+    };
     let recorded = match local.activity.get() {
         // A sleeping lock's processor time is measured around the wait.
-        Activity::Blocking => return,
+        Activity::Blocking if !has_left_wait(registers) => return,
         Activity::Spinning => None,
-        Activity::Working => thread::record_if_attached(|table| {
-            // SAFETY: `interrupted` reads only within the context.
-            let read = |address| Some(unsafe { *(address as *const u64) });
-            let registers = arch::interrupted(std::ptr::from_ref(context) as u64, read)?;
-            // SAFETY: having the table proves that the side stack is free.
-            unsafe { seat.side_stack.run_masked(|| table.charge_work(registers, weight)) }
-        }),
+        Activity::AtBarrier if !openmp::is_task(registers.ip()) => None,
+        _ => thread::record_if_attached(work),
     };
     if let (None, Some(thread)) = (recorded, seat.thread()) {
         thread.not_work.add_shared(weight);

@@ -10,8 +10,10 @@ use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64, Ordering};
 use lockprof_profile::live::{Entry, Id, Thread};
 
 use crate::arch;
+use crate::holds::Holds;
 use crate::signal_stack::SignalStack;
 use crate::start::Gate;
+use crate::suspects::Presence;
 use crate::table::Table;
 use crate::{process, sys};
 
@@ -63,7 +65,11 @@ impl SideStack {
 /// Only the occupant touches the cells.
 pub struct Seat {
     next: *const Seat,
+    /// How many seats there were before it.
+    pub number: usize,
     occupied: AtomicBool,
+    pub holds: Holds,
+    pub presence: Presence,
     /// The id of the occupant's [`Thread`] record, which other threads may read.
     thread: AtomicU64,
     pub gate: Gate,
@@ -78,6 +84,10 @@ impl Seat {
         let first = unsafe { SEATS.load(Ordering::Acquire).as_ref() };
         // SAFETY: as above; `next` does not change once a seat is listed.
         std::iter::successors(first, |seat| unsafe { seat.next.as_ref() })
+    }
+
+    pub fn count() -> usize {
+        Self::all().next().map_or(0, |latest| latest.number + 1)
     }
 
     pub fn claim() -> Option<&'static Seat> {
@@ -98,7 +108,10 @@ impl Seat {
         unsafe {
             seat.write(Seat {
                 next: null_mut(),
+                number: 0,
                 occupied: AtomicBool::new(true),
+                holds: Holds::default(),
+                presence: Presence::default(),
                 thread: AtomicU64::new(0),
                 gate: Gate::default(),
                 signal_stack,
@@ -107,6 +120,7 @@ impl Seat {
             });
             let _ = SEATS.fetch_update(Ordering::Release, Ordering::Acquire, |first| {
                 (*seat.as_ptr()).next = first;
+                (*seat.as_ptr()).number = first.as_ref().map_or(0, |first| first.number + 1);
                 Some(seat.as_ptr())
             });
             Some(seat.as_ref())
@@ -115,6 +129,8 @@ impl Seat {
 
     pub fn vacate(&self) {
         self.set_thread(None);
+        self.holds.clear();
+        self.presence.leave();
         self.occupied.store(false, Ordering::Release);
     }
 

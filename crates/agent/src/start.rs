@@ -8,6 +8,7 @@ use std::cell::Cell;
 use std::sync::atomic::{AtomicU32, Ordering};
 
 use crate::arch::Routine;
+use crate::local::Local;
 use crate::sampler::Source;
 use crate::sys::syscall;
 
@@ -20,6 +21,7 @@ pub struct Start {
     pub routine: Routine,
     pub stack_bytes: usize,
     pub event: Source,
+    pub creator: *const Local,
 }
 
 #[derive(Default)]

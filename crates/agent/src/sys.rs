@@ -53,6 +53,30 @@ pub fn cpu_time(tid: u32) -> Option<u64> {
     Some(nanoseconds(&time))
 }
 
+/// The calling thread's figures, as of the last tick or switch.
+#[derive(Clone, Copy)]
+pub struct Usage {
+    pub cpu: u64,
+    /// How often it has left the processor, and how often that was to sleep.
+    pub switches: u32,
+    pub sleeps: u32,
+}
+
+pub fn usage() -> Option<Usage> {
+    let mut usage = std::mem::MaybeUninit::<libc::rusage>::uninit();
+    // SAFETY: the kernel fills `usage` if it succeeds.
+    let usage = unsafe {
+        syscall!(SYS_getrusage, libc::RUSAGE_THREAD, usage.as_mut_ptr()).ok()?;
+        usage.assume_init()
+    };
+    let nanoseconds = |time: libc::timeval| (time.tv_sec * 1_000_000 + time.tv_usec) as u64 * 1000;
+    Some(Usage {
+        cpu: nanoseconds(usage.ru_utime) + nanoseconds(usage.ru_stime),
+        switches: (usage.ru_nvcsw + usage.ru_nivcsw) as u32,
+        sleeps: usage.ru_nvcsw as u32,
+    })
+}
+
 pub fn pid() -> u32 {
     // SAFETY: takes no arguments.
     unsafe { syscall!(SYS_getpid) }.unwrap_or(0) as u32

@@ -6,6 +6,7 @@ use std::ffi::CStr;
 use lockprof_profile::live::Obstacle;
 
 use crate::arch::ELF_MACHINE;
+use crate::linked::Note;
 use crate::sys::{self, File, syscall};
 
 /// Holds the path of a program.
@@ -59,6 +60,15 @@ fn number(bytes: &[u8], range: std::ops::Range<usize>) -> Option<u64> {
     Some(bytes.get(range)?.iter().rfold(0, |sum, &byte| sum << 8 | u64::from(byte)))
 }
 
+/// Which live tables the agent in a static program writes, if these notes show that it has one.
+fn linked_agent(file: &File, offset: u64, length: u64) -> Option<u64> {
+    let mut buffer = [0; 512];
+    let notes = file.read_at(offset, &mut buffer[..length.min(512) as usize]);
+    let value =
+        notes.windows(Note::NAME.len()).position(|name| name == Note::NAME)? + Note::NAME.len();
+    number(notes, value..value + 8)
+}
+
 fn in_elf(file: &File, head: &[u8]) -> Option<Obstacle> {
     if *head.strip_prefix(b"\x7fELF")?.first()? == libc::ELFCLASS32 {
         return Some(Obstacle::Bits32);
@@ -69,16 +79,22 @@ fn in_elf(file: &File, head: &[u8]) -> Option<Obstacle> {
     let (first, size, count) =
         (number(head, 32..40)?, number(head, 54..56)?, number(head, 56..58)?);
     let mut buffer = [0; 256];
-    let mut dynamic = None;
+    let (mut dynamic, mut linked) = (None, None);
     for index in 0..count {
         let header = file.read_at(first.saturating_add(index * size), &mut buffer[..56]);
         let (kind, offset) = (number(header, 0..4)? as u32, number(header, 8..16)?);
+        if kind == libc::PT_NOTE {
+            linked = linked.or(linked_agent(file, offset, number(header, 32..40)?));
+        }
         if kind == libc::PT_INTERP {
             let loader = CStr::from_bytes_until_nul(file.read_at(offset, &mut buffer)).ok()?;
             let name = loader.to_bytes().rsplit(|&byte| byte == b'/').next()?;
             return name.starts_with(b"ld-musl").then_some(Obstacle::Musl);
         }
         dynamic = dynamic.or((kind == libc::PT_DYNAMIC).then_some(offset));
+    }
+    if let Some(live_magic) = linked {
+        return (live_magic != Note::LIVE_MAGIC).then_some(Obstacle::OtherAgent);
     }
     // The loader itself, run as a command, names no loader either. Unlike a static PIE, it has a
     // library's name.

@@ -68,6 +68,7 @@ pub fn record<T>(work: impl FnOnce(&mut Table) -> T) -> Option<T> {
 /// The first thing that a new thread runs.
 pub extern "C" fn begin(seat: &'static Seat, entry_pointer: u64) -> Routine {
     let start = seat.gate.pass();
+    Local::get().creator.set(start.creator);
     let stack = Stack::of_new_thread(start.stack_bytes, entry_pointer);
     if !attach(Some((seat, start.event)), stack) {
         // SAFETY: the event was not taken.

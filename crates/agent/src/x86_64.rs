@@ -2,6 +2,8 @@
 
 use std::arch::{asm, global_asm, naked_asm};
 use std::ffi::{c_long, c_void};
+use std::sync::atomic::AtomicI32;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 pub use framehop::x86_64::{
     CacheX86_64 as UnwindCache, UnwindRegsX86_64 as Registers, UnwinderX86_64 as Unwinder,
@@ -32,15 +34,25 @@ impl Caller {
     pub fn registers(self) -> Registers {
         Registers::new(self.return_address(), self.return_slot as u64 + 8, self.frame_pointer)
     }
+
+    /// Its stack pointer and return address, which between them nearly fix its context.
+    pub fn call(self) -> (u64, u64) {
+        (self.registers().sp(), self.return_address())
+    }
+}
+
+/// Where a call that was made with this stack pointer keeps its return address.
+pub fn return_slot(pointer: u64) -> u64 {
+    pointer - 8
 }
 
 /// Defines a C function, of up to four arguments, whose body also receives its [`Caller`].
 macro_rules! hook {
-    (fn $name:ident($caller:ident, $($argument:ident: $type:ty),*) -> $result:ty $body:block) => {
+    (fn $name:ident($caller:ident $(, $argument:ident: $type:ty)*) $(-> $result:ty)? $body:block) => {
         #[unsafe(naked)]
         #[cfg_attr(preload, unsafe(no_mangle))]
-        pub unsafe extern "C" fn $name($($argument: $type),*) -> $result {
-            extern "C" fn body($caller: $crate::arch::Caller, $($argument: $type),*) -> $result
+        pub unsafe extern "C" fn $name($($argument: $type),*) $(-> $result)? {
+            extern "C" fn body($caller: $crate::arch::Caller, $($argument: $type),*) $(-> $result)?
                 $body
             std::arch::naked_asm!(
                 ".cfi_startproc",
@@ -76,6 +88,73 @@ macro_rules! variadic_hook {
             )
         }
     };
+}
+
+/// Defines libc's `syscall`. The call with `$number` goes to `$body`, with its [`Caller`] and its
+/// six arguments. Any other jumps on with its stack and registers untouched, as `vfork` needs.
+macro_rules! syscall_hook {
+    ($number:path => $body:ident) => {
+        #[unsafe(naked)]
+        #[cfg_attr(preload, unsafe(no_mangle))]
+        pub unsafe extern "C" fn syscall() {
+            std::arch::naked_asm!(
+                ".cfi_startproc",
+                "cmp rdi, {number}",
+                "je 2f",
+                "jmp qword ptr [rip + {real}]",
+                "2:",
+                "sub rsp, 56", ".cfi_adjust_cfa_offset 56",
+                "mov [rsp], rsi", "mov [rsp + 8], rdx", "mov [rsp + 16], rcx",
+                "mov [rsp + 24], r8", "mov [rsp + 32], r9",
+                "mov rax, [rsp + 64]", "mov [rsp + 40], rax",
+                "lea rdi, [rsp + 56]", "mov rsi, rbp", "mov rdx, rsp",
+                "call {body}",
+                "add rsp, 56", ".cfi_adjust_cfa_offset -56",
+                "ret",
+                ".cfi_endproc",
+                number = const $number,
+                real = sym $crate::real::syscall::ADDRESS,
+                body = sym $body,
+            )
+        }
+    };
+}
+
+/// The address of a symbol if the linker has found one for it, or else zero.
+macro_rules! weak_address {
+    ($name:expr) => {{
+        let address: usize;
+        // SAFETY: reads a relocated constant.
+        unsafe {
+            std::arch::asm!(
+                concat!(".weak ", $name),
+                concat!(".hidden ", $name),
+                concat!("mov {}, qword ptr [rip + ", $name, "@GOTPCREL]"),
+                out(reg) address,
+                options(pure, nomem, nostack, preserves_flags),
+            );
+        }
+        address
+    }};
+}
+
+/// glibc's spin lock is 1 when free on this processor, and 0 on others.
+const SPIN_FREE: i32 = 1;
+
+/// # Safety
+/// `lock` points to a spin lock of glibc's.
+#[inline(always)]
+pub unsafe fn try_spin_lock(lock: *mut i32) -> bool {
+    // SAFETY: the caller's promise. Acquire pairs with the Release of an unlock.
+    unsafe { AtomicI32::from_ptr(lock) }.compare_exchange(SPIN_FREE, 0, Acquire, Relaxed).is_ok()
+}
+
+/// # Safety
+/// As for [`try_spin_lock`].
+#[inline(always)]
+pub unsafe fn spin_unlock(lock: *mut i32) {
+    // SAFETY: the caller's promise.
+    unsafe { AtomicI32::from_ptr(lock) }.store(SPIN_FREE, Release);
 }
 
 /// A thread's start routine and its argument.

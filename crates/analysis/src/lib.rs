@@ -15,6 +15,7 @@ mod selection;
 mod symbols;
 pub mod threads;
 pub mod tree;
+pub mod waits;
 
 pub use merge::merge;
 pub use selection::{Effort, Filters, Location, Measure, NoMatch, Selection};

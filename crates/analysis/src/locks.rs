@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 
 use lockprof_profile::WAIT_CLASSES;
-use lockprof_profile::file::{Lock, Metric, Sample};
+use lockprof_profile::file::{Class, Lock, Metric, Sample};
 use rustc_hash::FxHashMap;
 
 use crate::selection::Selection;
@@ -31,6 +31,9 @@ pub struct Row<'a> {
     /// Waits by length, including those that never got the lock.
     pub waits: [u64; WAIT_CLASSES],
     pub longest_wait: u64,
+    /// Estimates of the time for which it was held, and of the part that was off the processor.
+    pub hold: u64,
+    pub hold_off_cpu: u64,
     /// Largest first.
     pub holders: Vec<Site>,
     pub waiters: Vec<Site>,
@@ -40,6 +43,11 @@ pub struct Row<'a> {
 impl Row<'_> {
     pub fn wait_count(&self) -> u64 {
         self.waits.iter().sum()
+    }
+
+    /// Whether its holds are seen, and not only its waits.
+    pub fn has_holds(&self) -> bool {
+        self.lock.class() == Class::Lock && !self.lock.only_waits_seen
     }
 
     pub fn mean_wait(&self) -> u64 {
@@ -89,6 +97,8 @@ pub fn rows<'a>(selection: &Selection<'a>) -> Vec<Row<'a>> {
             contended: 0,
             waits: [0; WAIT_CLASSES],
             longest_wait: 0,
+            hold: 0,
+            hold_off_cpu: 0,
             holders: Vec::new(),
             waiters: Vec::new(),
             waiters_seen: 0,
@@ -98,6 +108,8 @@ pub fn rows<'a>(selection: &Selection<'a>) -> Vec<Row<'a>> {
         let row = &mut rows[account.lock as usize];
         row.acquisitions += account.contended + account.uncontended;
         row.contended += account.contended;
+        row.hold += account.hold_ns;
+        row.hold_off_cpu += account.hold_off_cpu_ns;
         row.waiters_seen += account.waiters;
         row.longest_wait = row.longest_wait.max(account.longest_wait_ns);
         row.waits.iter_mut().zip(&account.waits).for_each(|(sum, count)| *sum += count);
@@ -126,6 +138,6 @@ pub fn rows<'a>(selection: &Selection<'a>) -> Vec<Row<'a>> {
         .zip(involved)
         .filter_map(|(row, involved)| involved.then_some(row))
         .collect();
-    rows.sort_by_key(|row| (Reverse((row.wait, row.acquisitions)), &row.lock.name));
+    rows.sort_by_key(|row| (Reverse((row.wait, row.hold, row.acquisitions)), &row.lock.name));
     rows
 }

@@ -1,6 +1,6 @@
 //! Adding profiles up.
 
-use lockprof_profile::file::{Account, Frame, Function, Lock, Profile, Sample};
+use lockprof_profile::file::{Account, Frame, Function, Lock, OpenWait, Profile, Sample};
 use rustc_hash::FxHashMap;
 
 use crate::builder::Builder;
@@ -65,6 +65,13 @@ fn add(sum: &mut Builder, known_locks: &mut FxHashMap<LockKey, u32>, part: Profi
     sum.accounts.extend(part.accounts.into_iter().map(|old| Account {
         thread: first_thread + old.thread,
         lock: at(&locks, old.lock),
+        ..old
+    }));
+    sum.open_waits.extend(part.open_waits.into_iter().map(|old| OpenWait {
+        thread: first_thread + old.thread,
+        lock: at(&locks, old.lock),
+        context: at(&contexts, old.context),
+        holder: old.holder.map(|thread| first_thread + thread),
         ..old
     }));
     sum.samples.extend(part.samples.into_iter().map(|old| Sample {

@@ -25,6 +25,10 @@ const LOCK_WORDS: &[&str] = &[
     "cond",
     "wait",
     "timedwait",
+    "rwlock",
+    "rdlock",
+    "wrlock",
+    "futex",
 ];
 const FILLER_WORDS: &[&str] = &[
     "try",
@@ -52,6 +56,12 @@ const FILLER_WORDS: &[&str] = &[
     "pthread",
     "os",
     "sys",
+    "rw",
+    "read",
+    "write",
+    "shared",
+    "exclusive",
+    "wake",
 ];
 
 /// Bytes as text, with whatever is not UTF-8 written as `\xNN`.
@@ -112,35 +122,93 @@ fn fold_arguments(name: &str) -> Option<String> {
     open.is_empty().then_some(folded)
 }
 
-/// Whether a function belongs to the C, C++ or Rust standard library.
-pub fn is_standard(name: &str, file: Option<&str>) -> bool {
-    const PREFIXES: &[&str] = &["std::", "core::", "__gthread_", "__gnu_cxx::", "__libcpp_"];
-    let name = name.trim_start_matches('<');
-    PREFIXES.iter().any(|prefix| name.starts_with(prefix))
-        || file.is_some_and(|file| file.contains("/include/c++/") || file.starts_with("/rustc/"))
+/// `name` without its template arguments.
+pub fn without_arguments(name: &str) -> String {
+    fold_arguments(name).unwrap_or_default().replace("<…>", "")
 }
 
-pub fn is_system_library(path: &str) -> bool {
-    ["libc.so", "libstdc++.so", "ld-linux"].iter().any(|name| base_name(path).starts_with(name))
-}
-
-/// Whether a function seems only to wrap a lock call, so that the line to read is its caller's.
-pub fn is_lock_wrapper(name: &str) -> bool {
-    let plain = fold_arguments(name).unwrap_or_default().replace("<…>", "");
-    let own_name = plain.rsplit("::").next().unwrap_or_default();
+/// The words of a name in snake or camel case, in lower case.
+pub fn words(name: &str) -> Vec<String> {
     let mut spaced = String::new();
-    for character in own_name.chars() {
+    for character in name.chars() {
         if character.is_uppercase() && spaced.ends_with(char::is_lowercase) {
             spaced.push('_');
         }
         spaced.push(character);
     }
-    let spaced = spaced.to_lowercase();
-    let words: Vec<_> = spaced.split(['_', '~']).filter(|word| !word.is_empty()).collect();
+    let words = spaced.split(|character: char| !character.is_alphanumeric());
+    words.filter(|word| !word.is_empty()).map(str::to_lowercase).collect()
+}
+
+/// A Rust function's name with its crate and module. With line tables alone, rustc leaves those out
+/// for inlined functions, but the source of a library still shows them.
+pub fn qualified<'a>(name: &'a str, file: Option<&str>) -> Cow<'a, str> {
+    let path = || {
+        let (package, module) = file?.strip_suffix(".rs")?.rsplit_once("/src/")?;
+        let package = base_name(package);
+        let versioned =
+            package.rsplit_once('-').filter(|(_, end)| end.starts_with(char::is_numeric));
+        let package = versioned.map_or(package, |(name, _)| name).replace('-', "_");
+        Some(format!("{package}::{}::{name}", module.replace('/', "::")))
+    };
+    let is_bare = !name.starts_with('<') && !name.split('<').next().unwrap_or(name).contains("::");
+    is_bare.then(path).flatten().map_or(name.into(), Cow::Owned)
+}
+
+/// Whether a function belongs to a standard library, or to another that supplies locks.
+pub fn is_standard(name: &str, file: Option<&str>) -> bool {
+    const PREFIXES: &[&str] = &[
+        "std::",
+        "core::",
+        "__gthread_",
+        "__gnu_cxx::",
+        "__libcpp_",
+        "__cxa_guard_",
+        "libstdc++.so",
+        "parking_lot::",
+        "parking_lot_core::",
+        "lock_api::",
+        "absl::",
+        "AbslInternal",
+        "libabsl_",
+        "g_mutex_",
+        "g_rec_mutex_",
+        "g_rw_lock_",
+        "g_cond_",
+        "g_bit_",
+        "libglib-2.0.so",
+        "lockprof_sync::mark::",
+    ];
+    let name = qualified(name, file);
+    let name = name.trim_start_matches('<');
+    let is_standard_file = |file: &str| {
+        file.contains("/include/c++/")
+            || file.starts_with("/rustc/")
+            || base_name(file) == "lockprof.h"
+            || file.ends_with("/sync/src/mark.rs")
+    };
+    PREFIXES.iter().any(|prefix| name.starts_with(prefix)) || file.is_some_and(is_standard_file)
+}
+
+pub fn is_system_library(path: &str) -> bool {
+    ["libc.so", "libstdc++.so", "ld-linux", "libgomp"]
+        .iter()
+        .any(|name| base_name(path).starts_with(name))
+}
+
+/// Whether a function seems only to wrap a lock call, so that the line to read is its caller's.
+pub fn is_lock_wrapper(name: &str) -> bool {
+    let plain = without_arguments(name);
+    let words = words(plain.rsplit("::").next().unwrap_or_default());
+    let words: Vec<_> = words.iter().map(String::as_str).collect();
     let about_locks = |word: &&str| LOCK_WORDS.contains(word);
     match words[..] {
         // A library's prefix, as in `uv_mutex_lock`.
-        [_, "mutex" | "mtx" | "spin" | "spinlock" | "cond", verb] if about_locks(&verb) => true,
+        [_, "mutex" | "mtx" | "spin" | "spinlock" | "cond" | "rwlock" | "sem", verb]
+            if about_locks(&verb) =>
+        {
+            true
+        }
         // `Pool::acquire` and `Queue::wait` do real work; `Mutex::acquire` does not.
         ["acquire" | "release" | "wait"] => {
             ["mutex", "lock", "cond"].iter().any(|word| plain.to_lowercase().contains(word))

@@ -11,15 +11,34 @@ pub enum Measure {
     Blame,
     Wait,
     Work,
+    Held,
+    Suspect,
 }
 
 impl Measure {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Blame => "blame",
+            Self::Wait => "wait",
+            Self::Work => "work",
+            Self::Held => "held",
+            Self::Suspect => "suspect",
+        }
+    }
+
     pub fn includes(self, metric: Metric) -> bool {
         match self {
             Self::Blame => matches!(metric, Metric::Blame | Metric::HandOff | Metric::Unattributed),
             Self::Wait => metric == Metric::Wait,
             Self::Work => metric == Metric::Work,
+            Self::Held => metric == Metric::Held,
+            Self::Suspect => metric == Metric::Suspect,
         }
+    }
+
+    /// Whether its contexts are those of running code, and do not end in lock calls.
+    pub fn is_sampled(self) -> bool {
+        matches!(self, Self::Work | Self::Held | Self::Suspect)
     }
 }
 
@@ -149,17 +168,23 @@ impl<'a> Selection<'a> {
         self.locks.is_some() || self.threads.is_some() || self.contexts.is_some()
     }
 
+    pub fn passes(&self, lock: Option<u32>, thread: Option<u32>, context: u32) -> bool {
+        passes(&self.locks, lock)
+            && passes(&self.threads, thread)
+            && passes(&self.contexts, Some(context))
+    }
+
     /// The samples, of every metric, that pass the filters.
     pub fn samples(&self) -> impl Iterator<Item = &'a Sample> {
-        self.profile.samples.iter().filter(|sample| {
-            passes(&self.locks, sample.lock)
-                && passes(&self.threads, sample.thread)
-                && passes(&self.contexts, Some(sample.context))
-        })
+        self.profile.samples.iter().filter(|one| self.passes(one.lock, one.thread, one.context))
     }
 
     pub fn samples_of(&self, measure: Measure) -> impl Iterator<Item = &'a Sample> {
-        self.samples().filter(move |sample| measure.includes(sample.metric()))
+        // A chosen lock is held throughout the sections that nest inside its own.
+        let nested = measure == Measure::Held && self.locks.is_some();
+        self.samples().filter(move |sample| {
+            measure.includes(sample.metric()) || nested && sample.metric() == Metric::HeldOuter
+        })
     }
 
     pub fn total(&self, measure: Measure) -> u64 {
@@ -171,7 +196,7 @@ impl<'a> Selection<'a> {
     pub fn exclusive(&self, measure: Measure, all_frames: bool) -> Vec<u64> {
         let mut values = vec![0; self.profile.contexts.len()];
         for sample in self.samples_of(measure) {
-            let context = if all_frames || measure == Measure::Work {
+            let context = if all_frames || measure.is_sampled() {
                 sample.context
             } else {
                 self.roles.above_standard(self.profile, sample.context)

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use lockprof_analysis::tree::Naming;
-use lockprof_analysis::{Filters, Measure};
+use lockprof_analysis::{Filters, Measure, waits};
 
 pub const DEFAULT_PROFILE: &str = "lockprof.data";
 
@@ -32,6 +32,19 @@ pub enum Command {
     Report(Report),
     /// Write a profile as a flamegraph or as folded stacks
     Export(Export),
+    /// Print the linker flags that let a static program be recorded
+    LinkFlags(LinkFlags),
+}
+
+#[derive(Args)]
+#[command(after_help = "Examples:
+  cc -static app.o -o app $(lockprof link-flags)
+  RUSTFLAGS=-Ctarget-feature=+crt-static cargo rustc --target x86_64-unknown-linux-gnu \\
+      -- -C link-args=\"$(lockprof link-flags)\"")]
+pub struct LinkFlags {
+    /// Also for a program that uses OpenMP, through libgomp
+    #[arg(long)]
+    pub openmp: bool,
 }
 
 #[derive(Args)]
@@ -163,18 +176,22 @@ pub enum Metric {
     Blame,
     /// Waiting, charged to the waiter
     Wait,
+    /// Waiting, shared among the threads that were working meanwhile
+    Suspect,
+    /// Processor time inside critical sections
+    Held,
     /// Processor time that was not waiting
     Work,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, ValueEnum)]
 pub enum Waits {
-    /// Mutexes and spin locks
+    /// Contention for locks
     #[default]
     Locks,
-    /// Conditions, barriers and semaphores, which are not recorded yet
+    /// Conditions, barriers and semaphores, blamed on the thread that ended the wait
     Conditions,
-    /// Every kind that was recorded
+    /// Both
     All,
 }
 
@@ -183,7 +200,17 @@ impl Query {
         match self.metric {
             Metric::Blame => Measure::Blame,
             Metric::Wait => Measure::Wait,
+            Metric::Suspect => Measure::Suspect,
+            Metric::Held => Measure::Held,
             Metric::Work => Measure::Work,
+        }
+    }
+
+    pub fn waits(&self) -> waits::Waits {
+        match self.waits {
+            Waits::Locks => waits::Waits::Locks,
+            Waits::Conditions => waits::Waits::Conditions,
+            Waits::All => waits::Waits::All,
         }
     }
 

@@ -6,6 +6,7 @@ use std::path::Path;
 
 use anyhow::{Result, anyhow, bail};
 use lockprof_analysis::tree::Naming;
+use lockprof_analysis::waits::{self, LeftOut};
 use lockprof_analysis::{Measure, Selection, merge};
 use lockprof_profile::file::{self, Profile, ReadError};
 
@@ -25,16 +26,18 @@ fn read(path: &Path) -> Result<Profile> {
     })
 }
 
-pub fn load(query: &Query) -> Result<Profile> {
-    if query.waits == Waits::Conditions {
-        bail!("waits on conditions, barriers and semaphores are not recorded; use --waits locks");
+/// The profiles added up, with only the kinds of waiting that were asked for.
+pub fn load(query: &Query) -> Result<(Profile, LeftOut)> {
+    if query.measure() == Measure::Held && query.waits == Waits::Conditions {
+        bail!("only locks are held; leave out --waits conditions, or choose another metric");
     }
     if query.measure() == Measure::Work && !query.lock.is_empty() {
         bail!("work belongs to no lock; leave out --lock, or use --metric blame or wait");
     }
-    let profile = merge(query.inputs.iter().map(|path| read(path)).collect::<Result<_>>()?);
+    let mut profile = merge(query.inputs.iter().map(|path| read(path)).collect::<Result<_>>()?);
     profile.check().map_err(|why| anyhow!("these profiles cannot be added up: {why}"))?;
-    Ok(profile)
+    let left_out = query.waits().narrow(&mut profile);
+    Ok((profile, left_out))
 }
 
 /// A profile as the user asked to see it.
@@ -43,33 +46,37 @@ pub struct Subject<'a> {
     pub measure: Measure,
     pub naming: Naming,
     pub query: &'a Query,
+    pub left_out: LeftOut,
 }
 
 impl<'a> Subject<'a> {
-    pub fn new(profile: &'a Profile, query: &'a Query) -> Result<Self> {
+    pub fn new((profile, left_out): &'a (Profile, LeftOut), query: &'a Query) -> Result<Self> {
         let selection = Selection::new(profile, &query.filters()).map_err(|error| {
             let view = match error.what {
-                "lock" => "--locks --min-percent 0",
+                "lock" => "--locks --waits all --min-percent 0",
                 "thread" => "--threads --min-percent 0",
                 _ => "--flat --min-percent 0",
             };
             anyhow!("{error}; `lockprof report {view}` lists names")
         })?;
-        Ok(Self { selection, measure: query.measure(), naming: query.naming(), query })
-    }
-
-    pub fn metric_name(&self) -> &'static str {
-        match self.measure {
-            Measure::Blame => "blame",
-            Measure::Wait => "wait",
-            Measure::Work => "work",
-        }
+        Ok(Self {
+            selection,
+            measure: query.measure(),
+            naming: query.naming(),
+            query,
+            left_out: *left_out,
+        })
     }
 
     pub fn metric_meaning(&self) -> &'static str {
         match self.measure {
             Measure::Blame => "Blame: who made threads wait",
-            Measure::Wait => "Wait: where threads waited for locks",
+            Measure::Wait if self.query.waits == Waits::Locks => {
+                "Wait: where threads waited for locks"
+            }
+            Measure::Wait => "Wait: where threads waited",
+            Measure::Suspect => "Suspect: who was working while threads waited",
+            Measure::Held => "Held: processor time inside critical sections",
             Measure::Work => "Work: processor time outside waits",
         }
     }
@@ -115,15 +122,28 @@ impl<'a> Subject<'a> {
     }
 
     /// The gaps in the recordings, each once.
-    pub fn warnings(&self) -> Vec<&'a str> {
+    pub fn warnings(&self) -> Vec<String> {
         let all = self.selection.profile.runs.iter().flat_map(|run| &run.warnings);
         let mut seen = std::collections::HashSet::new();
-        let mut warnings: Vec<_> =
-            all.map(String::as_str).filter(|&one| seen.insert(one)).collect();
-        if self.query.waits == Waits::All {
-            warnings.push("waits on conditions, barriers and semaphores are not recorded");
+        let mut warnings: Vec<_> = all.filter(|&one| seen.insert(one)).cloned().collect();
+        let unknown = waits::of_unknown_use(&self.selection);
+        if unknown > 0 {
+            warnings.push(format!(
+                "{} of this waiting is on futexes of unknown use, as in a stripped program: it may \
+                 be contention or idle threads, and symbols would tell which",
+                duration(unknown)
+            ));
         }
         warnings
+    }
+
+    /// What to call the waiting that was chosen.
+    pub fn kind_of_waiting(&self) -> &'static str {
+        match self.query.waits {
+            Waits::Locks if waits::of_unknown_use(&self.selection) == 0 => "Lock contention cost",
+            Waits::Conditions => "Waiting on conditions took",
+            _ => "Waiting took",
+        }
     }
 
     /// Why there is nothing to show, when the metric's total is zero.
@@ -131,10 +151,17 @@ impl<'a> Subject<'a> {
         match self.measure {
             _ if self.selection.is_filtered() => "Nothing passes the filters.",
             Measure::Work => "No work was measured.",
+            Measure::Held => "No sample fell inside a section whose lock is seen being taken.",
+            Measure::Suspect if self.selection.effort.wait > 0 => {
+                "No thread was sampled at work while others waited."
+            }
             _ if self.selection.profile.runs.iter().any(|run| run.incomplete) => {
                 "No waiting was seen, but part of the run was out of sight."
             }
-            _ => "No contention: no thread waited for a pthread mutex or spin lock.",
+            _ if self.query.waits == Waits::Conditions => {
+                "No thread waited on a condition, barrier or semaphore."
+            }
+            _ => "No contention: no thread waited for a lock.",
         }
     }
 }

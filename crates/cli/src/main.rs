@@ -4,9 +4,11 @@ mod arguments;
 mod destination;
 mod export;
 mod input;
+mod link;
 mod record;
 mod report;
 mod text;
+mod unpack;
 
 use std::io;
 use std::process::ExitCode;
@@ -49,5 +51,6 @@ fn main() -> ExitCode {
         }),
         Command::Report(options) => status_of(on_large_stack(|| report::run(&options))),
         Command::Export(options) => status_of(on_large_stack(|| export::run(&options))),
+        Command::LinkFlags(options) => status_of(link::run(&options)),
     })
 }

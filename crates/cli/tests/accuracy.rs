@@ -4,15 +4,7 @@
 
 mod support;
 
-use std::sync::Mutex;
-
-use support::{Bench, MS, assert_near, find, number};
-
-/// A case has the cores to itself, so that "2 threads" means that both can run at once.
-fn alone() -> impl Drop {
-    static CORES: Mutex<()> = Mutex::new(());
-    CORES.lock().unwrap_or_else(|poisoned| poisoned.into_inner())
-}
+use support::{Bench, MS, alone, assert_near, find, number};
 
 fn check_contention(arguments: &str) {
     let _alone = alone();

@@ -1,8 +1,9 @@
-//! Real programs from Debian, as installed by `make test-apps`.
+//! Real programs and libraries from Debian, as installed by `make test-apps`.
 
 mod support;
 
-use support::{Bench, LOCKPROF, number, run};
+use support::checks::assert_slow_holder_is_blamed;
+use support::{Bench, LOCKPROF, fixture, number, run};
 
 /// Checks that the books balance and that sampled time has whole stacks.
 fn check_profile(bench: &Bench) {
@@ -80,4 +81,23 @@ fn db_bench() {
     check_profile(&bench);
     let holder = &bench.json(&[])["holders"][0];
     assert!(holder["module"].as_str().unwrap().contains("rocksdb"), "{holder:#}");
+}
+
+/// Builds `runtimes.c` against a library that pkg-config knows.
+fn check_library(package: &str, compiler: &str, flags: &[&str], name: &str) {
+    let bench = Bench::new();
+    let library = bench.run("pkg-config", &["--cflags", "--libs", package]).ok();
+    let mut build = bench.command(compiler, &["-O2", "-g", "-pthread", "-o", "app"]);
+    run(build.args(flags).arg(fixture("runtimes.c")).args(library.split_whitespace())).ok();
+    assert_slow_holder_is_blamed(&bench, &bench.record(&["./app"]), name, "mutex");
+}
+
+#[test]
+fn glib() {
+    check_library("glib-2.0", "cc", &["-DWITH_GLIB"], "guarded");
+}
+
+#[test]
+fn abseil() {
+    check_library("absl_synchronization", "c++", &["-DWITH_ABSEIL", "-xc++"], "lock in visitor");
 }

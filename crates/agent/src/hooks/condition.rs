@@ -1,21 +1,78 @@
-//! Condition waits, which release and retake their mutex inside glibc.
-//!
-//! These are cancellation points, so no value with a destructor may be alive across them.
+//! Condition variables, whose waits release and retake their mutex inside glibc.
 
 use std::ffi::c_int;
 
 use libc::{clockid_t, pthread_cond_t, pthread_mutex_t, timespec};
+use lockprof_profile::live::LockKind;
 
+use super::is_valid;
 use super::mutex::Mutex;
-use crate::{locking, real};
+use crate::address::LockAddress;
+use crate::arch::Caller;
+use crate::real;
+use crate::signalling::{self, Reach};
+use crate::table::Site;
+
+#[inline(always)]
+fn address(condition: *mut pthread_cond_t) -> LockAddress {
+    LockAddress::new(LockKind::Condition, condition)
+}
+
+/// # Safety
+/// As for `pthread_cond_wait`.
+pub(super) unsafe fn wait(
+    caller: Caller,
+    condition: *mut pthread_cond_t,
+    mutex: *mut pthread_mutex_t,
+) -> c_int {
+    // SAFETY: the caller's promise.
+    let sleep = || unsafe { real::pthread_cond_wait(condition, mutex) };
+    signalling::wait_on_condition(address(condition), Mutex(mutex), caller, sleep)
+}
+
+/// Without a `clock`, the deadline is on the condition's own.
+///
+/// # Safety
+/// As for `pthread_cond_clockwait`.
+pub(super) unsafe fn wait_until(
+    caller: Caller,
+    condition: *mut pthread_cond_t,
+    mutex: *mut pthread_mutex_t,
+    clock: Option<clockid_t>,
+    deadline: *const timespec,
+) -> c_int {
+    // SAFETY: the caller's promise.
+    unsafe {
+        let sleep = || match clock {
+            Some(clock) => real::pthread_cond_clockwait(condition, mutex, clock, deadline),
+            None => real::pthread_cond_timedwait(condition, mutex, deadline),
+        };
+        match is_valid(clock.unwrap_or(libc::CLOCK_REALTIME), deadline) {
+            true => signalling::wait_on_condition(address(condition), Mutex(mutex), caller, sleep),
+            false => sleep(),
+        }
+    }
+}
+
+/// # Safety
+/// As for `pthread_cond_signal`.
+#[inline(always)]
+pub(super) unsafe fn signal(caller: Caller, condition: *mut pthread_cond_t, reach: Reach) -> c_int {
+    // SAFETY: the caller's promise.
+    signalling::signal(Site::new(address(condition), caller), reach, || unsafe {
+        match reach {
+            Reach::One => real::pthread_cond_signal(condition),
+            Reach::All => real::pthread_cond_broadcast(condition),
+        }
+    })
+}
 
 hook! {
     fn pthread_cond_wait(
         caller, condition: *mut pthread_cond_t, mutex: *mut pthread_mutex_t
     ) -> c_int {
         // SAFETY: the program's own call.
-        let sleep = || unsafe { real::pthread_cond_wait(condition, mutex) };
-        locking::release_during(Mutex(mutex), caller, sleep)
+        unsafe { wait(caller, condition, mutex) }
     }
 }
 
@@ -25,8 +82,7 @@ hook! {
         deadline: *const timespec
     ) -> c_int {
         // SAFETY: the program's own call.
-        let sleep = || unsafe { real::pthread_cond_timedwait(condition, mutex, deadline) };
-        locking::release_during(Mutex(mutex), caller, sleep)
+        unsafe { wait_until(caller, condition, mutex, None, deadline) }
     }
 }
 
@@ -36,7 +92,20 @@ hook! {
         deadline: *const timespec
     ) -> c_int {
         // SAFETY: the program's own call.
-        let sleep = || unsafe { real::pthread_cond_clockwait(condition, mutex, clock, deadline) };
-        locking::release_during(Mutex(mutex), caller, sleep)
+        unsafe { wait_until(caller, condition, mutex, Some(clock), deadline) }
+    }
+}
+
+hook! {
+    fn pthread_cond_signal(caller, condition: *mut pthread_cond_t) -> c_int {
+        // SAFETY: the program's own call.
+        unsafe { signal(caller, condition, Reach::One) }
+    }
+}
+
+hook! {
+    fn pthread_cond_broadcast(caller, condition: *mut pthread_cond_t) -> c_int {
+        // SAFETY: the program's own call.
+        unsafe { signal(caller, condition, Reach::All) }
     }
 }

@@ -43,9 +43,7 @@ unsafe fn launch(
     environment: Strings,
     start: impl FnOnce(Strings) -> c_int,
 ) -> c_int {
-    let (Some(session), Some(agent)) = (process::session(), unwind::agent_path()) else {
-        return start(environment);
-    };
+    let Some(session) = process::session() else { return start(environment) };
     // SAFETY: the caller's promise.
     unsafe {
         let obstacle = match program {
@@ -53,9 +51,10 @@ unsafe fn launch(
             Program::Path(path) => note_obstacle(session, CStr::from_ptr(path)),
             Program::Name(name) => search_and_note(session, CStr::from_ptr(name)),
         };
+        let Some(agent) = unwind::agent_path() else { return start(environment) };
         // Another kind of loader would complain of the agent or fail on it. A static program
         // ignores it, and may start programs that we can enter.
-        let wanted = matches!(obstacle, None | Some(Obstacle::Static));
+        let wanted = matches!(obstacle, None | Some(Obstacle::Static | Obstacle::OtherAgent));
         Environment::new(environment).run(agent, wanted.then_some(session.path), start)
     }
 }

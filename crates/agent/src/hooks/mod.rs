@@ -5,10 +5,28 @@
 
 #![allow(clippy::missing_safety_doc, reason = "the contracts are POSIX's")]
 
+pub mod barrier;
+pub mod c11;
 pub mod condition;
 mod environment;
 pub mod exec;
+pub mod futex;
+pub mod marks;
 pub mod mutex;
+pub mod openmp;
+pub mod rwlock;
+pub mod semaphore;
 pub mod signal;
 pub mod spin;
 pub mod thread;
+
+/// Whether glibc would go on to wait until `deadline`, and not fail at once.
+///
+/// # Safety
+/// `deadline` is null or points to a time.
+unsafe fn is_valid(clock: libc::clockid_t, deadline: *const libc::timespec) -> bool {
+    // SAFETY: the caller's promise.
+    let nanoseconds = unsafe { deadline.as_ref() }.map_or(0, |time| time.tv_nsec);
+    matches!(clock, libc::CLOCK_REALTIME | libc::CLOCK_MONOTONIC)
+        && (0..1_000_000_000).contains(&nanoseconds)
+}

@@ -6,10 +6,12 @@ use std::sync::atomic::{AtomicU8, AtomicU32, Ordering};
 use libc::{clockid_t, pthread_mutex_t, pthread_mutexattr_t, timespec};
 use lockprof_profile::live::LockKind;
 
-use crate::ledger::LockAddress;
+use crate::address::LockAddress;
+use crate::holds::Hold;
+use crate::ledger::{LEDGER, Queue, Settled};
 use crate::local::Local;
 use crate::locking::{self, Lock};
-use crate::{real, sys};
+use crate::{real, signalling, sys};
 
 const TYPE: u32 = 3;
 const RECURSIVE: u32 = 1;
@@ -45,6 +47,10 @@ impl Mutex {
         self.read(|fields| &fields.kind)
     }
 
+    fn is_mine(self) -> bool {
+        self.holder() == Some(Local::tid())
+    }
+
     /// Whether glibc checks who unlocks it.
     fn has_owner(self) -> bool {
         matches!(self.kind() & TYPE, RECURSIVE | ERROR_CHECKING)
@@ -53,11 +59,9 @@ impl Mutex {
 }
 
 impl Lock for Mutex {
-    const KIND: LockKind = LockKind::Mutex;
-
     #[inline(always)]
     fn address(self) -> LockAddress {
-        LockAddress(self.0 as u64)
+        LockAddress::new(LockKind::Mutex, self.0)
     }
 
     #[inline(always)]
@@ -90,26 +94,36 @@ impl Lock for Mutex {
         }
         // Relaxed: it is true only while there is no other thread to change it.
         __libc_single_threaded.load(Ordering::Relaxed) != 0
-            && !self.is_shared()
+            && self.kind() & (ROBUST | SHARED) == 0
             && self.read(|fields| &fields.word) == 0
     }
 
-    fn is_mine(self) -> bool {
-        if !self.has_owner() {
-            return false;
-        }
-        let tid = Some(Local::get().tid.get()).filter(|&tid| tid != 0).unwrap_or_else(sys::tid);
+    fn holder(self) -> Option<u32> {
         // The owner field of a robust mutex holds a marker while it is inconsistent.
-        match self.kind() & ROBUST {
-            0 => self.read(|fields| &fields.owner) == tid,
-            _ => self.read(|fields| &fields.word) & libc::FUTEX_TID_MASK == tid,
-        }
+        let tid = match self.kind() & ROBUST {
+            0 => self.read(|fields| &fields.owner),
+            _ => self.read(|fields| &fields.word) & libc::FUTEX_TID_MASK,
+        };
+        (tid != 0).then_some(tid)
+    }
+
+    fn refuses_to_wait(self) -> bool {
+        matches!(self.kind() & TYPE, RECURSIVE | ERROR_CHECKING) && self.is_mine()
     }
 
     fn outlasts_unlock(self) -> bool {
         self.has_owner()
             && (!self.is_mine()
                 || self.kind() & TYPE == RECURSIVE && self.read(|fields| &fields.depth) > 1)
+    }
+
+    /// Time that signalled waiters spent with the mutex free is their condition's hand-off.
+    fn settle_other_queue(self) -> Settled {
+        Settled { ns: 0, ..LEDGER.0.acquire(Queue::second(self.address()), sys::now) }
+    }
+
+    fn settle_release(self, _: &Hold) -> Settled {
+        LEDGER.0.release(self.queue(), sys::now).and(signalling::settle_retakes(self.address()))
     }
 
     fn is_shared(self) -> bool {

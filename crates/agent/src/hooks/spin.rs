@@ -1,36 +1,46 @@
-//! Spin locks.
+//! Spin locks. glibc's try and unlock are one instruction each, which costs less than calling them.
 
 use std::ffi::c_int;
 
 use libc::pthread_spinlock_t;
 use lockprof_profile::live::LockKind;
 
-use crate::ledger::LockAddress;
+use crate::address::LockAddress;
 use crate::locking::{self, Lock};
-use crate::real;
+use crate::{arch, real};
 
 /// A spin lock that the program has passed to a hook, and so vouches for until it is unlocked.
 #[derive(Clone, Copy)]
 struct Spin(*mut pthread_spinlock_t);
 
 impl Lock for Spin {
-    const KIND: LockKind = LockKind::Spin;
-
     #[inline(always)]
     fn address(self) -> LockAddress {
-        LockAddress(self.0 as u64)
+        LockAddress::new(LockKind::Spin, self.0)
     }
 
     #[inline(always)]
     fn try_lock(self) -> c_int {
         // SAFETY: see the type.
-        unsafe { real::pthread_spin_trylock(self.0) }
+        unsafe {
+            match real::spin_locks_are_glibcs() {
+                true if arch::try_spin_lock(self.0) => 0,
+                true => libc::EBUSY,
+                false => real::pthread_spin_trylock(self.0),
+            }
+        }
     }
 
     #[inline(always)]
     fn unlock(self) -> c_int {
         // SAFETY: see the type.
-        unsafe { real::pthread_spin_unlock(self.0) }
+        unsafe {
+            if !real::spin_locks_are_glibcs() {
+                return real::pthread_spin_unlock(self.0);
+            }
+            arch::spin_unlock(self.0);
+        }
+        0
     }
 }
 

@@ -6,6 +6,7 @@ use std::mem::MaybeUninit;
 use libc::{pthread_attr_t, pthread_t};
 
 use crate::arch::{self, Routine};
+use crate::local::Local;
 use crate::sampler::{self, Source};
 use crate::seat::Seat;
 use crate::start::Start;
@@ -36,21 +37,21 @@ unsafe fn tid(thread: pthread_t) -> Option<u32> {
         .then_some(!(clock >> 3) as u32)
 }
 
-#[cfg_attr(preload, unsafe(no_mangle))]
-pub unsafe extern "C" fn pthread_create(
+/// Calls `create` with a routine that goes on to the program's, or failing that with the program's.
+///
+/// # Safety
+/// As for `pthread_create`, which `create` is like.
+unsafe fn start(
     thread: *mut pthread_t,
     attributes: *const pthread_attr_t,
-    function: usize,
-    argument: *mut c_void,
+    routine: Routine,
+    create: impl FnOnce(usize, *mut c_void) -> c_int,
 ) -> c_int {
     process::start();
-    // SAFETY: the program's own call, or the same with a routine that goes on to the program's.
-    let create = |function, argument| unsafe {
-        signal::with_program_mask(|| real::pthread_create(thread, attributes, function, argument))
-    };
+    let create = |function, argument| signal::with_program_mask(|| create(function, argument));
     let Some((session, seat)) = process::session().and_then(|one| Some((one, Seat::claim()?)))
     else {
-        return create(function, argument);
+        return create(routine.function, routine.argument);
     };
     // SAFETY: the program vouches for its attributes.
     let stack_bytes = unsafe { stack_bytes(attributes) };
@@ -63,6 +64,34 @@ pub unsafe extern "C" fn pthread_create(
     // SAFETY: the new thread is held at the gate, so it has not ended or freed `thread`.
     let event =
         unsafe { tid(*thread) }.map_or(Source::None, |tid| sampler::start_event(session, tid));
-    seat.gate.open(Start { routine: Routine { function, argument }, stack_bytes, event });
+    seat.gate.open(Start { routine, stack_bytes, event, creator: Local::get() });
     0
+}
+
+#[cfg_attr(preload, unsafe(no_mangle))]
+pub unsafe extern "C" fn pthread_create(
+    thread: *mut pthread_t,
+    attributes: *const pthread_attr_t,
+    function: usize,
+    argument: *mut c_void,
+) -> c_int {
+    // SAFETY: the program's own call.
+    unsafe {
+        let create =
+            |function, argument| real::pthread_create(thread, attributes, function, argument);
+        start(thread, attributes, Routine { function, argument }, create)
+    }
+}
+
+#[cfg_attr(preload, unsafe(no_mangle))]
+pub unsafe extern "C" fn thrd_create(
+    thread: *mut pthread_t,
+    function: usize,
+    argument: *mut c_void,
+) -> c_int {
+    // SAFETY: the program's own call.
+    unsafe {
+        let create = |function, argument| real::thrd_create(thread, function, argument);
+        start(thread, std::ptr::null(), Routine { function, argument }, create)
+    }
 }

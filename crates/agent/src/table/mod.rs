@@ -1,42 +1,42 @@
 //! A thread's table: private indexes over the records that it has appended to the live tables.
 //!
-//! This file finds or creates records; [`charge`] decides what goes into them.
+//! This file finds or creates records; the modules beneath it decide what goes into them.
 
+mod acquisitions;
 mod charge;
+mod identity;
+mod waits;
 
 use std::hash::Hash;
 
 use lockprof_profile::live::{
-    Account, Entry, Id, Lock, LockKind, Log, Metric, Module, Node, Tally, Thread,
+    Account, Entry, Id, Lock, LockKind, Log, Metric, Node, Tally, Thread,
 };
 use rustc_hash::{FxHashMap, FxHashSet};
 
+pub use acquisitions::Stopwatch;
 pub use charge::{Debt, Site};
+pub use waits::WaitEnd;
 
+use crate::address::LockAddress;
 use crate::arch::Caller;
-use crate::directory::DIRECTORY;
 use crate::pacer::{Census, Pacer, Random};
 use crate::process::Session;
-use crate::seat::{Seat, SideStack};
-use crate::unwind::{self, Frame, Origin, Stack, Walker};
+use crate::relay::Relay;
+use crate::seat::Seat;
+use crate::unwind::{Frame, Origin, Stack, Walker};
 use crate::{HEAP, sys};
+use identity::LockKey;
 
 /// After this many threads in a process, each seat's further threads share one record.
 const DISTINCT_THREADS: u64 = 4096;
-/// After this many heap locks first seen in one context, the rest share one record.
-const DISTINCT_HEAP_LOCKS: u64 = 8;
 /// Free stack above which the agent need not move to its own.
 const AMPLE_STACK_BYTES: u64 = 32 << 10;
 const MAX_ROOMY_CALLS: usize = 2048;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-enum LockKey {
-    Static(Id<Module>, u64),
-    Heap(Id<Node>),
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 struct TallyKey {
+    thread: Id<Thread>,
     metric: Metric,
     node: Id<Node>,
     lock: Option<Id<Lock>>,
@@ -49,20 +49,29 @@ pub struct Table {
     pub thread: Entry<'static, Thread>,
     /// Whether later threads add to `thread`.
     pooled: bool,
-    side_stack: SideStack,
+    seat: &'static Seat,
+    /// When the seat was first taken.
+    opened_at: u64,
     walker: Walker,
     /// The stack pointers and return addresses of calls that had ample stack beneath them.
     roomy_calls: FxHashSet<(u64, u64)>,
     /// The wait in progress.
-    waiting: Option<charge::Wait>,
+    waiting: Option<waits::Wait>,
+    /// The last wait to be unwound at each stack pointer and return address.
+    waiting_calls: FxHashMap<(u64, u64), charge::Sample>,
     nodes: FxHashMap<(Option<Id<Node>>, Frame), Id<Node>>,
     /// The latest record for each key, and how many there have been.
     locks: FxHashMap<(LockKey, LockKind), (Entry<'static, Lock>, u64)>,
+    futexes: FxHashMap<(Id<Node>, LockAddress), Id<Lock>>,
     accounts: FxHashMap<Id<Lock>, Entry<'static, Account>>,
     tallies: FxHashMap<TallyKey, Entry<'static, Tally>>,
     random: Random,
     blame_pacer: Pacer,
     wait_pacer: Pacer,
+    retake_pacer: Pacer,
+    pub relay: Relay,
+    /// The context of the last futex wake to be unwound.
+    last_wake: Option<Id<Node>>,
     census: Census,
     /// The acquisitions that the next sampled one will stand for, and how many of them were left
     /// when the table last saw the count. Both carry over to the seat's next thread.
@@ -95,7 +104,7 @@ impl Table {
     pub fn open<'a>(
         slot: &'a mut Option<Self>,
         session: &'static Session,
-        seat: &Seat,
+        seat: &'static Seat,
         stack: Stack,
     ) -> Option<&'a mut Self> {
         let new_thread =
@@ -107,6 +116,7 @@ impl Table {
                 table.pooled = session.count_thread() >= DISTINCT_THREADS;
                 table.accounts.clear();
                 table.tallies.clear();
+                table.waiting_calls.clear();
             }
             None if !HEAP.has_room() => return None,
             None => {
@@ -117,10 +127,13 @@ impl Table {
                     thread: new_thread(&mut log)?,
                     log,
                     pooled: false,
-                    side_stack: seat.side_stack,
+                    seat,
+                    opened_at: sys::now(),
                     walker: Walker::new(),
                     roomy_calls: FxHashSet::default(),
                     waiting: None,
+                    waiting_calls: FxHashMap::default(),
+                    futexes: FxHashMap::default(),
                     nodes: FxHashMap::default(),
                     locks: FxHashMap::default(),
                     accounts: FxHashMap::default(),
@@ -128,6 +141,9 @@ impl Table {
                     random: Random::new(sys::now()),
                     blame_pacer: Pacer::default(),
                     wait_pacer: Pacer::default(),
+                    retake_pacer: Pacer::default(),
+                    relay: Relay::new(),
+                    last_wake: None,
                     census: Census::default(),
                     gap: 1,
                     countdown: 1,
@@ -137,6 +153,7 @@ impl Table {
         let table = slot.as_mut()?;
         table.walker.stack = stack;
         table.roomy_calls.clear();
+        table.relay.unlink();
         let thread = table.thread;
         thread.tid.set(sys::tid().into());
         thread.count.add(1);
@@ -177,11 +194,11 @@ impl Table {
         caller: Caller,
         work: impl FnOnce(&mut Self) -> Option<T>,
     ) -> Option<T> {
-        let call = (caller.registers().sp(), caller.return_address());
+        let call = caller.call();
         if self.roomy_calls.contains(&call) {
             return apart(|| work(self));
         }
-        let side_stack = self.side_stack;
+        let side_stack = self.seat.side_stack;
         let work_and_learn = || {
             let result = work(self);
             if self.walker.was_on_own_stack
@@ -213,41 +230,6 @@ impl Table {
         node(&mut self.nodes, &mut self.log, None, frame)
     }
 
-    /// The record for the lock at `site`, which is being used in `context`.
-    fn identify(&mut self, site: Site, context: Id<Node>) -> Option<Id<Lock>> {
-        let place = unwind::locate(site.lock.0, &mut self.log);
-        if let Some(known) = DIRECTORY.0.find(site.lock) {
-            // `dlclose` ends a static lock with no call of `destroy`.
-            let module = self.session.arena.get(known).and_then(|lock| lock.module.id());
-            if module == place.map(|(module, _)| module) {
-                return Some(known);
-            }
-            DIRECTORY.0.forget(site.lock);
-        }
-        let key = place.map_or(LockKey::Heap(context), |(module, at)| LockKey::Static(module, at));
-        let distinct = if matches!(key, LockKey::Heap(_)) { DISTINCT_HEAP_LOCKS } else { 1 };
-        let lock = match self.locks.get(&(key, site.kind)).copied() {
-            Some((lock, made)) if made >= distinct => lock,
-            earlier => {
-                self.locks.try_reserve(1).ok()?;
-                let lock = self.log.push(|new: &Lock| {
-                    site.kind.store(&new.kind);
-                    new.first_seen.set_id(context);
-                    if let LockKey::Static(module, address) = key {
-                        new.module.set_id(module);
-                        new.address.set(address);
-                    }
-                })?;
-                self.locks
-                    .insert((key, site.kind), (lock, earlier.map_or(1, |(_, made)| made + 1)));
-                lock
-            }
-        };
-        let id = DIRECTORY.0.insert(site.lock, lock.id);
-        lock.instances.add(u64::from(id == lock.id));
-        Some(id)
-    }
-
     fn account(&mut self, lock: Id<Lock>) -> Option<Entry<'static, Account>> {
         find_or(&mut self.accounts, lock, || {
             self.log.push(|new: &Account| {
@@ -260,7 +242,7 @@ impl Table {
     fn tally(&mut self, key: TallyKey) -> Option<Entry<'static, Tally>> {
         find_or(&mut self.tallies, key, || {
             self.log.push(|new: &Tally| {
-                new.thread.set_id(self.thread.id);
+                new.thread.set_id(key.thread);
                 key.metric.store(&new.metric);
                 new.node.set_id(key.node);
                 new.lock.set_id(key.lock);

@@ -8,7 +8,7 @@ use libc::{Elf64_Ehdr, Elf64_Phdr};
 /// A loaded module. The slices that it gives last only until the module is unloaded.
 #[derive(Clone, Copy)]
 pub struct Image {
-    bias: u64,
+    pub(super) bias: u64,
     headers: &'static [Elf64_Phdr],
 }
 
@@ -20,6 +20,15 @@ impl Image {
             std::slice::from_raw_parts(first, libc::getauxval(libc::AT_PHNUM) as usize)
         };
         Self { bias, headers }
+    }
+
+    /// # Safety
+    /// The module stays loaded while the result is in use.
+    pub unsafe fn described(module: &libc::dl_phdr_info) -> Self {
+        // SAFETY: the loader says where the headers are.
+        let headers =
+            unsafe { std::slice::from_raw_parts(module.dlpi_phdr, module.dlpi_phnum.into()) };
+        Self { bias: module.dlpi_addr, headers }
     }
 
     /// # Safety
@@ -63,6 +72,10 @@ impl Image {
 
     fn contents(self, range: Range<u64>) -> Option<&'static [u8]> {
         self.bytes_from(range.start)?.get(..(range.end - range.start) as usize)
+    }
+
+    pub(super) fn dynamic_section(self) -> Option<&'static [u8]> {
+        self.contents(self.segments(libc::PT_DYNAMIC).next()?.0)
     }
 
     /// `.eh_frame_hdr` and `.eh_frame`.

@@ -1,6 +1,7 @@
 //! Walking a stack by its modules' `.eh_frame`, so that frame pointers are not needed.
 
 mod elf;
+mod exports;
 mod maps;
 mod modules;
 mod stack;
@@ -8,11 +9,12 @@ mod stack;
 use framehop::{AllocationPolicy, FrameAddress, Unwinder as _};
 use lockprof_profile::live::{self, Id, Log, NodeKind};
 
-pub use modules::{agent_path, locate};
+pub use elf::Image;
+pub use modules::{Identity, agent_path, identity, locate};
 pub use stack::Stack;
 
 use crate::arch::{self, Registers};
-use crate::signal;
+use crate::{linked, signal};
 use modules::Module;
 
 /// A deeper stack keeps its innermost frames.
@@ -128,7 +130,7 @@ impl Walker {
             }
             let code = address.address_for_lookup();
             module = module.filter(|last| last.contains(code)).or_else(|| modules::find(code, log));
-            if module.is_some_and(|module| module.is_agent) {
+            if module.is_some_and(|module| module.is_agent) || linked::code().contains(&code) {
                 // Time in a hook, and in what it calls, belongs to the line that called the hook.
                 self.frames.truncate(in_handlers);
             } else {

@@ -14,7 +14,7 @@ use lockprof_profile::live::{self, Id, Log};
 
 use super::elf::Image;
 use super::{Unwinder, maps};
-use crate::{HEAP, sys};
+use crate::{HEAP, linked, sys};
 
 /// Keeps framehop's 16-bit generations from wrapping.
 const MAX_MODULES: usize = 16_384;
@@ -102,9 +102,20 @@ impl Module {
     }
 }
 
+/// Tells a loaded module from the others, and from most that may come to replace it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Identity(u64, u64);
+
+/// That of the module which holds `address`.
+pub fn identity(address: u64) -> Option<Identity> {
+    Found::at(address).map(|found| Identity(found.link_map.dynamic, found.eh_frame))
+}
+
 /// The path by which the agent was preloaded.
 pub fn agent_path() -> Option<&'static CStr> {
-    Found::at(agent_path as *const () as u64).map(|found| found.name())
+    Found::at(agent_path as *const () as u64)
+        .map(|found| found.name())
+        .filter(|name| !name.is_empty())
 }
 
 /// The module that holds `address`, and the address as that module's file gives it.
@@ -179,7 +190,7 @@ fn learn(found: &Found, log: &mut Log) -> Option<Box<Module>> {
         next: std::ptr::null(),
         id: record.id,
         bias: found.link_map.bias,
-        is_agent: extent.contains(&(learn as *const () as u64)),
+        is_agent: !linked::is_linked() && extent.contains(&(learn as *const () as u64)),
         unwinder,
         extent,
         name: found.name().into(),

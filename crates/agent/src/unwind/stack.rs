@@ -46,7 +46,7 @@ impl Stack {
         Self { low, high, root: entry_pointer }
     }
 
-    fn contains(self, pointer: u64) -> bool {
+    pub fn contains(self, pointer: u64) -> bool {
         (self.low..self.high).contains(&pointer)
     }
 

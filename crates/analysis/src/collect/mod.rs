@@ -2,8 +2,14 @@
 
 mod books;
 mod contexts;
+mod grouping;
+mod kinds;
 mod locks;
+mod open_waits;
+mod page;
+mod tallies;
 mod warnings;
+mod work;
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -52,13 +58,15 @@ pub fn collect(arena: Arena, recording: Recording) -> Profile {
 
     let threads = threads(arena, &mut builder.profile);
     let mut contexts = Contexts::new(arena, &binaries, modules, builder);
-    let tallies = books::tallies(arena, &threads, &mut contexts);
-    let locks = locks::rows(arena, &tallies, &mut contexts);
+    let tallies = tallies::read(arena, &threads, &mut contexts);
+    let indexes = Indexes { threads, locks: locks::rows(arena, &tallies, &mut contexts) };
     let mut builder = contexts.builder;
-    let open_waits = books::close(arena, &recording, &threads, &locks, &tallies, &mut builder);
+    work::write(arena, recording.run.period_ns, &indexes, &tallies, &mut builder);
+    let open = open_waits::find(arena, &recording, &indexes, &tallies);
+    books::close(arena, &indexes, &tallies, &open, &mut builder);
 
     let mut profile = builder.profile;
-    let warnings = warnings::of(arena, &recording, &profile, &files, open_waits);
+    let warnings = warnings::of(arena, &recording, &profile, &files);
     let incomplete = arena.records::<live::Outsider>().next().is_some()
         || arena.header().dropped_records.get() > 0;
     profile.runs.push(Run { warnings, incomplete, ..recording.run });
@@ -91,6 +99,26 @@ fn modules(arena: Arena) -> (Vec<Identity>, FxHashMap<Id<live::Module>, usize>) 
 }
 
 type ThreadIndexes = FxHashMap<Id<live::Thread>, u32>;
+
+/// Where the agent's records of threads and locks went in the profile.
+struct Indexes {
+    threads: ThreadIndexes,
+    locks: locks::Rows,
+}
+
+impl Indexes {
+    /// An account's lock and thread.
+    fn owners(&self, account: &live::Account) -> Option<(u32, u32)> {
+        Some((
+            *self.locks.by_record.get(&account.lock.id()?)?,
+            *self.threads.get(&account.thread.id()?)?,
+        ))
+    }
+
+    fn row(&self, tally: &tallies::Tally) -> Option<u32> {
+        self.locks.by_record.get(&tally.lock?).copied()
+    }
+}
 
 fn threads(arena: Arena, profile: &mut Profile) -> ThreadIndexes {
     let mut indexes = ThreadIndexes::default();

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use lockprof_profile::file::{Profile, Sampler};
+use lockprof_profile::file::{Class, Profile, Sampler};
 use lockprof_profile::live::{Arena, Obstacle, Outsider};
 
 use super::Recording;
@@ -18,6 +18,7 @@ pub fn obstacle(obstacle: Obstacle) -> &'static str {
         Obstacle::OtherProcessor => "is built for another processor",
         Obstacle::Musl => "is linked against musl",
         Obstacle::OutOfReach => "was started as another user or under another root",
+        Obstacle::OtherAgent => "is linked with the agent of another release of lockprof",
     }
 }
 
@@ -26,13 +27,7 @@ fn some_of(names: &BTreeSet<String>) -> String {
     if names.len() == 1 { first.into() } else { format!("{first} (like {} more)", names.len() - 1) }
 }
 
-pub fn of(
-    arena: Arena,
-    recording: &Recording,
-    profile: &Profile,
-    files: &[Files],
-    open_waits: usize,
-) -> Vec<String> {
+pub fn of(arena: Arena, recording: &Recording, profile: &Profile, files: &[Files]) -> Vec<String> {
     let mut outsiders: BTreeMap<_, BTreeSet<_>> = BTreeMap::new();
     for outsider in arena.records::<Outsider>() {
         if let Some(obstacle) = Obstacle::load(&outsider.obstacle) {
@@ -59,9 +54,12 @@ pub fn of(
     let running =
         pids.into_iter().filter(|&pid| pid != recording.pid && (recording.is_running)(pid));
     let unsampled = profile.threads.iter().filter(|thread| thread.sampler() == Sampler::None);
+    // A pool that is idle at the end is as it should be.
+    let open = profile.open_waits.iter();
+    let open = open.filter(|wait| profile.locks[wait.lock as usize].class() != Class::Condition);
     let header = arena.header();
     let counted = [
-        (open_waits as u64, "waits that had not ended when their process did"),
+        (open.count() as u64, "waits that had not ended when their process did"),
         (running.count() as u64, "processes that ran on after the recording ended"),
         (unsampled.count() as u64, "threads that could not be sampled, whose work has no stack"),
         (header.dropped_records.get(), "records dropped for want of space, so that totals are low"),

@@ -32,6 +32,8 @@ pub enum Callee {
     Lock,
     /// One of its hooks for releasing a lock.
     Unlock,
+    /// A hook that both waits and ends the waits of others.
+    Either,
 }
 
 #[derive(Default)]
@@ -48,13 +50,33 @@ pub struct TailCalls<'a> {
 }
 
 fn hook(name: &[u8]) -> Option<Callee> {
-    let name = str::from_utf8(name).ok()?.strip_prefix("pthread_")?;
-    match name.split_once('_')? {
-        ("mutex" | "spin", "unlock") | ("cond", "wait" | "timedwait" | "clockwait") => {
+    const FAMILIES: &[&str] = &[
+        "pthread_mutex_",
+        "pthread_spin_",
+        "pthread_rwlock_",
+        "pthread_cond_",
+        "pthread_barrier_",
+        "mtx_",
+        "cnd_",
+        "sem_",
+        "omp_",
+        "GOMP_critical_",
+    ];
+    let name = str::from_utf8(name).ok()?;
+    if matches!(name, "syscall" | "lockprof_mark" | "GOMP_barrier" | "GOMP_barrier_cancel") {
+        return Some(Callee::Either);
+    }
+    let verb = FAMILIES.iter().find_map(|family| name.strip_prefix(family))?;
+    let ends_with = |endings: &[&str]| endings.iter().any(|ending| verb.ends_with(ending));
+    match verb {
+        _ if verb.ends_with("wait") => Some(Callee::Either),
+        _ if verb.starts_with("unset")
+            || ends_with(&["unlock", "signal", "broadcast", "post", "end"]) =>
+        {
             Some(Callee::Unlock)
         }
-        ("mutex" | "spin", "lock" | "trylock" | "timedlock" | "clocklock") => Some(Callee::Lock),
-        _ => None,
+        _ if verb.starts_with("init") || verb.starts_with("destroy") => None,
+        _ => ends_with(&["lock", "start"]).then_some(Callee::Lock),
     }
 }
 
@@ -134,6 +156,7 @@ impl<'a> TailCalls<'a> {
             chain.push(Step { function, jump });
             match target {
                 _ if target == goal => found.push(chain.clone()),
+                Callee::Either if !matches!(goal, Callee::Function(_)) => found.push(chain.clone()),
                 Callee::Function(next) => self.search(next, goal, chain, found, visits),
                 _ => {}
             }
@@ -161,7 +184,13 @@ impl<'a> TailCalls<'a> {
                     Some(name) => imported(name),
                     None => {
                         let place = Place { address, ..function };
-                        self.function(place).filter(|&start| start == place).map(Callee::Function)
+                        // In a static program the hooks are linked in, under other names.
+                        let linked =
+                            self.symbol(place).and_then(|name| name.strip_prefix("__wrap_"));
+                        let start = self.function(place).filter(|&start| start == place);
+                        linked
+                            .and_then(|name| hook(name.as_bytes()))
+                            .or(start.map(Callee::Function))
                     }
                 },
                 Destination::Slot(slot) => binary.import(slot).and_then(imported),

@@ -6,7 +6,6 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use anyhow::{Context, Result};
 use inferno::flamegraph::color::{BackgroundColor, Color, PaletteMap};
 use inferno::flamegraph::{self, Options, TextTruncateDirection};
-use lockprof_analysis::Measure;
 use quick_xml::escape as xml;
 
 use super::folded;
@@ -40,7 +39,7 @@ fn stacks(subject: &Subject, palette: &mut PaletteMap) -> String {
     folded::lines(selection.exclusive(subject.measure, subject.naming.all_frames), |context| {
         // The line that took or released the lock is the one to open, so its frame names it.
         let site = selection.frame_of(selection.roles.site(selection.profile, context));
-        let mut site = Some(site).filter(|_| subject.measure != Measure::Work);
+        let mut site = Some(site).filter(|_| !subject.measure.is_sampled());
         let spell = |frame| {
             let is_site = site.take_if(|&mut site| site == frame).is_some();
             let label = labels.entry((frame, is_site)).or_insert_with(|| {

@@ -12,6 +12,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Result, anyhow, bail};
 use lockprof_analysis::collect::{Recording, collect};
+use lockprof_analysis::waits::Waits;
 use lockprof_analysis::{Effort, names};
 use lockprof_profile::file::{self, Profile, Run};
 use lockprof_profile::live::{Arena, Sampler};
@@ -73,7 +74,7 @@ pub fn run(options: &Record) -> Result<u8, Failure> {
         debug_directories: &options.debug_directories,
     };
     let earlier = if status == 0 { Earlier::Keep } else { Earlier::KeepAll };
-    let finish = || save(&resolve(live, recording, &path)?, &destination, earlier, &options.output);
+    let finish = || save(resolve(live, recording, &path)?, &destination, earlier, &options.output);
     match finish() {
         Ok(()) => Ok(status),
         Err(error) => {
@@ -131,9 +132,14 @@ fn rescue(bytes: &[u8]) -> Option<PathBuf> {
     })
 }
 
-fn save(profile: &Profile, destination: &Destination, earlier: Earlier, name: &Path) -> Result<()> {
+fn save(
+    mut profile: Profile,
+    destination: &Destination,
+    earlier: Earlier,
+    name: &Path,
+) -> Result<()> {
     let mut bytes = Vec::new();
-    file::write(profile, &mut bytes)?;
+    file::write(&profile, &mut bytes)?;
     let old = destination.write(&bytes, earlier).map_err(|error| match rescue(&bytes) {
         Some(path) => anyhow!("{error:#}; the profile is in {} instead", path.display()),
         None => error,
@@ -148,8 +154,10 @@ fn save(profile: &Profile, destination: &Destination, earlier: Earlier, name: &P
             old.display()
         ));
     }
-    let effort = Effort::of(profile);
+    let conditions = Waits::Locks.narrow(&mut profile);
+    let effort = Effort::of(&profile);
     let outcome = match effort.wait {
+        0 if conditions.ns > 0 => "no waiting for locks was seen".into(),
         0 => "no waiting was seen".into(),
         wait => {
             let share = percent(wait as f64 / effort.total() as f64);

@@ -19,7 +19,9 @@ const NOT_FOUND: u8 = 127;
 
 fn remedy(obstacle: Obstacle) -> &'static str {
     match obstacle {
-        Obstacle::Static => "link it dynamically against glibc",
+        Obstacle::Static | Obstacle::OtherAgent => {
+            "relink it with the flags from `lockprof link-flags`"
+        }
         Obstacle::OutOfReach => "record it as that user",
         Obstacle::Privileged => "record a plain copy of it",
         Obstacle::Bits32 | Obstacle::OtherProcessor => "build it for x86-64",

@@ -3,6 +3,7 @@
 use anyhow::Result;
 use lockprof_analysis::locks::{self, Row, Site};
 use lockprof_analysis::tree::{self, Level, Node, Shape};
+use lockprof_analysis::waits::{self, Stuck};
 use lockprof_analysis::{Location, Measure, threads};
 use lockprof_profile::file::Metric;
 use serde_json::{Value, json};
@@ -48,13 +49,14 @@ pub fn render(subject: &Subject, view: View, threshold: Threshold) -> Result<Str
     });
     let head = json!({
         "view": name,
-        "metric": subject.metric_name(),
+        "metric": subject.measure.name(),
         "total_ns": subject.total(),
         "effort_ns": selection.effort.total(),
         "work_ns": selection.effort.work,
         "wait_ns": selection.effort.wait,
         "runs": Value::from_iter(runs),
         "warnings": subject.warnings(),
+        "open_waits": Value::from_iter(waits::open(selection).iter().map(|one| open_wait(subject, one))),
     });
     // JSON escapes the low control characters; a terminal also obeys the high ones.
     let text = serde_json::to_string(&joined(head, body))?;
@@ -106,6 +108,7 @@ fn lock(subject: &Subject, row: &Row) -> Value {
     json!({
         "name": row.lock.name,
         "kind": row.lock.kind,
+        "class": format!("{:?}", row.lock.class()).to_lowercase(),
         "instances": row.lock.instances,
         "wait_ns": row.wait,
         "handoff_ns": row.handoff,
@@ -113,12 +116,34 @@ fn lock(subject: &Subject, row: &Row) -> Value {
         "acquisitions": row.acquisitions,
         "acquisitions_estimated": true,
         "contended": row.contended,
+        "hold_ns": row.has_holds().then_some(row.hold),
+        "hold_off_cpu_ns": row.has_holds().then_some(row.hold_off_cpu),
         "mean_waiters": row.mean_waiters(),
         "mean_wait_ns": row.mean_wait(),
         "longest_wait_ns": row.longest_wait,
         "wait_histogram": row.waits,
         "holders": sites(subject, &row.holders, Measure::Blame),
         "waiters": sites(subject, &row.waiters, Measure::Wait),
+    })
+}
+
+fn open_wait(subject: &Subject, &Stuck { wait, is_deadlocked }: &Stuck) -> Value {
+    let profile = subject.selection.profile;
+    let thread = |index: u32| {
+        let thread = &profile.threads[index as usize];
+        json!({ "name": thread.name, "tid": thread.tid, "pid": thread.pid })
+    };
+    let lock = &profile.locks[wait.lock as usize];
+    let stack =
+        super::sites::path(subject, wait.context).into_iter().map(|one| frame(subject, one));
+    json!({
+        "thread": thread(wait.thread),
+        "lock": lock.name,
+        "kind": lock.kind,
+        "wait_ns": wait.wait_ns,
+        "holder": wait.holder.map(thread),
+        "deadlocked": is_deadlocked,
+        "stack": Value::from_iter(stack),
     })
 }
 
@@ -183,6 +208,8 @@ fn threads(subject: &Subject, threshold: Threshold) -> Value {
             "blame_ns": row.blame,
             "wait_ns": row.wait,
             "work_ns": row.work,
+            "held_ns": row.held,
+            "suspect_ns": row.suspect,
         })
     });
     json!({ "threads": Value::from_iter(rows) })

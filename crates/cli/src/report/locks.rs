@@ -3,6 +3,7 @@
 use lockprof_analysis::Measure;
 use lockprof_analysis::locks::{self, Row, Site};
 use lockprof_profile::WAIT_CLASSES;
+use lockprof_profile::file::Class;
 
 use super::{Threshold, sites, time_cells, time_lost, write_heading};
 use crate::input::Subject;
@@ -12,7 +13,7 @@ const SITES: usize = 5;
 /// How many locks are listed, whatever their waiting.
 const ALWAYS_LISTED: usize = 10;
 /// The width from which the table has room for every column.
-const WIDE: usize = 110;
+const WIDE: usize = 130;
 const CLASSES: [&str; WAIT_CLASSES] =
     ["<1 µs", "<10 µs", "<100 µs", "<1 ms", "<10 ms", "<100 ms", "<1 s", "1 s or more"];
 
@@ -44,17 +45,25 @@ fn write_table(page: &mut Page, subject: &Subject, listed: &[Row], rest: &[Row])
         "waiters",
         "mean wait",
         "longest",
+        "hold",
+        "off CPU",
         "lock",
     ];
     let cells = |row: &Row| {
         let if_waited = |text: String| if row.wait > 0 { text } else { String::new() };
         let figures = [
             if_waited(duration(row.handoff)),
-            format!("~{}", count(row.acquisitions)),
+            if row.has_holds() { format!("~{}", count(row.acquisitions)) } else { String::new() },
             count(row.contended),
             if_waited(format!("{:.1}", row.mean_waiters())),
             if_waited(duration(row.mean_wait())),
             if_waited(duration(row.longest_wait)),
+            if row.hold > 0 { format!("~{}", duration(row.hold)) } else { String::new() },
+            if row.hold > 0 {
+                percent(row.hold_off_cpu as f64 / row.hold as f64)
+            } else {
+                String::new()
+            },
         ];
         let cells = time_cells(subject, row.wait).into_iter().chain(figures.map(Cell::number));
         cells.chain([Cell::name(&row.lock.name)]).collect()
@@ -67,13 +76,21 @@ fn write_table(page: &mut Page, subject: &Subject, listed: &[Row], rest: &[Row])
         rows.push(row);
     }
     // The details repeat the columns that a narrow terminal loses.
-    let lost = if page.is_narrower_than(WIDE) { &[2, 5, 6, 7][..] } else { &[] };
+    let lost = if page.is_narrower_than(WIDE) { &[2, 4, 5, 6, 7][..] } else { &[] };
     fn without<T>(lost: &[usize], row: impl IntoIterator<Item = T>) -> Vec<T> {
         let cells = row.into_iter().enumerate();
         cells.filter_map(|(column, cell)| (!lost.contains(&column)).then_some(cell)).collect()
     }
     page.table(&without(lost, headings), rows.into_iter().map(|row| without(lost, row)).collect());
-    page.sentence("~ marks an estimate: acquisitions that did not wait are sampled.", Style::Dim);
+    if listed.iter().any(Row::has_holds) {
+        page.sentence("~ marks an estimate: acquisitions and holds are sampled.", Style::Dim);
+    }
+    if listed.iter().any(|row| row.lock.only_waits_seen) {
+        page.sentence(
+            "A futex shows only when threads sleep on it, so its holds are unknown.",
+            Style::Dim,
+        );
+    }
 }
 
 fn write_details(page: &mut Page, subject: &Subject, row: &Row, threshold: Threshold) {
@@ -115,7 +132,8 @@ fn write_details(page: &mut Page, subject: &Subject, row: &Row, threshold: Thres
             .map(|cell| cell.style(Style::Dim))
             .to_vec()
     };
-    let mut rows = vec![heading(Measure::Blame, "holder")];
+    let role = if row.lock.class() == Class::Lock { "holder" } else { "waker" };
+    let mut rows = vec![heading(Measure::Blame, role)];
     rows.extend(lines(&row.holders));
     let unheld = [("[hand-off]", row.handoff), ("[unattributed]", row.unattributed)];
     rows.extend(

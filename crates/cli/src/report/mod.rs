@@ -2,6 +2,7 @@
 
 mod json;
 mod locks;
+mod open_waits;
 mod sites;
 mod summary;
 mod threads;
@@ -70,6 +71,11 @@ fn render(subject: &Subject, view: View, threshold: Threshold) -> String {
         View::Locks => locks::write(&mut page, subject, threshold),
         View::Threads => threads::write(&mut page, subject, threshold),
     }
+    match view {
+        View::Summary => {}
+        View::Locks => open_waits::write(&mut page, subject, usize::MAX),
+        _ => open_waits::write(&mut page, subject, summary::TOP),
+    }
     for warning in subject.warnings() {
         page.sentence(&format!("warning: {warning}"), Style::Warning);
     }
@@ -94,7 +100,8 @@ fn time_lost(subject: &Subject, ns: u64) -> String {
     match ns {
         0 => subject.why_empty().into(),
         _ => format!(
-            "Lock contention cost {} of effort: {} of {}.",
+            "{} {} of effort: {} of {}.",
+            subject.kind_of_waiting(),
             percent(subject.share(ns)),
             duration(ns),
             duration(subject.selection.effort.total())

@@ -4,17 +4,17 @@ use lockprof_analysis::locks::{self, Row, Site};
 use lockprof_analysis::names::base_name;
 use lockprof_analysis::tree::{self, Shape};
 use lockprof_analysis::{Location, Measure};
-use lockprof_profile::file::Metric;
+use lockprof_profile::file::{Class, Metric};
 
-use super::{sites, time_cells, time_lost, write_heading};
+use super::{open_waits, sites, time_cells, time_lost, write_heading};
+use crate::arguments::Waits;
 use crate::input::Subject;
-use crate::text::{Cell, Page, Style, count, duration, percent, plural};
+use crate::text::{Cell, Page, Style, count, duration, percent};
 
 pub const TOP: usize = 3;
-const PATH_FRAMES: usize = 6;
 
-const OUT_OF_SIGHT: &str = "Read-write locks, condition waits and locks built on futexes or \
-    atomics, such as Rust's and OpenMP's, are not recorded.";
+const OUT_OF_SIGHT: &str = "Locks that spin on an atomic without marks, and those inside glibc \
+    such as malloc's, are not seen.";
 
 const MOSTLY_HAND_OFF: &str =
     "Mostly hand-off: take the lock less often, split it, or run fewer threads.";
@@ -24,7 +24,7 @@ pub fn top_sites(subject: &Subject) -> Vec<Site> {
     match subject.measure {
         Measure::Blame => locks::sites(&subject.selection, Metric::Blame),
         Measure::Wait => locks::sites(&subject.selection, Metric::Wait),
-        Measure::Work => Vec::new(),
+        Measure::Work | Measure::Held | Measure::Suspect => Vec::new(),
     }
 }
 
@@ -39,29 +39,43 @@ pub fn hot_path(subject: &Subject, sites: &[Site]) -> Vec<u32> {
         values.filter(in_code).max().map(|(_, context)| context)
     };
     let context = sites.first().map(|site| site.context).or_else(heaviest);
-    let mut frames: Vec<_> = context.into_iter().flat_map(|leaf| selection.frames(leaf)).collect();
-    frames.reverse();
-    frames
+    context.map(|leaf| sites::path(subject, leaf)).unwrap_or_default()
 }
 
 pub fn write(page: &mut Page, subject: &Subject) {
     let (total, sites) = (subject.total(), top_sites(subject));
     if total == 0 {
         write_heading(page, subject, subject.why_empty());
-        if !subject.selection.is_filtered() && subject.measure != Measure::Work {
+        if !subject.selection.is_filtered()
+            && !subject.measure.is_sampled()
+            && subject.query.waits != Waits::Conditions
+        {
             page.sentence(OUT_OF_SIGHT, Style::Plain);
         }
-        return;
+        if subject.query.waits == Waits::Locks && subject.left_out.ns > 0 {
+            page.sentence("Threads did wait on conditions: see --waits conditions.", Style::Dim);
+        }
+        return open_waits::write(page, subject, TOP);
     }
-    if subject.measure == Measure::Work {
+    if subject.measure.is_sampled() {
+        let what = match subject.measure {
+            Measure::Held => "Work inside critical sections",
+            Measure::Suspect => "Waiting that had suspects",
+            _ => "Work",
+        };
         let share = percent(subject.share(total));
-        write_heading(page, subject, &format!("Work was {share} of effort: {}.", duration(total)));
+        write_heading(
+            page,
+            subject,
+            &format!("{what} was {share} of effort: {}.", duration(total)),
+        );
         write_functions(page, subject);
     } else {
         write_heading(page, subject, &time_lost(subject, total));
+        open_waits::write(page, subject, TOP);
         let rows = locks::rows(&subject.selection);
         write_locks(page, subject, &rows);
-        write_sites(page, subject, &sites);
+        write_sites(page, subject, &rows, &sites);
     }
     write_path(page, subject, &sites);
 }
@@ -74,7 +88,7 @@ fn write_functions(page: &mut Page, subject: &Subject) {
         time_cells(subject, node.exclusive).into_iter().chain([name]).collect()
     });
     page.end_line();
-    page.table(&["work", "effort", "function"], rows.collect());
+    page.table(&[subject.measure.name(), "effort", "function"], rows.collect());
 }
 
 fn write_locks(page: &mut Page, subject: &Subject, rows: &[Row]) {
@@ -94,7 +108,7 @@ fn write_locks(page: &mut Page, subject: &Subject, rows: &[Row]) {
     page.table(&headings, contended.iter().take(TOP).map(cells).collect());
 }
 
-fn write_sites(page: &mut Page, subject: &Subject, sites: &[Site]) {
+fn write_sites(page: &mut Page, subject: &Subject, locks: &[Row], sites: &[Site]) {
     let selection = &subject.selection;
     let row = |ns, cell| time_cells(subject, ns).into_iter().chain([cell]).collect();
     let mut rows: Vec<Vec<_>> = (sites.iter().take(TOP).enumerate())
@@ -107,23 +121,35 @@ fn write_sites(page: &mut Page, subject: &Subject, sites: &[Site]) {
         let samples = selection.samples_of(subject.measure).filter(|one| one.metric() == metric);
         samples.map(|sample| sample.value).sum()
     };
-    for (metric, name, meaning) in [
-        (Metric::HandOff, "[hand-off]", "the lock was free, its waiters not yet running"),
-        (Metric::Unattributed, "[unattributed]", "the holder was out of sight"),
-    ] {
+    let of_locks = subject.query.waits == Waits::Locks;
+    let (role, waking, unseen) = match of_locks {
+        true => ("holder", "the lock was free, its waiters not yet running", "no release was seen"),
+        false => ("waker", "woken, but not yet running", "timed out, or no waker was seen"),
+    };
+    for (metric, name, meaning) in
+        [(Metric::HandOff, "[hand-off]", waking), (Metric::Unattributed, "[unattributed]", unseen)]
+    {
         let ns = sum(metric);
         if ns > subject.total() / 100 {
             rows.push(row(ns, Cell::name(name).place(Some(meaning))));
         }
     }
-    let role = if subject.measure == Measure::Blame { "holder" } else { "waiter" };
+    let role = if subject.measure == Measure::Blame { role } else { "waiter" };
     let heading = match sites.len() {
         ..=TOP => role.into(),
         all => format!("{role} (worst {TOP} of {})", count(all as u64)),
     };
     page.end_line();
-    page.table(&[subject.metric_name(), "effort", &heading], rows);
-    if sum(Metric::HandOff) > subject.total() / 2 {
+    page.table(&[subject.measure.name(), "effort", &heading], rows);
+    let slept = |row: &&Row| row.wait > subject.total() / 10 && row.hold_off_cpu > row.hold / 2;
+    if let Some(row) = locks.iter().find(slept) {
+        let share = percent(row.hold_off_cpu as f64 / row.hold as f64);
+        let note = format!(
+            "The holders of {} were off the processor for {share} of the time: look for I/O or sleep under it, or too many threads.",
+            row.lock.name
+        );
+        page.sentence(&note, Style::Dim);
+    } else if of_locks && sum(Metric::HandOff) > subject.total() / 2 {
         page.sentence(MOSTLY_HAND_OFF, Style::Dim);
     }
 }
@@ -132,29 +158,18 @@ fn write_path(page: &mut Page, subject: &Subject, sites: &[Site]) {
     let selection = &subject.selection;
     let path = hot_path(subject, sites);
     let Some(&leaf) = path.last() else { return };
-    let lock = sites.first().map(|site| &selection.profile.locks[site.lock as usize].name);
+    let lock = sites.first().map(|site| &selection.profile.locks[site.lock as usize]);
     let title = match (subject.measure, lock) {
-        (Measure::Blame, Some(lock)) => format!("Hot path, to the release of {lock}"),
-        (_, Some(lock)) => format!("Hot path, to the wait for {lock}"),
+        (Measure::Blame, Some(lock)) if lock.class() == Class::Lock => {
+            format!("Hot path, to the release of {}", lock.name)
+        }
+        (Measure::Blame, Some(lock)) => format!("Hot path, to the waking of {}", lock.name),
+        (_, Some(lock)) => format!("Hot path, to the wait for {}", lock.name),
         (_, None) => "Hot path".into(),
     };
     page.end_line();
     page.rows(vec![vec![Cell::name(title).style(Style::Dim)]]);
-
-    // The frames that start a thread say nothing, nor do the standard library's in between.
-    let telling =
-        path.iter().copied().filter(|&frame| frame == leaf || !selection.is_runtime(frame));
-    let telling: Vec<_> = telling.collect();
-    let hidden = if telling.len() > PATH_FRAMES { telling.len() + 1 - PATH_FRAMES } else { 0 };
-    let callers = (hidden > 0).then(|| format!("… {}", plural(hidden as u64, "caller")));
-    let frames = telling.iter().enumerate().skip(hidden).map(|(depth, &frame)| {
-        let style = if depth + 1 == telling.len() { Style::Hot } else { Style::Plain };
-        Cell::name(subject.naming.name(selection, frame))
-            .place(selection.location(frame))
-            .style(style)
-    });
-    let cells = callers.map(|text| Cell::name(text).style(Style::Dim)).into_iter().chain(frames);
-    page.rows(cells.map(|cell| vec![cell.indent("  ".into())]).collect());
+    sites::write_path(page, subject, &path);
 
     if let Some(Location::Address { module, .. }) = selection.location(leaf) {
         let module = base_name(module);

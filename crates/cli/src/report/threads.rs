@@ -17,7 +17,13 @@ pub fn write(page: &mut Page, subject: &Subject, threshold: Threshold) {
     if rows.is_empty() {
         return;
     }
-    let times = |row: &Row| [row.blame, row.wait, row.work];
+    // The other metrics take the place of the one that they resemble.
+    let measures = match subject.measure {
+        Measure::Suspect => [Measure::Suspect, Measure::Wait, Measure::Work],
+        Measure::Held => [Measure::Blame, Measure::Wait, Measure::Held],
+        _ => [Measure::Blame, Measure::Wait, Measure::Work],
+    };
+    let times = |row: &Row| measures.map(|measure| row.value(measure));
     let sum =
         |rows: &[&Row]| [0, 1, 2].map(|at| rows.iter().map(|row| times(row)[at]).sum::<u64>());
     let totals = sum(&rows.iter().collect::<Vec<_>>());
@@ -51,8 +57,9 @@ pub fn write(page: &mut Page, subject: &Subject, threshold: Threshold) {
         lines.push(line(sum(&rest), String::new(), more));
     }
     page.end_line();
-    page.table(&["blame", "effort", "wait", "effort", "work", "effort", "id", "thread"], lines);
-    match selection.total(Measure::Blame) - totals[0] {
+    let [first, second, third] = measures.map(Measure::name);
+    page.table(&[first, "effort", second, "effort", third, "effort", "id", "thread"], lines);
+    match selection.total(measures[0]) - totals[0] {
         0 => {}
         ns => {
             let note =

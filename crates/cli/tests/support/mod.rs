@@ -2,14 +2,23 @@
 
 #![allow(dead_code, reason = "each test program uses its own part")]
 
+pub mod checks;
+
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
+use std::sync::Mutex;
 
 use serde_json::Value;
 
 pub const LOCKPROF: &str = env!("CARGO_BIN_EXE_lockprof");
 pub const MS: u64 = 1_000_000;
+
+/// A case has the cores to itself, so that "2 threads" means that both can run at once.
+pub fn alone() -> impl Drop {
+    static CORES: Mutex<()> = Mutex::new(());
+    CORES.lock().unwrap_or_else(|poisoned| poisoned.into_inner())
+}
 
 pub fn fixture(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("../../fixtures").join(name)

@@ -42,10 +42,19 @@ impl Profile {
                 && within(sample.acquired, &self.frames);
             require(whole, "a sample lacks its context, thread or lock")?;
         }
+        for wait in &self.open_waits {
+            let whole = within(wait.thread, &self.threads)
+                && within(wait.holder, &self.threads)
+                && within(wait.lock, &self.locks)
+                && within(wait.context, &self.contexts);
+            require(whole, "an open wait lacks its context, thread or lock")?;
+        }
 
         let counts = self.accounts.iter().flat_map(|account| {
             let waits = account.waits.iter().copied();
-            waits.chain([account.contended, account.uncontended, account.waiters])
+            waits
+                .chain([account.contended, account.uncontended, account.waiters])
+                .chain([account.hold_ns, account.hold_off_cpu_ns])
         });
         let total = counts
             .chain(self.samples.iter().map(|sample| sample.value))

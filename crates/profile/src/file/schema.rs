@@ -30,6 +30,8 @@ pub struct Profile {
     pub accounts: Vec<Account>,
     #[prost(message, repeated, tag = "10")]
     pub samples: Vec<Sample>,
+    #[prost(message, repeated, tag = "11")]
+    pub open_waits: Vec<OpenWait>,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -124,12 +126,13 @@ pub struct Thread {
     pub sampler: i32,
 }
 
-/// A static lock, or the heap locks that are used at the same places.
+/// A static lock, or the heap locks that are used at the same places. Whatever a thread can wait
+/// for counts as a lock here.
 #[derive(Clone, PartialEq, Message)]
 pub struct Lock {
     #[prost(string, tag = "1")]
     pub name: String,
-    /// `mutex` or `spin`.
+    /// Such as `mutex`, `rwlock` or `condition`.
     #[prost(string, tag = "2")]
     pub kind: String,
     /// How many locks were seen. One that was neither contended nor sampled is not.
@@ -140,9 +143,14 @@ pub struct Lock {
     pub module: Option<u32>,
     #[prost(uint64, tag = "5")]
     pub address: u64,
+    #[prost(enumeration = "Class", tag = "6")]
+    pub class: i32,
+    /// Whether it shows only when threads sleep on it, so that its other uses are unknown.
+    #[prost(bool, tag = "7")]
+    pub only_waits_seen: bool,
 }
 
-/// One thread's counts for one lock. Its times are in the samples.
+/// One thread's counts for one lock. Its waiting and blame are in the samples.
 #[derive(Clone, PartialEq, Message)]
 pub struct Account {
     #[prost(uint32, tag = "1")]
@@ -163,6 +171,27 @@ pub struct Account {
     /// Waits by [`crate::wait_class`], including those that never got the lock.
     #[prost(uint64, repeated, tag = "7")]
     pub waits: Vec<u64>,
+    /// Estimates of how long the thread held the lock, and of how much of that it was not running.
+    #[prost(uint64, tag = "8")]
+    pub hold_ns: u64,
+    #[prost(uint64, tag = "9")]
+    pub hold_off_cpu_ns: u64,
+}
+
+/// A wait that had not ended when its process did. Its time is in the samples too.
+#[derive(Clone, Copy, PartialEq, Message)]
+pub struct OpenWait {
+    #[prost(uint32, tag = "1")]
+    pub thread: u32,
+    #[prost(uint32, tag = "2")]
+    pub lock: u32,
+    #[prost(uint32, tag = "3")]
+    pub context: u32,
+    #[prost(uint64, tag = "4")]
+    pub wait_ns: u64,
+    /// The thread that held the lock, if known.
+    #[prost(uint32, optional, tag = "5")]
+    pub holder: Option<u32>,
 }
 
 #[derive(Clone, Copy, PartialEq, Message)]
@@ -197,6 +226,24 @@ pub enum Metric {
     Unattributed = 5,
     /// Uncontended acquisitions: an estimated count, not a time.
     Acquire = 6,
+    /// Work inside a section, for the innermost lock, if that is known.
+    Held = 7,
+    /// The same work again, for each lock further out.
+    HeldOuter = 8,
+    /// Waiting for the sample's lock, shared among the threads that were working meanwhile.
+    Suspect = 9,
+}
+
+/// What waiting for a lock means.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Enumeration)]
+#[repr(i32)]
+pub enum Class {
+    /// Contention.
+    Lock = 0,
+    /// Waiting for something to happen: a condition, barrier or semaphore.
+    Condition = 1,
+    /// A futex whose waiters' stacks do not say which.
+    Unknown = 2,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Enumeration)]

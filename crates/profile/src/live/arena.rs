@@ -174,10 +174,18 @@ impl<'a> Arena<'a> {
 
     /// The bytes that follow a record's fields.
     pub fn bytes<R: Record>(self, entry: Entry<'a, R>) -> Vec<u8> {
+        self.each_byte(entry).collect()
+    }
+
+    pub fn has_bytes<R: Record>(self, entry: Entry<'a, R>, bytes: &[u8]) -> bool {
+        self.each_byte(entry).eq(bytes.iter().copied())
+    }
+
+    fn each_byte<R: Record>(self, entry: Entry<'a, R>) -> impl Iterator<Item = u8> {
         let at = entry.id.bits() as usize;
         let length = Head::load(&self.words[at]).bytes.into();
         let words = self.words[at + 1 + R::WORDS..].iter();
-        words.flat_map(|word| word.get().to_le_bytes()).take(length).collect()
+        words.flat_map(|word| word.get().to_le_bytes()).take(length)
     }
 
     /// Every record of one type. Those of one thread come in the order of their writing.

@@ -25,7 +25,11 @@ macro_rules! codes {
 
         impl $name {
             pub fn load(word: &Word) -> Option<Self> {
-                [$(Self::$variant),*].get(word.get() as usize).copied()
+                Self::from_code(word.get())
+            }
+
+            pub fn from_code(code: u64) -> Option<Self> {
+                [$(Self::$variant),*].get(code as usize).copied()
             }
 
             pub fn store(self, word: &Word) {
@@ -89,6 +93,13 @@ records! {
         waiting_since: Word,
         waiting_account: Word,
         waiting_tally: Word,
+        /// Where its lock is, and the kernel's id of the thread that held it then, if known.
+        waiting_address: Word,
+        waiting_holder: Word,
+        /// For a condition wait: the [`Account`] of its mutex, and when a signal left it wanting
+        /// only that. The signaller writes the second.
+        waiting_retake: Word,
+        waiting_signalled: Word,
     }
 
     /// A node of a calling-context tree. The parent is the caller, or zero at a root.
@@ -102,16 +113,19 @@ records! {
         address: Word,
     }
 
-    /// One static lock, or some heap locks that were first seen in the same context.
+    /// One static lock, or some heap locks that were first seen in the same context. Whatever a
+    /// thread can wait for counts as a lock here. The bytes are the name that the program gave it.
     Lock = 6 {
         /// A [`LockKind`].
         kind: Word,
-        /// Where a static lock lives. Zero for heap locks.
+        /// Where a static lock lives. A heap lock has no module, and the address of the first.
         module: Word,
         address: Word,
         /// The context in which a heap lock was first seen.
         first_seen: Word,
         instances: Word,
+        /// For a futex, the value that its first waiter expected.
+        expected: Word,
     }
 
     /// One thread's dealings with one lock. Times are exact.
@@ -125,13 +139,26 @@ records! {
         handoff: Word,
         /// Acquisitions that had to wait.
         contended: Word,
-        /// An estimate of the acquisitions that did not.
-        uncontended: Word,
+        /// An estimate of all acquisitions.
+        acquisitions: Word,
         /// The sum, over waits, of the waiters present when each began, itself included.
         waiters: Word,
         longest_wait: Word,
         /// Waits by [`crate::wait_class`], time-outs included.
         waits: [Word; WAIT_CLASSES],
+        /// Estimates from the holds that were timed: their number, their length, and the part of it
+        /// that was off the processor.
+        holds: Word,
+        hold: Word,
+        hold_off_cpu: Word,
+        /// How many of them in a row were short, and how many slept.
+        short_holds: Word,
+        sleeping_holds: Word,
+        /// The least that the holds which kept others waiting can have lasted.
+        awaited_hold: Word,
+        /// The latest acquisition that left others waiting: of which lock, and when.
+        taken_address: Word,
+        taken_at: Word,
     }
 
     /// The sampled weight of one context.
@@ -156,7 +183,7 @@ records! {
 
 impl Header {
     /// Change the last byte with any change to the records.
-    pub const MAGIC: u64 = u64::from_le_bytes(*b"lplive\0\x01");
+    pub const MAGIC: u64 = u64::from_le_bytes(*b"lplive\0\x02");
 }
 
 codes! {
@@ -179,6 +206,17 @@ codes! {
     LockKind {
         Mutex,
         Spin,
+        ReadWrite,
+        OmpCritical,
+        OmpLock,
+        /// One of the program's own, which it marks.
+        Marked,
+        Condition,
+        Barrier,
+        Semaphore,
+        OmpBarrier,
+        /// Only its waiters' stacks can tell what it is for.
+        Futex,
     }
 
     Metric {
@@ -187,6 +225,15 @@ codes! {
         Blame,
         /// Weighted in acquisitions, not nanoseconds.
         Acquire,
+        /// Work inside a section, for the innermost lock.
+        Held,
+        /// The same work again, for each lock further out.
+        HeldOuter,
+        /// A share of the waiting for a lock that was going on during a sample.
+        Suspect,
+        /// The blame for a futex again, on the assumption that it is one thread's place in the
+        /// queue of a lock. It may be any thread's, and leaves out the hand-off along the queue.
+        Relayed,
     }
 
     /// Why the agent cannot be loaded into a program.
@@ -199,5 +246,7 @@ codes! {
         Musl,
         /// It could not open the live tables.
         OutOfReach,
+        /// Static, and linked with the agent of another release.
+        OtherAgent,
     }
 }

@@ -5,10 +5,14 @@ use proptest::test_runner::RngSeed;
 
 use super::*;
 
+fn queue(address: usize) -> Queue {
+    Queue::first(LockAddress::new(LockKind::Mutex, address as *const u8))
+}
+
 /// Distinct locks that all fall into one bucket.
-fn colliding(count: usize) -> Vec<LockAddress> {
-    let locks = (1..).map(|index| LockAddress(0x7f00_0000_0000 + index * 8));
-    locks.filter(|lock| lock.bucket() == 7).take(count).collect()
+fn colliding(count: usize) -> Vec<Queue> {
+    let locks = (1..).map(|index| queue(0x7f00_0000_0000 + index));
+    locks.filter(|queue| queue.lock.hash(BUCKET_BITS) == 7).take(count).collect()
 }
 
 #[derive(Default)]
@@ -47,12 +51,12 @@ proptest! {
                     continue;
                 }
                 (1, true) => {
-                    model.waiters.pop().map(|ticket| ledger.end_wait(ticket, false, || now));
+                    model.waiters.pop().map(|ticket| ledger.end_wait(ticket, Ending::GaveUp, || now));
                     continue;
                 }
                 (_, true) => ledger.release(lock, || now).ns,
                 (2, false) if !model.waiters.is_empty() => {
-                    ledger.end_wait(model.waiters.remove(0), true, || now).ns
+                    ledger.end_wait(model.waiters.remove(0), Ending::Took, || now).ns
                 }
                 (_, false) => ledger.acquire(lock, || now).ns,
             };
@@ -60,7 +64,7 @@ proptest! {
             prop_assert_eq!(settled, std::mem::take(&mut model.owed));
         }
         let waited_for = models.iter().any(|model| !model.waiters.is_empty() || model.owed > 0);
-        prop_assert_eq!(ledger.may_hold(locks[0]), waited_for);
+        prop_assert_eq!(ledger.may_hold(locks[0].lock), waited_for);
     }
 }
 
@@ -68,19 +72,19 @@ proptest! {
 fn a_full_bucket_still_times_the_wait() {
     let ledger = Box::new(Ledger::new());
     let tickets: Vec<_> = colliding(4).iter().map(|&lock| ledger.begin_wait(lock, || 10)).collect();
-    assert!(tickets[2].is_in_ledger() && !tickets[3].is_in_ledger());
-    let settled = ledger.end_wait(tickets[3], true, || 25);
+    assert!(tickets[2].slot.is_some() && tickets[3].slot.is_none());
+    let settled = ledger.end_wait(tickets[3], Ending::Took, || 25);
     assert_eq!((settled.at - tickets[3].since, settled.ns), (15, 0));
 }
 
 #[test]
 fn a_new_lock_inherits_nothing_from_an_abandoned_one() {
     let ledger = Box::new(Ledger::new());
-    let lock = LockAddress(0x1000);
-    ledger.end_wait(ledger.begin_wait(lock, || 10), false, || 500);
+    let lock = queue(0x1000);
+    ledger.end_wait(ledger.begin_wait(lock, || 10), Ending::GaveUp, || 500);
     assert_eq!(ledger.acquire(lock, || 600).ns, 0);
     assert_eq!(ledger.release(lock, || 700).ns, 0);
-    assert!(!ledger.may_hold(lock));
+    assert!(!ledger.may_hold(lock.lock));
 }
 
 #[test]
@@ -95,12 +99,12 @@ fn an_uncontended_neighbour_reads_no_clock() {
 #[test]
 fn racing_threads_settle_exactly_what_they_waited() {
     let ledger = Box::new(Ledger::new());
-    let (lock, mutex) = (LockAddress(0x1000), Mutex::new(()));
+    let (lock, mutex) = (queue(0x1000), Mutex::new(()));
     let contend = || {
         (0..20_000).fold((0, 0), |(waited, settled), _| {
             let ticket = ledger.begin_wait(lock, crate::sys::now);
             let _held = mutex.lock().unwrap();
-            let handoff = ledger.end_wait(ticket, true, crate::sys::now);
+            let handoff = ledger.end_wait(ticket, Ending::Took, crate::sys::now);
             let blame = ledger.release(lock, crate::sys::now).ns;
             (waited + handoff.at - ticket.since, settled + handoff.ns + blame)
         })
@@ -110,5 +114,31 @@ fn racing_threads_settle_exactly_what_they_waited() {
     });
     let waited: u64 = totals.iter().map(|total| total.0).sum();
     assert_eq!(waited, totals.iter().map(|total| total.1).sum());
-    assert!(waited > 0 && !ledger.may_hold(lock));
+    assert!(waited > 0 && !ledger.may_hold(lock.lock));
+}
+
+#[test]
+fn a_wait_that_withdraws_takes_only_its_own_time() {
+    let ledger = Box::new(Ledger::new());
+    let lock = queue(0x1000);
+    let (stays, leaves) = (ledger.begin_wait(lock, || 100), ledger.begin_wait(lock, || 200));
+    ledger.end_wait(leaves, Ending::Withdrew, || 500);
+    assert_eq!(ledger.release(lock, || 700).ns, 600);
+    ledger.end_wait(stays, Ending::Withdrew, || 900);
+    assert!(!ledger.may_hold(lock.lock));
+}
+
+#[test]
+fn a_pot_lasts_as_long_as_its_entry() {
+    let ledger = Box::new(Ledger::new());
+    let queue = Queue::second(queue(0x1000).lock);
+    let ticket = ledger.begin_wait(queue, || 10);
+    let early = ledger.pot(queue).unwrap().add(70);
+    ledger.end_wait(ticket, Ending::GaveUp, || 20);
+    ledger.release_part(queue, || 30);
+    assert_eq!(ledger.pot(queue).unwrap().add(5).above(Some(early)), 5);
+    ledger.release(queue, || 40);
+    assert!(ledger.pot(queue).is_none());
+    ledger.begin_wait(queue, || 50);
+    assert_eq!(ledger.pot(queue).unwrap().add(90).above(Some(early)), 90);
 }

@@ -1,0 +1,41 @@
+//! How the agent tells one lock from another.
+
+use lockprof_profile::live::LockKind;
+
+pub const ADDRESS_BITS: u32 = 47;
+pub const KIND_BITS: u32 = 4;
+
+/// The address of a lock, and its kind: memory that held a mutex may hold a condition next.
+#[derive(Clone, Copy, PartialEq, Eq, Hash, Debug)]
+#[repr(transparent)]
+pub struct LockAddress(u64);
+
+impl LockAddress {
+    #[inline(always)]
+    pub fn new<T>(kind: LockKind, lock: *const T) -> Self {
+        Self(lock as u64 | (kind as u64) << ADDRESS_BITS)
+    }
+
+    pub fn from_bits(bits: u64) -> Option<Self> {
+        (bits != 0).then_some(Self(bits))
+    }
+
+    #[inline(always)]
+    pub fn bits(self) -> u64 {
+        self.0
+    }
+
+    pub fn address(self) -> u64 {
+        self.0 % (1 << ADDRESS_BITS)
+    }
+
+    pub fn kind(self) -> LockKind {
+        LockKind::from_code(self.0 >> ADDRESS_BITS).unwrap_or(LockKind::Marked)
+    }
+
+    /// A number below `1 << bits`.
+    #[inline(always)]
+    pub fn hash(self, bits: u32) -> usize {
+        (self.0.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - bits)) as usize
+    }
+}

@@ -1,0 +1,171 @@
+//! The locks that a thread holds, innermost last.
+//!
+//! Only the owner changes the stack, except that a thread which releases a lock for it blanks that
+//! entry. Orderings are `Relaxed`: to other threads this is only a hint of what the owner is doing.
+
+use std::cell::Cell;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
+
+use crate::address::LockAddress;
+use crate::ledger::Level;
+use crate::table::Stopwatch;
+
+const CAPACITY: usize = 16;
+/// Set in the address of a hold that has a [`Note`], so that the fast path does not match it.
+const NOTED: u64 = 1 << 63;
+
+/// What only some holds have.
+#[derive(Clone, Copy, Default)]
+pub struct Note {
+    /// For a reader, the level of the lock's pot when it came in.
+    pub level: Option<Level>,
+    pub stopwatch: Option<Stopwatch>,
+}
+
+/// A hold that has ended.
+#[derive(Clone, Copy, Default)]
+pub struct Hold {
+    /// The return address of the call that took the lock.
+    pub taken_at: Option<u64>,
+    pub note: Note,
+}
+
+#[derive(Default)]
+#[repr(align(64))]
+pub struct Holds {
+    depth: AtomicUsize,
+    entries: [(AtomicU64, Cell<u64>); CAPACITY],
+    notes: [Cell<Note>; CAPACITY],
+    /// Holds for which there was no room.
+    untracked: Cell<usize>,
+}
+
+impl Holds {
+    /// The depth grows first, so that a signal handler's locks go above this entry.
+    #[inline(always)]
+    pub fn push(&self, lock: LockAddress, return_address: u64) {
+        let depth = self.depth.load(Relaxed);
+        let Some((address, taken_at)) = self.entries.get(depth) else {
+            return self.push_when_full(lock, return_address);
+        };
+        self.depth.store(depth + 1, Relaxed);
+        address.store(lock.bits(), Relaxed);
+        taken_at.set(return_address);
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn push_when_full(&self, lock: LockAddress, return_address: u64) {
+        match self.position(0) {
+            Some(blank) => {
+                self.remove_at(blank);
+                self.push(lock, return_address);
+            }
+            None => self.untracked.set(self.untracked.get() + 1),
+        }
+    }
+
+    /// Ends the hold of `lock` if it is the innermost and has no note.
+    #[inline(always)]
+    pub fn pop_plain(&self, lock: LockAddress) -> bool {
+        let top = self.depth.load(Relaxed).wrapping_sub(1);
+        let is_plain = self.entries.get(top).is_some_and(|top| top.0.load(Relaxed) == lock.bits());
+        if is_plain {
+            self.depth.store(top, Relaxed);
+        }
+        is_plain
+    }
+
+    /// Ends the hold of `lock`. Returns `None` if this thread cannot have taken it.
+    pub fn remove(&self, lock: LockAddress) -> Option<Hold> {
+        if let Some(index) = self.position(lock.bits()) {
+            return Some(self.remove_at(index));
+        }
+        self.untracked.set(self.untracked.get().checked_sub(1)?);
+        Some(Hold::default())
+    }
+
+    /// `lock` is being destroyed, perhaps without an unlock.
+    #[inline]
+    pub fn forget(&self, lock: LockAddress) {
+        if let Some(index) = self.position(lock.bits()) {
+            self.remove_at(index);
+        }
+    }
+
+    /// Another thread has released `lock`. Returns whether the hold was here.
+    pub fn disown(&self, lock: LockAddress) -> bool {
+        self.position(lock.bits()).map(|index| self.entries[index].0.store(0, Relaxed)).is_some()
+    }
+
+    /// Changes the note of the innermost hold of `lock`.
+    pub fn annotate(&self, lock: LockAddress, change: impl FnOnce(&mut Note)) {
+        if let Some(index) = self.position(lock.bits()) {
+            let mut note = self.note(index);
+            change(&mut note);
+            self.notes[index].set(note);
+            self.entries[index].0.store(lock.bits() | NOTED, Relaxed);
+        }
+    }
+
+    /// Innermost first.
+    pub fn locks(&self) -> impl Iterator<Item = LockAddress> {
+        self.addresses().rev().filter_map(LockAddress::from_bits)
+    }
+
+    pub fn depth_of(&self, lock: LockAddress) -> usize {
+        self.locks().filter(|&held| held == lock).count()
+    }
+
+    pub fn clear(&self) {
+        self.depth.store(0, Relaxed);
+        self.untracked.set(0);
+    }
+
+    fn addresses(&self) -> impl DoubleEndedIterator<Item = u64> + ExactSizeIterator {
+        let entries = self.entries.iter().take(self.depth.load(Relaxed));
+        entries.map(|(address, _)| address.load(Relaxed) & !NOTED)
+    }
+
+    #[inline]
+    fn position(&self, bits: u64) -> Option<usize> {
+        self.addresses().rposition(|address| address == bits)
+    }
+
+    fn note(&self, index: usize) -> Note {
+        let is_noted = self.entries[index].0.load(Relaxed) & NOTED != 0;
+        if is_noted { self.notes[index].get() } else { Note::default() }
+    }
+
+    fn remove_at(&self, index: usize) -> Hold {
+        let hold = Hold { taken_at: Some(self.entries[index].1.get()), note: self.note(index) };
+        let depth = self.depth.load(Relaxed).min(CAPACITY);
+        for above in index + 1..depth {
+            let (from, to) = (&self.entries[above], &self.entries[above - 1]);
+            self.notes[above - 1].set(self.note(above));
+            to.0.store(from.0.load(Relaxed), Relaxed);
+            to.1.set(from.1.get());
+        }
+        self.depth.store(depth.saturating_sub(1), Relaxed);
+        hold
+    }
+}
+
+#[test]
+fn holds_end_in_any_order_and_beyond_the_capacity() {
+    use lockprof_profile::live::LockKind;
+
+    let lock = |number: usize| LockAddress::new(LockKind::Spin, (number + 1) as *const u8);
+    let holds = Holds::default();
+    (0..CAPACITY + 2).for_each(|number| holds.push(lock(number), number as u64));
+    assert!(holds.disown(lock(3)) && !holds.disown(lock(3)));
+    holds.push(lock(99), 99);
+    holds.annotate(lock(99), |_| {});
+    assert!(!holds.pop_plain(lock(99)) && !holds.pop_plain(lock(0)));
+    for number in (0..CAPACITY + 2).chain([99]).filter(|&number| number != 3) {
+        let tracked = !(CAPACITY..CAPACITY + 2).contains(&number);
+        assert_eq!(holds.remove(lock(number)).unwrap().taken_at, tracked.then_some(number as u64));
+    }
+    assert!(holds.remove(lock(0)).is_none() && holds.locks().next().is_none());
+}

@@ -1,0 +1,45 @@
+//! A sum kept beside an entry, for waiting that several threads are to share.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+const SUM_BITS: u32 = 48;
+const SUM: u64 = (1 << SUM_BITS) - 1;
+
+/// Nanoseconds, below a count of the entries that have used the slot.
+pub struct Pot(AtomicU64);
+
+/// What was in a pot at some moment.
+#[derive(Clone, Copy)]
+pub struct Level {
+    pot: *const Pot,
+    word: u64,
+}
+
+impl Pot {
+    pub const fn new() -> Self {
+        Self(AtomicU64::new(0))
+    }
+
+    pub(super) fn renew(&self) {
+        let _ = self.0.fetch_update(Relaxed, Relaxed, |word| Some((word | SUM).wrapping_add(1)));
+    }
+
+    pub fn add(&self, ns: u64) -> Level {
+        Level { pot: self, word: self.0.fetch_add(ns, Relaxed).wrapping_add(ns) }
+    }
+
+    /// Takes out one of `parts` equal parts.
+    pub fn take(&self, parts: u64) -> u64 {
+        let part = |word| (word & SUM) / parts.max(1);
+        self.0.fetch_update(Relaxed, Relaxed, |word| Some(word - part(word))).map_or(0, part)
+    }
+}
+
+impl Level {
+    /// What has been added since `earlier`. With no level for the same entry, that is all of it.
+    pub fn above(self, earlier: Option<Self>) -> u64 {
+        let same = |other: &Self| other.pot == self.pot && (other.word ^ self.word) & !SUM == 0;
+        (self.word & SUM).saturating_sub(earlier.filter(same).map_or(0, |other| other.word & SUM))
+    }
+}

@@ -1,0 +1,228 @@
+//! A thread's wait in progress, and charging it when it ends.
+
+use lockprof_profile::live::{Account, Entry, LockKind, Metric};
+use lockprof_profile::wait_class;
+
+use super::charge::Sample;
+use super::{Site, Table};
+use crate::address::LockAddress;
+use crate::directory::DIRECTORY;
+use crate::ledger::{Ending, LEDGER, Queue, Ticket};
+use crate::local::{Activity, Local};
+use crate::{arch, signalling, sys};
+
+/// A wait this long always gets its context, even if that means unwinding once it holds the lock.
+const LONG_WAIT_NS: u64 = 1_000_000;
+/// One in this many unwound waits also has its processor time measured.
+const CPU_STRIDE: u64 = 8;
+const MAX_CALLS: usize = 1024;
+
+#[derive(Clone, Copy)]
+pub struct Wait {
+    lock: LockAddress,
+    /// The stack pointer and return address of the call.
+    call: (u64, u64),
+    ticket: Ticket,
+    account: Option<Entry<'static, Account>>,
+    /// If it was unwound, with how many short waits it stands for.
+    sample: Option<(Sample, u64)>,
+    /// The thread's clock at the start, if this wait's processor time is being measured.
+    cpu: Option<u64>,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct WaitEnd {
+    pub at: u64,
+    /// Whether it got what it was waiting for.
+    pub took: bool,
+    pub handoff: u64,
+}
+
+fn activity(kind: LockKind) -> Activity {
+    match kind {
+        LockKind::Spin | LockKind::OmpCritical | LockKind::OmpLock | LockKind::Marked => {
+            Activity::Spinning
+        }
+        LockKind::OmpBarrier => Activity::AtBarrier,
+        _ => Activity::Blocking,
+    }
+}
+
+/// Whether a wait for `inner` is just how the thread goes about its wait for `outer`.
+fn is_part_of(inner: LockAddress, outer: LockAddress) -> bool {
+    match (outer.kind(), inner.kind()) {
+        (LockKind::Marked, LockKind::Marked) => inner == outer,
+        (LockKind::Marked | LockKind::OmpCritical | LockKind::OmpLock, _) => true,
+        (LockKind::OmpBarrier, LockKind::Condition | LockKind::Futex) => true,
+        _ => false,
+    }
+}
+
+fn count_wait(account: &Account, ns: u64) {
+    account.wait.add(ns);
+    account.waits[wait_class(ns)].add(1);
+    account.longest_wait.set(account.longest_wait.get().max(ns));
+}
+
+impl Table {
+    /// Returns `None` if this is part of a wait that is being recorded already.
+    pub fn begin_wait(&mut self, site: Site, queue: Queue) -> Option<Ticket> {
+        if self.waiting.is_some_and(|outer| is_part_of(site.lock, outer.lock)) {
+            return None;
+        }
+        // A signal handler is waiting now, or has jumped out of the earlier wait.
+        self.abandon_wait();
+
+        // A futex's waker relies on the record that its waiter chose, so that must come first.
+        let join = || LEDGER.0.begin_wait(queue, sys::now);
+        let early = site.expected.is_none().then(join);
+        let now = early.map_or_else(sys::now, |ticket| ticket.since);
+        let (context, sample) = self.place_wait(site, now);
+        let ticket = early.unwrap_or_else(join);
+        if ticket.slot.is_none() {
+            self.session.arena.header().unshifted_waits.add_shared(1);
+        }
+        DIRECTORY.0.mark_contended(site.lock);
+
+        let (account, kind) = (context.map(|context| context.account), site.lock.kind());
+        if let Some((account, lock)) = account.and_then(|one| Some((one, one.lock.id()?))) {
+            account.waiters.add(ticket.waiters);
+            self.seat.presence.begin_wait(lock, kind);
+        }
+        let thread = self.thread;
+        thread.waiting_account.set_id(account.map(|account| account.id));
+        thread.waiting_tally.set_id(context.map(|context| context.tally.id));
+        thread.waiting_address.set(site.lock.address());
+        for word in [&thread.waiting_holder, &thread.waiting_retake, &thread.waiting_signalled] {
+            word.set(0);
+        }
+        thread.waiting_since.set(ticket.since);
+
+        // A condition wait begins inside a section, and is no part of the default effort.
+        let measured = activity(kind) == Activity::Blocking
+            && kind != LockKind::Condition
+            && sample.is_some_and(|(_, stride)| stride > 0)
+            && self.random.below(CPU_STRIDE) == 0;
+        let cpu = measured.then(|| sys::cpu_time(0)).flatten();
+        self.waiting =
+            Some(Wait { lock: site.lock, call: site.caller.call(), ticket, account, sample, cpu });
+        Local::get().activity.set(activity(kind));
+        Some(ticket)
+    }
+
+    /// Unwinds now if at all, when the thread has nothing better to do and does not yet hold the
+    /// lock. Returns the wait's likely context, and its sample if it has one.
+    ///
+    /// Any wait may be the one that never ends, so one that is not chosen is still unwound, with no
+    /// weight, unless the same call was unwound before and the thread holds nothing to deadlock with.
+    fn place_wait(&mut self, site: Site, now: u64) -> (Option<Sample>, Option<(Sample, u64)>) {
+        let call = site.caller.call();
+        let lock = DIRECTORY.0.find(site.lock);
+        let known = self.known_account(lock, |account| account.wait.get() > 0);
+        let stride = match known {
+            Some(_) => self.wait_pacer.by_count(now, &mut self.random),
+            None => Some(1),
+        };
+        if let (None, Some(account), Some(last)) = (stride, known, self.waiting_calls.get(&call)) {
+            // A thread's own word serves one lock after another.
+            let is_same_lock = site.expected.is_none() || last.account.id == account.id;
+            let is_innocent =
+                site.lock.kind() == LockKind::Condition || self.seat.holds.locks().next().is_none();
+            if is_same_lock && is_innocent {
+                return (Some(Sample { account, tally: last.tally }), None);
+            }
+        }
+        let Some(sample) = self.sample(site, Metric::Wait, None, None) else { return (None, None) };
+        if self.waiting_calls.len() >= MAX_CALLS {
+            self.waiting_calls.clear();
+        }
+        if self.waiting_calls.try_reserve(1).is_ok() {
+            self.waiting_calls.insert(call, sample);
+        }
+        (Some(sample), Some((sample, stride.unwrap_or(0))))
+    }
+
+    /// The ticket of the wait in progress, if that is for `lock`.
+    pub fn ticket(&self, lock: LockAddress) -> Option<Ticket> {
+        self.waiting.filter(|wait| wait.lock == lock).map(|wait| wait.ticket)
+    }
+
+    /// Whether the call that began the wait is gone from the stack, whose pointer is now `pointer`.
+    pub fn has_left_wait(&self, pointer: u64) -> bool {
+        let is_gone = |(frame, return_address): (u64, u64)| {
+            let mut reader = self.stack().reader(pointer);
+            pointer >= frame || reader.read(arch::return_slot(frame)) != Some(return_address)
+        };
+        self.stack().contains(pointer) && self.waiting.is_some_and(|wait| is_gone(wait.call))
+    }
+
+    /// Ends a wait that the thread never returned from, as when it was cancelled.
+    pub fn abandon_wait(&mut self) {
+        if let Some(wait) = self.waiting {
+            use LockKind::{Barrier, Condition, Futex, OmpBarrier, Semaphore};
+            let ending = match wait.lock.kind() {
+                Condition | Barrier | Semaphore | OmpBarrier | Futex => Ending::Withdrew,
+                _ => Ending::GaveUp,
+            };
+            signalling::abandon();
+            let at = LEDGER.0.end_wait(wait.ticket, ending, sys::now).at;
+            self.end_wait(None, WaitEnd { at, ..WaitEnd::default() });
+        }
+    }
+
+    /// Call once the wait has left the ledger. `site` is `None` if its call is not on the stack.
+    pub fn end_wait(&mut self, site: Option<Site>, end: WaitEnd) {
+        let Some(wait) = self.waiting.take() else { return };
+        Local::get().activity.set(Activity::Working);
+        self.seat.presence.end_wait();
+        self.thread.waiting_since.set(0);
+        let Some(account) = wait.account else { return };
+        let ns = end.at.saturating_sub(wait.ticket.since);
+        count_wait(&account, ns);
+        account.handoff.add(end.handoff);
+        if end.took {
+            account.contended.add(1);
+            account.taken_address.set(wait.lock.address());
+            account.taken_at.set(end.at);
+        }
+
+        if ns >= LONG_WAIT_NS {
+            let late = || self.sample(site?, Metric::Wait, account.lock.id(), None);
+            if let Some(sample) = wait.sample.map(|(sample, _)| sample).or_else(late) {
+                sample.tally.weight.add(ns);
+            }
+        } else if let Some((sample, stride)) = wait.sample {
+            sample.tally.weight.add(ns * stride);
+        }
+        if let (Some(before), Some((_, stride))) = (wait.cpu, wait.sample) {
+            let spent = sys::cpu_time(0).unwrap_or(before).saturating_sub(before).min(ns);
+            // Shared with the signal handler.
+            self.thread.not_work.add_shared(spent * stride * CPU_STRIDE);
+        }
+    }
+
+    /// The condition wait that has just begun will want the mutex at `site` back.
+    pub fn expect_retake(&mut self, site: Site) -> Option<()> {
+        let known = self.known_account(DIRECTORY.0.find(site.lock), |_| true);
+        let account =
+            known.or_else(|| Some(self.sample(site, Metric::Wait, None, None)?.account))?;
+        self.thread.waiting_retake.set_id(account.id);
+        self.thread.waiting_address.set(site.lock.address());
+        Some(())
+    }
+
+    /// The last `ns` of a condition wait, which ended `at`, were a wait for the mutex at `site`.
+    pub fn charge_retake(&mut self, site: Site, ns: u64, at: u64) {
+        let known = self.known_account(DIRECTORY.0.find(site.lock), |one| one.wait.get() > 0);
+        let weight =
+            known.map_or(Some(ns), |_| self.retake_pacer.by_size(ns, at, &mut self.random));
+        let sample = weight.and_then(|weight| {
+            self.sample(site, Metric::Wait, None, None).inspect(|one| one.tally.weight.add(weight))
+        });
+        if let Some(account) = sample.map(|sample| sample.account).or(known) {
+            count_wait(&account, ns);
+            account.contended.add(1);
+            account.waiters.add(1 + LEDGER.0.waiters(Queue::second(site.lock)));
+        }
+    }
+}

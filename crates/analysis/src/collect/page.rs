@@ -1,0 +1,119 @@
+//! One thread's dealings with one row of locks, gathered from the agent's records.
+
+use std::collections::BTreeMap;
+
+use lockprof_profile::live::{Account, Metric};
+use lockprof_profile::{WAIT_CLASSES, file, wait_class};
+
+use super::amount;
+use super::open_waits::Open;
+use super::tallies::Tally;
+
+/// Holds that use less processor time than this are too short to time without distorting them.
+const SHORT_HOLD_NS: u64 = 1_000;
+
+/// Weights by context and acquiring frame.
+pub type Shares = BTreeMap<(u32, Option<u32>), u64>;
+
+#[derive(Default)]
+pub struct Page {
+    counts: file::Account,
+    pub wait: u64,
+    pub blame: u64,
+    pub handoff: u64,
+    pub waits: Shares,
+    pub blames: Shares,
+    pub relayed: Shares,
+    pub suspicions: Shares,
+    pub acquisitions: Shares,
+    /// The waits that never ended, by context.
+    pub open: Vec<(Option<u32>, u64)>,
+    holds: Holds,
+}
+
+/// Three partial views of how long a thread held a lock.
+#[derive(Default)]
+struct Holds {
+    timed_count: u64,
+    timed: u64,
+    timed_off_cpu: u64,
+    /// Samples of work, which miss the kernel but not a rare long hold.
+    sampled: u64,
+    /// What waiters saw, which is a lower bound.
+    awaited: u64,
+}
+
+impl Page {
+    pub fn new(lock: u32, thread: u32) -> Self {
+        let counts =
+            file::Account { thread, lock, waits: vec![0; WAIT_CLASSES], ..Default::default() };
+        Self { counts, ..Self::default() }
+    }
+
+    pub fn add_account(&mut self, account: &Account) {
+        let (counts, holds) = (&mut self.counts, &mut self.holds);
+        for (sum, word) in [
+            (&mut self.wait, &account.wait),
+            (&mut self.blame, &account.blame),
+            (&mut self.handoff, &account.handoff),
+            (&mut counts.contended, &account.contended),
+            (&mut counts.waiters, &account.waiters),
+            (&mut holds.timed_count, &account.holds),
+            (&mut holds.timed, &account.hold),
+            (&mut holds.timed_off_cpu, &account.hold_off_cpu),
+            (&mut holds.awaited, &account.awaited_hold),
+        ]
+        .into_iter()
+        .chain(counts.waits.iter_mut().zip(&account.waits))
+        {
+            *sum += amount(word);
+        }
+        counts.uncontended +=
+            amount(&account.acquisitions).saturating_sub(amount(&account.contended));
+        counts.longest_wait_ns = counts.longest_wait_ns.max(amount(&account.longest_wait));
+    }
+
+    pub fn add_tally(&mut self, tally: &Tally) {
+        let shares = match tally.metric {
+            Metric::Wait => &mut self.waits,
+            Metric::Blame => &mut self.blames,
+            Metric::Relayed => &mut self.relayed,
+            Metric::Suspect => &mut self.suspicions,
+            Metric::Acquire => &mut self.acquisitions,
+            Metric::Held | Metric::HeldOuter => return self.holds.sampled += tally.weight,
+            Metric::Work => return,
+        };
+        *shares.entry((tally.context, tally.acquired)).or_default() += tally.weight;
+    }
+
+    pub fn add_open(&mut self, wait: &Open) {
+        self.open.push((wait.context, wait.ns));
+        self.counts.waits[wait_class(wait.ns)] += 1;
+        self.counts.longest_wait_ns = self.counts.longest_wait_ns.max(wait.ns);
+    }
+
+    pub fn whole_wait(&self) -> u64 {
+        self.wait + self.open.iter().map(|&(_, ns)| ns).sum::<u64>()
+    }
+
+    /// The counts, with the best estimate of the time held if the lock's holds are seen.
+    pub fn account(&self, has_holds: bool) -> file::Account {
+        let Holds { timed_count, timed, timed_off_cpu, sampled, awaited } = self.holds;
+        let timed_on_cpu = timed.saturating_sub(timed_off_cpu);
+        let is_short = timed_on_cpu < timed_count.saturating_mul(SHORT_HOLD_NS);
+        let is_complete = timed_count >= self.counts.contended + self.counts.uncontended;
+        let on_cpu = match (is_short, is_complete) {
+            (true, _) => sampled,
+            (false, true) => timed_on_cpu,
+            (false, false) => timed_on_cpu.max(sampled),
+        };
+        // Settling with waiters takes a moment, which in a short hold would pass for sleep.
+        let awaited = awaited.saturating_sub(timed_count.saturating_mul(SHORT_HOLD_NS));
+        let hold_ns = if has_holds { (on_cpu + timed_off_cpu).max(awaited) } else { 0 };
+        file::Account {
+            hold_ns,
+            hold_off_cpu_ns: hold_ns.saturating_sub(on_cpu),
+            ..self.counts.clone()
+        }
+    }
+}

@@ -1,0 +1,39 @@
+//! The agent's tallies, with their contexts named.
+
+use lockprof_profile::live::{self, Arena, Entry, Id, Metric};
+
+use super::contexts::Contexts;
+use super::{ThreadIndexes, amount};
+use crate::symbols::Callee;
+
+pub struct Tally {
+    pub id: Id<live::Tally>,
+    pub thread: u32,
+    pub metric: Metric,
+    pub lock: Option<Id<live::Lock>>,
+    pub context: u32,
+    pub acquired: Option<u32>,
+    pub weight: u64,
+}
+
+/// In the order of their ids.
+pub fn read(arena: Arena, threads: &ThreadIndexes, contexts: &mut Contexts) -> Vec<Tally> {
+    let name = |tally: Entry<live::Tally>| {
+        let metric = Metric::load(&tally.metric)?;
+        let hook = match metric {
+            Metric::Work | Metric::Held | Metric::HeldOuter | Metric::Suspect => None,
+            Metric::Blame | Metric::Relayed => Some(Callee::Unlock),
+            Metric::Wait | Metric::Acquire => Some(Callee::Lock),
+        };
+        Some(Tally {
+            id: tally.id,
+            thread: *threads.get(&tally.thread.id()?)?,
+            metric,
+            lock: tally.lock.id(),
+            context: contexts.context(tally.node.id()?, hook, tally.acquired.id())?,
+            acquired: tally.acquired.id().and_then(|node| contexts.lock_call(node)),
+            weight: amount(&tally.weight),
+        })
+    };
+    arena.records().filter_map(name).collect()
+}

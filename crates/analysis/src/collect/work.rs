@@ -1,0 +1,54 @@
+//! The metrics that come from samples of running threads.
+
+use std::collections::BTreeMap;
+
+use lockprof_profile::file::{Metric, Sample};
+use lockprof_profile::live::{self, Arena};
+
+use super::tallies::Tally;
+use super::{Indexes, amount};
+use crate::builder::Builder;
+
+/// Writes `work` and `held`.
+pub fn write(
+    arena: Arena,
+    period: u64,
+    indexes: &Indexes,
+    tallies: &[Tally],
+    builder: &mut Builder,
+) {
+    let mut sums = BTreeMap::new();
+    for tally in tallies {
+        let metric = match tally.metric {
+            live::Metric::Work => Metric::Work,
+            live::Metric::Held => Metric::Held,
+            live::Metric::HeldOuter => Metric::HeldOuter,
+            _ => continue,
+        };
+        let key = (metric as i32, tally.thread, tally.context, indexes.row(tally));
+        *sums.entry(key).or_default() += tally.weight;
+    }
+    for thread in arena.records::<live::Thread>() {
+        let Some(&index) = indexes.threads.get(&thread.id) else { continue };
+        let seen = amount(&thread.work) + amount(&thread.not_work);
+        let unseen = amount(&thread.cpu).saturating_sub(seen);
+        // A perf event drops the samples that fall in the kernel, and those are whole periods.
+        let kernel = match live::Sampler::load(&thread.sampler) {
+            Some(live::Sampler::Perf) => unseen - unseen % period.max(1),
+            _ => 0,
+        };
+        for (name, ns) in [("[kernel]", kernel), ("[unsampled]", unseen - kernel)] {
+            sums.insert((Metric::Work as i32, index, builder.markers(name, &[]), None), ns);
+        }
+    }
+    builder.profile.samples.extend(sums.into_iter().map(
+        |((metric, thread, context, lock), value)| Sample {
+            metric,
+            context,
+            thread: Some(thread),
+            lock,
+            value,
+            acquired: None,
+        },
+    ));
+}

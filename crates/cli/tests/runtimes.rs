@@ -1,0 +1,184 @@
+//! Each kind of lock, against the fixture's own log of the same run.
+//!
+//! `cargo test --test runtimes -- --nocapture` prints the errors.
+
+mod support;
+
+use std::path::Path;
+use std::sync::LazyLock;
+
+use support::checks::assert_slow_holder_is_blamed;
+use support::{Bench, alone, assert_near, fixture, number};
+
+fn check_native(flags: &[&str], name: &str, kind: &str) {
+    let _alone = alone();
+    let bench = Bench::new();
+    bench.build("runtimes.c", "app", flags);
+    assert_slow_holder_is_blamed(&bench, &bench.record(&["./app"]), name, kind);
+}
+
+#[test]
+fn c11() {
+    check_native(&["-DWITH_C11"], "guarded", "mutex");
+}
+
+#[test]
+fn openmp() {
+    check_native(&["-fopenmp", "-DWITH_OMP_CRITICAL"], "omp critical", "omp critical");
+    check_native(&["-fopenmp", "-DWITH_OMP_NAMED"], "omp critical(guarded)", "omp critical");
+    check_native(&["-fopenmp", "-DWITH_OMP_LOCK"], "guarded", "omp lock");
+    check_native(&["-fopenmp", "-DWITH_OMP_NEST"], "guarded", "omp lock");
+}
+
+#[test]
+fn plug_ins_keep_their_own_openmp_runtimes() {
+    let _alone = alone();
+    let bench = Bench::with("openmp_plugin.c");
+    bench.build("openmp_plugin.c", "one.so", &["-fopenmp", "-shared", "-fPIC"]);
+    bench.build(
+        "openmp_plugin.c",
+        "two.so",
+        &["-fopenmp", "-shared", "-fPIC", "-Wl,-rpath,$ORIGIN"],
+    );
+    // A private copy under another name, as Python's packages carry.
+    let runtime = bench.run("cc", &["-print-file-name=libgomp.so"]).ok();
+    for (from, to) in [(runtime.trim().into(), "libgomq.so.1"), (bench.path("two.so"), "two.so")] {
+        let mut bytes = std::fs::read(from).unwrap();
+        while let Some(at) = bytes.windows(13).position(|name| name == b"libgomp.so.1\0") {
+            bytes[at + 6] = b'q';
+        }
+        std::fs::write(bench.path(to), bytes).unwrap();
+    }
+    let truth = bench.record(&["./app", "./one.so", "./two.so"]);
+    bench.blame().assert_blames(&truth, &["plugin_holder"]);
+}
+
+#[test]
+fn marked_spin_lock() {
+    check_native(&["-DWITH_MARKS"], "<job> queue", "marked");
+    check_native(&["-DWITH_MARKS", "-fno-pie", "-no-pie", "-masm=intel"], "<job> queue", "marked");
+}
+
+#[test]
+fn marks_need_no_agent() {
+    for linking in ["-pie", "-no-pie", "-static"] {
+        let bench = Bench::new();
+        bench.build("runtimes.c", "app", &["-DWITH_MARKS", "-fPIE", linking]);
+        assert!(bench.run("./app", &[]).ok().contains("holds slow_holder 12"));
+    }
+}
+
+fn link_flags(options: &[&str]) -> String {
+    Bench::new().lockprof(&[&["link-flags"], options].concat()).ok()
+}
+
+#[test]
+fn relinked_static_programs() {
+    let (plain, openmp) = (link_flags(&[]), link_flags(&["--openmp"]));
+    for (own, flags, name, kind) in [
+        ("-static", &plain, "guarded", "mutex"),
+        ("-static-pie -fPIE -DWITH_MARKS", &plain, "<job> queue", "marked"),
+        ("-static -fopenmp -DWITH_OMP_NAMED", &openmp, "omp critical(guarded)", "omp critical"),
+    ] {
+        check_native(&Vec::from_iter(own.split(' ').chain(flags.split_whitespace())), name, kind);
+    }
+}
+
+#[test]
+fn a_static_program_is_refused_until_it_is_relinked_and_then_runs_alone_too() {
+    let (bench, flags) = (Bench::new(), link_flags(&[]));
+    bench.build("passthrough.c", "app", &["-static"]);
+    bench.lockprof(&["record", "./app"]).fails(125, "`lockprof link-flags`");
+    let plain = bench.run("./app", &[]).ok();
+    bench.build(
+        "passthrough.c",
+        "app",
+        &Vec::from_iter(["-static", "-s"].into_iter().chain(flags.split_whitespace())),
+    );
+    assert_eq!(bench.run("./app", &[]).ok(), plain);
+    assert_eq!(bench.record(&["./app"]).0, plain);
+}
+
+#[test]
+fn calls_at_the_edges_of_their_contracts_come_out_the_same() {
+    let _alone = alone();
+    let bench = Bench::with("passthrough.c");
+    assert_eq!(bench.record(&["./app"]).0, bench.run("./app", &[]).ok());
+    assert_near(
+        bench.folded(&["--metric", "work"]).under("after_the_jump"),
+        100 * support::MS,
+        20.0,
+        &"work",
+    );
+}
+
+#[test]
+fn readers_share_the_wait_of_writers() {
+    let _alone = alone();
+    let bench = Bench::with("readers.c");
+    for arguments in ["readers 3 2000", "readers 6 1000", "writers 6 1000", "writers 12 200"] {
+        let truth =
+            bench.record(&Vec::from_iter(["./app"].into_iter().chain(arguments.split(' '))));
+        let blame = bench.blame();
+        let held = blame.total() - blame.under("[hand-off]");
+        let errors = truth.by_context("blame").into_iter().map(|(context, ns)| {
+            let true_share = 100.0 * ns as f64 / truth.total("blame") as f64;
+            (100.0 * blame.under(context) as f64 / held as f64 - true_share).abs()
+        });
+        let worst = errors.fold(0.0, f64::max);
+        println!("rwlock, {arguments}: shares {worst:.2} points");
+        assert!(worst <= 5.0, "{arguments}: {blame:?} {truth:?}");
+        assert_near(blame.total(), truth.total("wait"), 5.0, &blame);
+    }
+}
+
+/// The path of the Rust fixture, which needs crates and so is built by cargo.
+static RUST: LazyLock<String> = LazyLock::new(|| {
+    let target = Path::new(env!("CARGO_TARGET_TMPDIR")).join("rust-fixture");
+    let mut cargo = Bench::new().command(env!("CARGO"), &["build", "--release", "--locked"]);
+    support::run(cargo.current_dir(fixture("rust")).arg("--target-dir").arg(&target)).ok();
+    target.join("release/rust-fixture").to_str().unwrap().into()
+});
+
+#[test]
+fn rust_locks() {
+    let _alone = alone();
+    let bench = Bench::new();
+    for (lock, name, kind) in [
+        ("mutex", "GUARDED", "mutex"),
+        ("rwlock", "heap lock in section", "rwlock"),
+        ("parking_lot", "lock in section", "mutex"),
+        ("parking_lot_rwlock", "lock in section", "rwlock"),
+        ("marked", "SPIN", "marked"),
+    ] {
+        print!("{lock}: ");
+        assert_slow_holder_is_blamed(&bench, &bench.record(&[&RUST, lock]), name, kind);
+    }
+}
+
+#[test]
+fn idle_rust_threads_are_not_contention() {
+    let _alone = alone();
+    let bench = Bench::new();
+    bench.run("objcopy", &["--strip-debug", &RUST, "only-symbols"]).ok();
+    for program in [&RUST, "./only-symbols"] {
+        let each = bench.record(&[program, "idle"]).of("idle", "each");
+        assert!(bench.blame().total() < each / 4, "{:?}", bench.blame());
+        let conditions = bench.folded(&["--waits", "conditions"]);
+        assert!(conditions.total() > 8 * each, "{conditions:?}");
+        assert!(conditions.under("rust_fixture::idle::latecomer") > 4 * each, "{conditions:?}");
+    }
+}
+
+#[test]
+fn a_stripped_program_shows_its_futex_waits_and_says_what_is_unknown() {
+    let _alone = alone();
+    let bench = Bench::new();
+    bench.run("objcopy", &["--strip-all", &RUST, "app"]).ok();
+    let truth = bench.record(&["./app", "mutex"]);
+    let locks = bench.json(&["--locks"]);
+    assert_eq!(locks["locks"][0]["class"], "unknown");
+    assert_near(number(&locks["locks"][0]["wait_ns"]), truth.total("wait"), 15.0, &locks);
+    let report = bench.report(&[]);
+    assert!(report.starts_with("Waiting took") && report.contains("stripped"), "{report}");
+}

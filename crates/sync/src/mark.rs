@@ -1,0 +1,104 @@
+//! Marks that show lockprof a lock of the program's own making.
+//!
+//! Outside a recording, a mark is one load and a branch that is never taken.
+//!
+//! ```
+//! use std::sync::atomic::{AtomicBool, Ordering::*};
+//!
+//! use lockprof_sync::mark::Mark;
+//!
+//! static LOCK: AtomicBool = AtomicBool::new(false);
+//!
+//! let mark = Mark::new(&LOCK).named("job queue");
+//! while LOCK.swap(true, Acquire) {
+//!     mark.waiting();
+//! }
+//! mark.acquired();
+//! // The section.
+//! mark.releasing();
+//! LOCK.store(false, Release);
+//! ```
+
+use core::ffi::c_int;
+
+/// The agent's entry: an event, a lock, and a name with its length.
+type Agent = unsafe extern "C" fn(c_int, usize, *const u8, usize);
+
+/// Stable Rust has no weak symbols, so the reference is made in assembly.
+#[inline(always)]
+#[cfg(all(target_arch = "x86_64", target_os = "linux", not(miri)))]
+fn agent() -> Option<Agent> {
+    let address: usize;
+    // SAFETY: reads a word that the loader has set to null or to a function of this type.
+    unsafe {
+        core::arch::asm!(
+            ".weak lockprof_mark",
+            "mov {}, qword ptr [rip + lockprof_mark@GOTPCREL]",
+            out(reg) address,
+            options(pure, nomem, nostack, preserves_flags),
+        );
+        core::mem::transmute::<usize, Option<Agent>>(address)
+    }
+}
+
+#[inline(always)]
+#[cfg(not(all(target_arch = "x86_64", target_os = "linux", not(miri))))]
+fn agent() -> Option<Agent> {
+    None
+}
+
+/// Stands for one lock, by its address. The lock is for one holder at a time.
+#[derive(Clone, Copy, Debug)]
+pub struct Mark<'a> {
+    lock: usize,
+    name: &'a str,
+}
+
+impl<'a> Mark<'a> {
+    /// `lock` is never read, so any address that is the lock's alone will do.
+    #[inline(always)]
+    pub fn new<T: ?Sized>(lock: *const T) -> Self {
+        Self { lock: lock.addr(), name: "" }
+    }
+
+    /// Reports show this in place of a symbol or a line. Locks of one name share a row.
+    #[inline(always)]
+    #[must_use]
+    pub fn named(self, name: &'a str) -> Self {
+        Self { name, ..self }
+    }
+
+    /// An attempt has failed, and the thread will wait. Repeating it during the wait is harmless.
+    #[inline(always)]
+    pub fn waiting(self) {
+        self.send(1);
+    }
+
+    /// The thread has just taken the lock, whether or not it waited.
+    #[inline(always)]
+    pub fn acquired(self) {
+        self.send(2);
+    }
+
+    /// The thread is about to release the lock. Its stack here is the one that is blamed.
+    #[inline(always)]
+    pub fn releasing(self) {
+        self.send(3);
+    }
+
+    /// The thread has stopped waiting without the lock.
+    #[inline(always)]
+    pub fn gave_up(self) {
+        self.send(4);
+    }
+
+    #[inline(always)]
+    fn send(self, event: c_int) {
+        if let Some(agent) = agent() {
+            // SAFETY: the agent reads only the name, and only during the call.
+            unsafe { agent(event, self.lock, self.name.as_ptr(), self.name.len()) };
+            // A tail call would take the caller off the stack.
+            core::hint::black_box(());
+        }
+    }
+}

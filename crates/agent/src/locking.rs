@@ -191,7 +191,7 @@ fn sampled(lock: impl Lock, caller: Caller, attempt: impl FnOnce() -> Outcome) -
     });
     let outcome = attempt();
     if let Some(sample) = sample.flatten().filter(|_| outcome.took) {
-        thread::record(|_| sample.confirm(lock.address(), outcome.waited));
+        thread::record(|table| table.confirm(sample, lock.address(), outcome.waited));
     }
     outcome.status
 }

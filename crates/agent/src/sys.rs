@@ -57,9 +57,8 @@ pub fn cpu_time(tid: u32) -> Option<u64> {
 #[derive(Clone, Copy)]
 pub struct Usage {
     pub cpu: u64,
-    /// How often it has left the processor, and how often that was to sleep.
-    pub switches: u32,
-    pub sleeps: u32,
+    /// How often it has left the processor.
+    pub switches: u64,
 }
 
 pub fn usage() -> Option<Usage> {
@@ -72,8 +71,7 @@ pub fn usage() -> Option<Usage> {
     let nanoseconds = |time: libc::timeval| (time.tv_sec * 1_000_000 + time.tv_usec) as u64 * 1000;
     Some(Usage {
         cpu: nanoseconds(usage.ru_utime) + nanoseconds(usage.ru_stime),
-        switches: (usage.ru_nvcsw + usage.ru_nivcsw) as u32,
-        sleeps: usage.ru_nvcsw as u32,
+        switches: (usage.ru_nvcsw + usage.ru_nivcsw) as u64,
     })
 }
 

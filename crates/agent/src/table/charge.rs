@@ -2,7 +2,7 @@
 
 use lockprof_profile::live::{Account, Entry, Id, Lock, LockKind, Metric, Node, Tally};
 
-use super::{Table, TallyKey};
+use super::{Table, TallyKey, stopwatch};
 use crate::address::LockAddress;
 use crate::arch::{Caller, Registers};
 use crate::directory::DIRECTORY;
@@ -108,7 +108,7 @@ impl Table {
         });
         if let Some(account) = sample.map(|sample| sample.account).or(known) {
             account.blame.add(debt.ns);
-            account.short_holds.set(0);
+            stopwatch::resume_timing(&account);
             account.awaited_hold.add(debt.ns / debt.waiters.max(1));
         }
         if site.lock.kind() == LockKind::Futex {

@@ -5,6 +5,7 @@
 mod acquisitions;
 mod charge;
 mod identity;
+mod stopwatch;
 mod waits;
 
 use std::hash::Hash;
@@ -14,8 +15,8 @@ use lockprof_profile::live::{
 };
 use rustc_hash::{FxHashMap, FxHashSet};
 
-pub use acquisitions::Stopwatch;
 pub use charge::{Debt, Site};
+pub use stopwatch::Stopwatch;
 pub use waits::WaitEnd;
 
 use crate::address::LockAddress;

@@ -6,11 +6,11 @@ use std::collections::BTreeMap;
 use lockprof_profile::file::{Class, Metric, OpenWait, Sample};
 use lockprof_profile::live::{Account, Arena};
 
-use super::Indexes;
 use super::kinds::{Bed, Kind};
 use super::open_waits::Open;
 use super::page::{Page, Shares};
 use super::tallies::Tally;
+use super::{Indexes, amount};
 use crate::builder::Builder;
 
 const NO_STACK: &str = "[no stack]";
@@ -78,7 +78,7 @@ pub fn close(
         if kind.is_relayed() {
             relay(&mut pages);
         }
-        write_lock(lock, kind, pages, builder);
+        write_lock(lock, kind, amount(&arena.header().period), pages, builder);
     }
     builder.profile.samples.retain(|sample| sample.value > 0);
 }
@@ -98,7 +98,7 @@ fn relay(pages: &mut [Page]) {
     }
 }
 
-fn write_lock(lock: u32, kind: Kind, pages: Vec<Page>, builder: &mut Builder) {
+fn write_lock(lock: u32, kind: Kind, period: u64, pages: Vec<Page>, builder: &mut Builder) {
     let wait: u64 = pages.iter().map(Page::whole_wait).sum();
     let within_wait = |claims: Vec<u64>| apportion(wait.min(claims.iter().sum()), &claims);
     // Claims can exceed the wait only if a waiter vanished at a time that is not known.
@@ -118,7 +118,7 @@ fn write_lock(lock: u32, kind: Kind, pages: Vec<Page>, builder: &mut Builder) {
     };
     let no_stack = builder.markers(NO_STACK, &[]);
     for ((page, blame), suspicion) in pages.into_iter().zip(claims).zip(suspicions) {
-        let account = page.account(kind.bed == Bed::Hook && kind.class == Class::Lock);
+        let account = page.account(kind.bed == Bed::Hook && kind.class == Class::Lock, period);
         let (thread, samples) = (Some(account.thread), &mut builder.profile.samples);
         for (metric, total, mut shares) in [
             (Metric::Wait, page.wait, page.waits),

@@ -36,7 +36,9 @@ pub struct Page {
 struct Holds {
     timed_count: u64,
     timed: u64,
-    timed_off_cpu: u64,
+    switched: u64,
+    switched_cpu: u64,
+    switched_cpu_bound: u64,
     /// Samples of work, which miss the kernel but not a rare long hold.
     sampled: u64,
     /// What waiters saw, which is a lower bound.
@@ -60,7 +62,9 @@ impl Page {
             (&mut counts.waiters, &account.waiters),
             (&mut holds.timed_count, &account.holds),
             (&mut holds.timed, &account.hold),
-            (&mut holds.timed_off_cpu, &account.hold_off_cpu),
+            (&mut holds.switched, &account.switched_hold),
+            (&mut holds.switched_cpu, &account.switched_cpu),
+            (&mut holds.switched_cpu_bound, &account.switched_cpu_bound),
             (&mut holds.awaited, &account.awaited_hold),
         ]
         .into_iter()
@@ -96,24 +100,30 @@ impl Page {
         self.wait + self.open.iter().map(|&(_, ns)| ns).sum::<u64>()
     }
 
-    /// The counts, with the best estimate of the time held if the lock's holds are seen.
-    pub fn account(&self, has_holds: bool) -> file::Account {
-        let Holds { timed_count, timed, timed_off_cpu, sampled, awaited } = self.holds;
-        let timed_on_cpu = timed.saturating_sub(timed_off_cpu);
-        let is_short = timed_on_cpu < timed_count.saturating_mul(SHORT_HOLD_NS);
-        let is_complete = timed_count >= self.counts.contended + self.counts.uncontended;
-        let on_cpu = match (is_short, is_complete) {
-            (true, _) => sampled,
-            (false, true) => timed_on_cpu,
-            (false, false) => timed_on_cpu.max(sampled),
+    /// The counts, with the time held if the lock's holds are seen. Work is sampled every `period`.
+    pub fn account(&self, has_holds: bool, period: u64) -> file::Account {
+        let (hold_ns, hold_off_cpu_ns) =
+            if has_holds { self.holds.estimate(period) } else { (0, 0) };
+        file::Account { hold_ns, hold_off_cpu_ns, ..self.counts.clone() }
+    }
+}
+
+impl Holds {
+    /// The time held, and the part of it that was off the processor.
+    fn estimate(&self, period: u64) -> (u64, u64) {
+        // A bound is usually tight, so samples overrule it only by more than their own noise.
+        let noise = |sampled: u64| 2 * (u128::from(sampled) * u128::from(period)).isqrt() as u64;
+        let switched_cpu =
+            self.switched_cpu_bound.min(self.switched_cpu + noise(self.switched_cpu));
+        let off_cpu = self.switched.saturating_sub(switched_cpu);
+        let (timed, blur) =
+            (self.timed.saturating_sub(off_cpu), self.timed_count.saturating_mul(SHORT_HOLD_NS));
+        let on_cpu = match timed < blur {
+            true => self.sampled,
+            false => timed.max(self.sampled.saturating_sub(noise(self.sampled))),
         };
-        // Settling with waiters takes a moment, which in a short hold would pass for sleep.
-        let awaited = awaited.saturating_sub(timed_count.saturating_mul(SHORT_HOLD_NS));
-        let hold_ns = if has_holds { (on_cpu + timed_off_cpu).max(awaited) } else { 0 };
-        file::Account {
-            hold_ns,
-            hold_off_cpu_ns: hold_ns.saturating_sub(on_cpu),
-            ..self.counts.clone()
-        }
+        // Waiters also see the moments around a hold, which must not pass for sleep.
+        let unexplained = self.awaited.saturating_sub(on_cpu + off_cpu + 2 * blur + noise(on_cpu));
+        (on_cpu + off_cpu + unexplained, off_cpu + unexplained)
     }
 }

@@ -146,14 +146,16 @@ records! {
         longest_wait: Word,
         /// Waits by [`crate::wait_class`], time-outs included.
         waits: [Word; WAIT_CLASSES],
-        /// Estimates from the holds that were timed: their number, their length, and the part of it
-        /// that was off the processor.
+        /// Estimates from the holds that were timed: their number and their length.
         holds: Word,
         hold: Word,
-        hold_off_cpu: Word,
-        /// How many of them in a row were short, and how many slept.
+        /// How many of them in a row were short.
         short_holds: Word,
-        sleeping_holds: Word,
+        /// Of those that left the processor: their length, and their processor time as sampled and
+        /// at the most.
+        switched_hold: Word,
+        switched_cpu: Word,
+        switched_cpu_bound: Word,
         /// The least that the holds which kept others waiting can have lasted.
         awaited_hold: Word,
         /// The latest acquisition that left others waiting: of which lock, and when.

@@ -1,0 +1,92 @@
+//! Timing sampled holds, and how much of each was spent off the processor.
+//!
+//! Reading a thread's CPU clock lets the kernel notice that its turn is up, and pre-empt it on the
+//! spot. So that is done only after a section. At its start there is `getrusage`, whose time stands
+//! still between ticks and switches. A hold without a switch was all on the processor; for any
+//! other, the clocks give an upper bound and the samples of work an estimate.
+
+use lockprof_profile::live::{Account, Entry};
+
+use super::Table;
+use crate::sys;
+
+/// A shorter hold cannot have left the processor, and samples of work measure it better.
+const SHORT_HOLD_NS: u64 = 5_000;
+/// After this many short holds in a row, a lock is not timed again until it is contended or turns
+/// up in a new context. So a quick, uncontended lock soon reads no clock at all.
+const SHORT_HOLDS: u64 = 256;
+/// Timing lengthens a section, so it is done about once in this much holding, within a limit.
+const HOLDING_PER_TIMING_NS: u64 = 400_000;
+const MAX_STRIDE: u64 = 16;
+/// A sampled hold stands for others only up to this fraction of its thread's life so far. One that
+/// was pre-empted by chance would otherwise outweigh all the rest.
+const LIFE_PER_SAMPLE: u64 = 8;
+/// The most that `getrusage` can be behind.
+const LONGEST_TICK_NS: u64 = 10_000_000;
+/// About what a switch costs in the kernel, where no sample sees it.
+const SWITCH_NS: u64 = 20_000;
+
+#[derive(Clone, Copy)]
+pub struct Stopwatch {
+    account: Entry<'static, Account>,
+    /// The sampled acquisitions that it stands for, and the holds that each of those does.
+    stride: u64,
+    count: u64,
+    usage: sys::Usage,
+    work: u64,
+    since: u64,
+}
+
+#[derive(Clone, Copy)]
+pub struct Lap {
+    stopwatch: Stopwatch,
+    until: u64,
+}
+
+pub fn resume_timing(account: &Account) {
+    account.short_holds.set(0);
+}
+
+impl Stopwatch {
+    /// Returns `None` if this hold is not to be timed.
+    pub fn start(table: &mut Table, account: Entry<'static, Account>, count: u64) -> Option<Self> {
+        let stride = match account.holds.get() {
+            ..MAX_STRIDE => 1,
+            holds => {
+                (HOLDING_PER_TIMING_NS / (account.hold.get() / holds).max(1)).clamp(1, MAX_STRIDE)
+            }
+        };
+        if account.short_holds.get() >= SHORT_HOLDS || table.random.below(stride) != 0 {
+            return None;
+        }
+        let (usage, work) = (sys::usage()?, table.thread.work.get());
+        Some(Self { account, stride, count, usage, work, since: sys::now() })
+    }
+
+    pub fn stop(self) -> Lap {
+        Lap { stopwatch: self, until: sys::now() }
+    }
+}
+
+impl Table {
+    pub fn charge_hold(&mut self, Lap { stopwatch, until }: Lap) {
+        let Stopwatch { account, stride, count, usage, work, since } = stopwatch;
+        let ns = until.saturating_sub(since);
+        let limit = until.saturating_sub(self.opened_at) / LIFE_PER_SAMPLE;
+        let weight = (count * stride).min(1 + limit / ns.max(1));
+        account.holds.add(count * stride);
+        account.hold.add(ns * weight);
+        if ns < SHORT_HOLD_NS {
+            return account.short_holds.add(stride);
+        }
+        resume_timing(&account);
+        let switches = sys::usage().map_or(0, |now| now.switches.saturating_sub(usage.switches));
+        if let Some(cpu) = (switches > 0).then(|| sys::cpu_time(0)).flatten() {
+            let at_most = cpu.saturating_sub(usage.cpu);
+            let sampled = self.thread.work.get().saturating_sub(work) + switches * SWITCH_NS;
+            account.switched_hold.add(ns * weight);
+            account.switched_cpu_bound.add(at_most.min(ns) * weight);
+            account.switched_cpu.add(sampled.max(at_most.saturating_sub(LONGEST_TICK_NS)) * weight);
+        }
+    }
+}

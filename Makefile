@@ -35,7 +35,7 @@ lint:
 	rustfmt --check --edition 2024 fixtures/*.rs fixtures/rust/src/main.rs
 	$(CARGO) clippy --locked --manifest-path fixtures/rust/Cargo.toml --target-dir "$(TARGET)" -- -D warnings
 	clang-format --dry-run --Werror $(NATIVE) fixtures/*.h crates/sync/include/*.h
-	cppcheck --quiet --error-exitcode=1 --inline-suppr --enable=warning,performance,portability $(NATIVE)
+	cppcheck --quiet --error-exitcode=1 --inline-suppr -UWITH_ABSEIL --enable=warning,performance,portability $(NATIVE)
 	shellcheck .ci/*
 
 dist: build

@@ -11,6 +11,7 @@ pub mod collect;
 pub mod locks;
 mod merge;
 pub mod names;
+mod roles;
 mod selection;
 mod symbols;
 pub mod threads;
@@ -18,4 +19,5 @@ pub mod tree;
 pub mod waits;
 
 pub use merge::merge;
+pub use roles::Roles;
 pub use selection::{Effort, Filters, Location, Measure, NoMatch, Selection};

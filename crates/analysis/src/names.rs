@@ -1,68 +1,11 @@
-//! What names say about a frame, and how to make them fit on a line.
+//! Taking names apart, and making them fit on a line.
 
 use std::borrow::Cow;
 use std::fmt::Write;
 
-use lockprof_profile::file::Profile;
-
 /// A name up to this long keeps its template arguments.
 const SHORT_ENOUGH: usize = 60;
 const LONGEST: usize = 160;
-
-/// A function whose name is made of these words alone only passes a lock call on.
-const LOCK_WORDS: &[&str] = &[
-    "lock",
-    "unlock",
-    "trylock",
-    "timedlock",
-    "mutex",
-    "mtx",
-    "spin",
-    "spinlock",
-    "acquire",
-    "release",
-    "guard",
-    "cond",
-    "wait",
-    "timedwait",
-    "rwlock",
-    "rdlock",
-    "wrlock",
-    "futex",
-];
-const FILLER_WORDS: &[&str] = &[
-    "try",
-    "timed",
-    "until",
-    "for",
-    "do",
-    "my",
-    "raw",
-    "impl",
-    "internal",
-    "slow",
-    "helper",
-    "wrapper",
-    "scoped",
-    "unique",
-    "auto",
-    "recursive",
-    "instrumented",
-    "locker",
-    "holder",
-    "var",
-    "py",
-    "thread",
-    "pthread",
-    "os",
-    "sys",
-    "rw",
-    "read",
-    "write",
-    "shared",
-    "exclusive",
-    "wake",
-];
 
 /// Bytes as text, with whatever is not UTF-8 written as `\xNN`.
 pub fn text(bytes: &[u8]) -> String {
@@ -155,120 +98,6 @@ pub fn qualified<'a>(name: &'a str, file: Option<&str>) -> Cow<'a, str> {
     is_bare.then(path).flatten().map_or(name.into(), Cow::Owned)
 }
 
-/// Whether a function belongs to a standard library, or to another that supplies locks.
-pub fn is_standard(name: &str, file: Option<&str>) -> bool {
-    const PREFIXES: &[&str] = &[
-        "std::",
-        "core::",
-        "__gthread_",
-        "__gnu_cxx::",
-        "__libcpp_",
-        "__cxa_guard_",
-        "libstdc++.so",
-        "parking_lot::",
-        "parking_lot_core::",
-        "lock_api::",
-        "absl::",
-        "AbslInternal",
-        "libabsl_",
-        "g_mutex_",
-        "g_rec_mutex_",
-        "g_rw_lock_",
-        "g_cond_",
-        "g_bit_",
-        "libglib-2.0.so",
-        "lockprof_sync::mark::",
-    ];
-    let name = qualified(name, file);
-    let name = name.trim_start_matches('<');
-    let is_standard_file = |file: &str| {
-        file.contains("/include/c++/")
-            || file.starts_with("/rustc/")
-            || base_name(file) == "lockprof.h"
-            || file.ends_with("/sync/src/mark.rs")
-    };
-    PREFIXES.iter().any(|prefix| name.starts_with(prefix)) || file.is_some_and(is_standard_file)
-}
-
-pub fn is_system_library(path: &str) -> bool {
-    ["libc.so", "libstdc++.so", "ld-linux", "libgomp"]
-        .iter()
-        .any(|name| base_name(path).starts_with(name))
-}
-
-/// Whether a function seems only to wrap a lock call, so that the line to read is its caller's.
-pub fn is_lock_wrapper(name: &str) -> bool {
-    let plain = without_arguments(name);
-    let words = words(plain.rsplit("::").next().unwrap_or_default());
-    let words: Vec<_> = words.iter().map(String::as_str).collect();
-    let about_locks = |word: &&str| LOCK_WORDS.contains(word);
-    match words[..] {
-        // A library's prefix, as in `uv_mutex_lock`.
-        [_, "mutex" | "mtx" | "spin" | "spinlock" | "cond" | "rwlock" | "sem", verb]
-            if about_locks(&verb) =>
-        {
-            true
-        }
-        // `Pool::acquire` and `Queue::wait` do real work; `Mutex::acquire` does not.
-        ["acquire" | "release" | "wait"] => {
-            ["mutex", "lock", "cond"].iter().any(|word| plain.to_lowercase().contains(word))
-        }
-        _ => {
-            words.iter().any(about_locks)
-                && words.iter().all(|word| about_locks(word) || FILLER_WORDS.contains(word))
-        }
-    }
-}
-
-/// Classifies each frame of a profile once.
-pub struct Roles {
-    standard: Vec<bool>,
-    wrapper: Vec<bool>,
-}
-
-impl Roles {
-    pub fn new(profile: &Profile) -> Self {
-        let wraps: Vec<_> =
-            profile.functions.iter().map(|one| is_lock_wrapper(&one.name)).collect();
-        let (standard, wrapper) = (profile.frames.iter())
-            .map(|frame| {
-                let name = &profile.functions[frame.function as usize].name;
-                let file = frame.file.map(|file| profile.files[file as usize].as_str());
-                let standard = is_standard(name, file);
-                (standard, standard || wraps[frame.function as usize])
-            })
-            .unzip();
-        Self { standard, wrapper }
-    }
-
-    /// `context` without the standard library's frames at its leaf.
-    pub fn above_standard(&self, profile: &Profile, context: u32) -> u32 {
-        climb(profile, context, &self.standard)
-    }
-
-    /// The part of `context` that ends where the program chose to take or release a lock.
-    pub fn site(&self, profile: &Profile, context: u32) -> u32 {
-        climb(profile, context, &self.wrapper)
-    }
-
-    pub fn is_standard(&self, frame: u32) -> bool {
-        self.standard[frame as usize]
-    }
-}
-
-/// Stays put rather than climb out of the program, to a marker or the start of a thread.
-fn climb(profile: &Profile, context: u32, skip: &[bool]) -> u32 {
-    let get = |context: u32| profile.contexts[context as usize];
-    let mut chain = std::iter::successors(Some(context), |&context| get(context).parent);
-    let found = chain.find(|&context| !skip[get(context).frame as usize]);
-    let in_program = |&found: &u32| {
-        let function = profile.frames[get(found).frame as usize].function;
-        let module = profile.functions[function as usize].module;
-        module.is_some_and(|module| !is_system_library(&profile.modules[module as usize].path))
-    };
-    found.filter(in_program).unwrap_or(context)
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -287,24 +116,6 @@ mod tests {
             assert_eq!(shorten(&name), short);
         }
         assert_eq!(shorten(&"é<".repeat(5000)).chars().count(), LONGEST);
-    }
-
-    #[test]
-    fn wrappers_are_told_from_code_that_uses_locks() {
-        for name in [
-            "rocksdb::port::Mutex::Unlock",
-            "rocksdb::InstrumentedMutex::LockInternal",
-            "rocksdb::port::CondVar::Wait",
-            "MutexLock::~MutexLock",
-            "ScopedLock<Spin>::ScopedLock",
-            "uv_mutex_lock",
-            "PyThread_acquire_lock_timed",
-        ] {
-            assert!(is_lock_wrapper(name), "{name}");
-        }
-        for name in ["main", "block", "update_under_lock", "Pool::acquire", "helper", "app+0x1f0"] {
-            assert!(!is_lock_wrapper(name), "{name}");
-        }
     }
 
     #[test]

@@ -2,7 +2,8 @@
 
 use lockprof_profile::file::{Metric, Profile, Sample};
 
-use crate::names::{Roles, base_name, is_system_library};
+use crate::names::base_name;
+use crate::roles::{Roles, is_system_library};
 
 /// What a view adds up.
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]

@@ -164,11 +164,20 @@ fn one_that_cannot_reach_the_recording_is_named_too() {
 #[test]
 fn profiles_from_every_release_still_open_whole() {
     let bench = Bench::new();
-    let path = fixture("../crates/cli/tests/profiles/version-1.data");
-    for metric in ["blame", "wait", "work"] {
-        let arguments =
-            ["export", "folded", "--lines", "--metric", metric, "-i", path.to_str().unwrap()];
-        let expected = fs::read_to_string(path.with_extension(format!("{metric}.folded"))).unwrap();
-        assert_eq!(bench.lockprof(&arguments).ok(), expected);
+    let stored = fixture("../crates/cli/tests/profiles");
+    for (name, metrics, open_waits) in [
+        ("version-1", &["blame", "wait", "work"][..], 0),
+        ("version-1-open", &["blame", "wait", "suspect", "held"], 4),
+    ] {
+        let path = stored.join(name).with_extension("data");
+        let input = ["--waits", "all", "-i", path.to_str().unwrap()];
+        for metric in metrics {
+            let arguments =
+                [&["export", "folded", "--lines", "--metric", metric], &input[..]].concat();
+            let expected =
+                fs::read_to_string(path.with_extension(format!("{metric}.folded"))).unwrap();
+            assert_eq!(bench.lockprof(&arguments).ok(), expected);
+        }
+        assert_eq!(bench.json(&input)["open_waits"].as_array().unwrap().len(), open_waits);
     }
 }

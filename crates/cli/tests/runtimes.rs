@@ -157,6 +157,24 @@ fn rust_locks() {
 }
 
 #[test]
+fn busy_rust_locks_share_the_blame_among_their_holders() {
+    let _alone = alone();
+    let bench = Bench::new();
+    for lock in ["mutex", "parking_lot"] {
+        let truth = bench.record(&[&RUST, lock, "busy"]);
+        let blame = bench.blame();
+        let held = blame.total() - blame.under("[hand-off]");
+        let share = 100.0 * blame.under("rust_fixture::slow_holder") as f64 / held as f64;
+        let true_share =
+            100.0 * truth.of("blame", "slow_holder") as f64 / truth.total("blame") as f64;
+        let error = 100.0 * (blame.total() as f64 / truth.total("wait") as f64 - 1.0);
+        println!("busy {lock}: holder {share:.1}% (true {true_share:.1}%), total {error:+.2}%");
+        assert!((share - true_share).abs() <= 10.0, "{blame:?}");
+        assert_near(blame.total(), truth.total("wait"), 15.0, &blame);
+    }
+}
+
+#[test]
 fn idle_rust_threads_are_not_contention() {
     let _alone = alone();
     let bench = Bench::new();

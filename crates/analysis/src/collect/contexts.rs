@@ -7,7 +7,7 @@ use lockprof_profile::live::{self, Arena, Entry, Id, Node, NodeKind};
 use rustc_hash::FxHashMap;
 
 use crate::builder::Builder;
-use crate::names::{is_lock_wrapper, is_standard};
+use crate::roles::{is_lock_wrapper, is_standard};
 use crate::symbols::{Binary, Callee, Place, TailCalls};
 
 /// A context with its depth. `None` is the parent of the roots.

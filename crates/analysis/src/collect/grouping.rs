@@ -9,7 +9,8 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::kinds::{Bed, Kind};
 use super::tallies::Tally;
-use crate::names::{Roles, base_name, shorten};
+use crate::names::{base_name, shorten};
+use crate::roles::Roles;
 
 /// The agent's record of some unnamed locks.
 pub struct Record {

@@ -3,7 +3,8 @@
 use lockprof_profile::file::{Class, Profile};
 use lockprof_profile::live::LockKind;
 
-use crate::names::{Roles, qualified, without_arguments, words};
+use crate::names::{qualified, without_arguments, words};
+use crate::roles::Roles;
 
 /// How many of the program's own frames may speak for a futex, beyond those of its runtime.
 const OWN_FRAMES: usize = 2;

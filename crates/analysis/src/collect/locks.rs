@@ -9,7 +9,8 @@ use super::contexts::Contexts;
 use super::grouping::{self, Record};
 use super::kinds::{self, Bed, Kind};
 use super::tallies::Tally;
-use crate::names::{Roles, text};
+use crate::names::text;
+use crate::roles::Roles;
 use crate::symbols::{Callee, Place};
 
 #[derive(Default)]

@@ -45,6 +45,9 @@ pub struct Local {
     pub seat: Cell<Option<&'static Seat>>,
     /// Stands for the thread that created this one. It is never followed.
     pub creator: Cell<*const Local>,
+    /// The stack pointer of the call of the OpenMP barrier that the thread is in, if any.
+    pub barrier_frame: Cell<u64>,
+    pub openmp: crate::openmp::Recent,
 }
 
 impl Local {

@@ -18,7 +18,7 @@ use crate::{sys, thread};
 /// How long a thread that cannot record waits before it tries again, in acquisitions.
 const RETRY_GAP: i32 = 64;
 /// Waiting that may have had a holder counts as hand-off only if it is shorter than this.
-const DOUBTFUL_HANDOFF_NS: u64 = 50_000_000;
+pub const DOUBTFUL_HANDOFF_NS: u64 = 50_000_000;
 
 /// What the ledger needs to know of a lock. Only `try_lock` and `unlock` may change it.
 pub trait Lock: Copy {
@@ -280,9 +280,8 @@ pub fn release<T>(lock: impl Lock, caller: Caller, unlock: impl FnOnce() -> T) -
     let hold = hold.unwrap_or_default();
     let lap = hold.note.stopwatch.map(|stopwatch| stopwatch.stop());
     // The lock may be destroyed the moment it is free, so it is identified now.
-    let debt = (changes_hands && LEDGER.0.may_hold(address))
-        .then(|| Debt::of(lock.settle_release(&hold), address, hold.taken_at))
-        .flatten();
+    let awaited = (changes_hands && LEDGER.0.may_hold(address)).then(|| lock.settle_release(&hold));
+    let debt = awaited.and_then(|settled| Debt::of(settled, address, hold.taken_at));
     let result = unlock();
     if lap.is_some() || debt.is_some() {
         thread::record(|table| {

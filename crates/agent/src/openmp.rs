@@ -3,14 +3,16 @@
 //! `dlsym` will not do. A plug-in may bring a runtime that is not in the global scope, two plug-ins
 //! may bring one each, and a parallel region in a constructor runs while the loader is locked. So
 //! this reads the modules' own symbol tables. A runtime that the program started with serves every
-//! caller. Of later ones, the right one is that which has the calling thread in a parallel region;
-//! outside of any, they all behave alike.
+//! caller. Of later ones, a lock belongs to that which its caller was linked against, and a barrier
+//! to that which has the thread in a parallel region.
 
+use std::cell::Cell;
 use std::ffi::{CStr, c_int, c_void};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicPtr, AtomicU64, AtomicUsize};
 
-use crate::unwind::{self, Image};
+use crate::local::Local;
+use crate::unwind::{self, Identity, Image};
 use crate::{linked, process};
 
 macro_rules! functions {
@@ -60,7 +62,7 @@ struct Library {
     next: AtomicPtr<Library>,
     addresses: Addresses,
     /// One of those, and the module that it was in. `None` if that cannot be unloaded.
-    anchor: Option<(u64, unwind::Identity)>,
+    anchor: Option<(u64, Identity)>,
 }
 
 impl Library {
@@ -68,6 +70,16 @@ impl Library {
         // SAFETY: entries are never freed. Acquire pairs with the Release in `append`.
         let follow = |link: &AtomicPtr<Self>| unsafe { link.load(Acquire).as_ref() };
         std::iter::successors(follow(&LIBRARIES), move |library| follow(&library.next))
+    }
+
+    fn runtime(&'static self) -> Runtime {
+        Runtime(&self.addresses)
+    }
+
+    fn is_needed_by(&self, caller: u64) -> bool {
+        let own = self.anchor.and_then(|(address, _)| unwind::image(address));
+        let name = own.and_then(Image::library_name);
+        name.zip(unwind::image(caller)).is_some_and(|(name, caller)| caller.needs(name))
     }
 
     fn is_loaded(&self) -> bool {
@@ -135,28 +147,71 @@ fn search() {
     SEARCHED.store(loaded, Relaxed);
 }
 
+/// A thread's memory of its runtimes. It starts as zero bytes.
+pub struct Recent {
+    /// The last module to call, and the runtime that it was linked against.
+    caller: Cell<Identity>,
+    callers: Cell<Option<&'static Library>>,
+    /// Those whose unnamed sections the thread is in, innermost first. Each has its own, and the
+    /// call that leaves one may be a tail call from anywhere.
+    entered: Cell<[Option<Runtime>; 4]>,
+}
+
 #[derive(Clone, Copy)]
 pub struct Runtime(&'static Addresses);
 
 impl Runtime {
-    /// The runtime whose `function` the calling thread meant.
+    /// The runtime whose `function` is meant by the call that returns to `caller`.
     #[inline]
-    pub fn with(function: Function) -> Self {
-        let candidates = || {
-            let defining = Library::all().filter(move |one| Self(&one.addresses).has(function));
-            defining.filter(|library| library.is_loaded())
-        };
-        // SAFETY: it takes no argument.
-        let is_in_region = |one: &'static Library| unsafe {
-            Self(&one.addresses).call(Function::Level, std::ptr::null_mut()) > 0
-        };
-        let certain =
-            || candidates().find(|library| library.anchor.is_none() || is_in_region(library));
-        let library = certain().or_else(|| {
+    pub fn with(function: Function, caller: u64) -> Self {
+        let permanent =
+            Library::all().find(|one| one.anchor.is_none() && one.runtime().has(function));
+        let library = permanent.or_else(|| Self::choose(function, caller));
+        library.map_or(Self(&[0; _]), Library::runtime)
+    }
+
+    fn choose(function: Function, caller: u64) -> Option<&'static Library> {
+        let is_usable =
+            |library: &&'static Library| library.runtime().has(function) && library.is_loaded();
+        let (recent, module) = (&Local::get().openmp, unwind::identity(caller));
+        let remembered =
+            recent.callers.get().filter(is_usable).filter(|_| module == Some(recent.caller.get()));
+        let callers = remembered.or_else(|| {
             search();
-            certain().or_else(|| candidates().next())
+            let mut usable = Library::all().filter(is_usable);
+            let found =
+                usable.find(|library| library.anchor.is_none() || library.is_needed_by(caller));
+            module.inspect(|&module| recent.caller.set(module));
+            recent.callers.set(found);
+            found
         });
-        Self(library.map_or(&[0; _], |library| &library.addresses))
+        // SAFETY: it takes no argument.
+        let level = |library: &'static Library| unsafe {
+            library.runtime().call(Function::Level, std::ptr::null_mut())
+        };
+        let in_region = || {
+            callers.into_iter().chain(Library::all().filter(is_usable)).find(|&one| level(one) > 0)
+        };
+        let likely = match function {
+            Function::Barrier | Function::BarrierCancel => in_region().or(callers),
+            _ => callers.or_else(in_region),
+        };
+        likely.or_else(|| Library::all().find(is_usable))
+    }
+
+    pub fn enter_unnamed(self) {
+        Local::get().openmp.entered.update(|[a, b, c, _]| [Some(self), a, b, c]);
+    }
+
+    pub fn leave_unnamed() -> Option<Self> {
+        let [innermost, a, b, c] = Local::get().openmp.entered.get();
+        Local::get().openmp.entered.set([a, b, c, None]);
+        innermost
+    }
+
+    /// An address that is this runtime's alone.
+    pub fn address(self) -> *const c_void {
+        self.0.as_ptr().cast()
     }
 
     pub fn has(self, function: Function) -> bool {
@@ -179,9 +234,13 @@ impl Runtime {
 
 /// Whether a thread that is at a barrier and executing at `address` has left to run a task.
 pub fn is_task(address: u64) -> bool {
+    let barriers = || Library::all().map(|library| library.addresses[Function::Barrier as usize]);
+    if linked::is_linked() {
+        // The linker puts the program's own code before its libraries'.
+        let start = linked_addresses().into_iter().filter(|&function| function != 0).min();
+        return start.is_some_and(|start| address < start as u64);
+    }
     let module = unwind::identity(address);
     let is_beside = |code: usize| code != 0 && unwind::identity(code as u64) == module;
-    !linked::is_linked()
-        && !is_beside(is_task as *const () as usize)
-        && !Library::all().any(|library| is_beside(library.addresses[Function::Barrier as usize]))
+    !barriers().chain([is_task as *const () as usize]).any(is_beside)
 }

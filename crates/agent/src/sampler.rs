@@ -164,7 +164,7 @@ pub fn sample(periods: u64, context: &libc::ucontext_t) {
     };
     let work = |table: &mut Table| {
         let charge = || {
-            table.abandon_wait();
+            table.found_working(weight);
             table.charge_work(registers, weight);
         };
         // SAFETY: having the table proves that the side stack is free.

@@ -8,6 +8,8 @@
 
 use std::ffi::c_int;
 
+use lockprof_profile::live::LockKind;
+
 use crate::address::LockAddress;
 use crate::arch::Caller;
 use crate::ledger::{Ending, LEDGER, Queue, Settled};
@@ -15,7 +17,7 @@ use crate::local::Local;
 use crate::locking::{self, Lock, Outcome};
 use crate::sleepers::{self, Signal, State, Woken};
 use crate::table::{Debt, Site, Table, WaitEnd};
-use crate::{process, sys, thread};
+use crate::{sys, thread};
 
 /// A sleeper takes about this long to wake, so a shorter hold has not kept it from its mutex.
 const WAKING_NS: u64 = 20_000;
@@ -59,7 +61,11 @@ fn end(table: &mut Table, site: Site, was_woken: bool) -> Option<(u64, u64)> {
         None => 0,
     };
     let for_mutex = kept.min(unpaid);
-    let end = WaitEnd { at: at - for_mutex, took: was_woken, handoff: unpaid - for_mutex };
+    // After the last arrival, an OpenMP barrier also waits for the team's tasks.
+    let awaits_tasks =
+        site.lock.kind() == LockKind::OmpBarrier && unpaid >= locking::DOUBTFUL_HANDOFF_NS;
+    let handoff = if awaits_tasks { 0 } else { unpaid - for_mutex };
+    let end = WaitEnd { at: at - for_mutex, took: was_woken, handoff };
     table.end_wait(Some(site), end);
     Some((at, for_mutex))
 }
@@ -104,7 +110,7 @@ pub fn settle_retakes(mutex: LockAddress) -> Settled {
     let queue = Queue::second(mutex);
     let settled = LEDGER.0.release(queue, sys::now);
     let pot = (settled.each() >= WAKING_NS).then(|| LEDGER.0.pot(queue)).flatten();
-    pot.map(|pot| pot.add(settled.ns)).map_or_else(Settled::default, |_| settled)
+    Settled { ns: pot.map(|pot| pot.add(settled.ns)).map_or(0, |_| settled.ns), ..settled }
 }
 
 /// Runs `sleep`, which waits for a post and returns whether it got one.
@@ -144,15 +150,9 @@ pub fn wait_at_barrier<T>(site: Site, parties: u64, sleep: impl FnOnce() -> T) -
 /// Marks sleepers as signalled. Returns the signaller's debt, and the mutex that they now want.
 fn claim(on: LockAddress, reach: Reach) -> (Option<Debt>, Option<LockAddress>) {
     let (mut sum, mut wanted) = (Settled::default(), None);
-    let mut add = |Woken { signal, waited, mutex, thread }| {
+    let mut add = |Woken { signal, waited, mutex }| {
         sum = sum.and(Settled { ns: waited, at: signal.at, waiters: 1, ..sum });
         wanted = mutex;
-        let thread = thread.and_then(|thread| process::session()?.arena.get(thread));
-        if let (Some(mutex), Some(thread)) = (mutex, thread) {
-            let is_mine = Local::holds().is_some_and(|own| own.depth_of(mutex) > 0);
-            thread.waiting_holder.set(if is_mine { Local::tid().into() } else { 0 });
-            thread.waiting_signalled.set(signal.at);
-        }
     };
     match reach {
         Reach::One => sleepers::wake_oldest(on).into_iter().for_each(&mut add),
@@ -179,6 +179,9 @@ fn signal_watched(site: Site, reach: Reach, wake: impl FnOnce() -> c_int) -> c_i
                 let now = sys::now();
                 let ns = now.saturating_sub(debt.at) * debt.waiters;
                 LEDGER.0.forgive(Queue::second(mutex), ns, now);
+                if Local::holds().is_some_and(|holds| holds.depth_of(mutex) > 0) {
+                    table.charge_handoff(mutex, 0, now);
+                }
             }
         });
     }

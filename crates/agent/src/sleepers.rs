@@ -22,6 +22,7 @@ use lockprof_profile::live::{Id, Thread};
 use crate::address::LockAddress;
 use crate::ledger::{Ending, LEDGER, Queue, SLOTS, Ticket};
 use crate::local::Local;
+use crate::process;
 use crate::seat::Seat;
 use crate::sys::{self, Pages};
 
@@ -51,7 +52,6 @@ pub struct Woken {
     pub signal: Signal,
     pub waited: u64,
     pub mutex: Option<LockAddress>,
-    pub thread: Option<Id<Thread>>,
 }
 
 /// A sleeper's state as it returns.
@@ -86,8 +86,16 @@ impl Place {
         self.state.compare_exchange(old, new, SeqCst, SeqCst).is_ok()
     }
 
+    /// Tells the recorder, in case the sleeper never gets its mutex back. Zero takes that back.
+    fn publish_signal(&self, at: u64) -> Option<()> {
+        let thread =
+            process::session()?.arena.get(Id::<Thread>::from_bits(self.thread.load(Relaxed))?)?;
+        thread.waiting_signalled.set(at);
+        Some(())
+    }
+
     fn wake(&self, asleep: u64) -> Option<Woken> {
-        let (mutex, thread) = (self.mutex(), Id::from_bits(self.thread.load(Relaxed)));
+        let mutex = self.mutex();
         let retake = mutex.map(|mutex| LEDGER.0.begin_wait(Queue::second(mutex), sys::now));
         let at = retake.map_or_else(sys::now, |ticket| ticket.since);
         let slot = retake.and_then(|ticket| ticket.slot).unwrap_or(SLOTS) as u64;
@@ -96,7 +104,8 @@ impl Place {
             return None;
         }
         let waited = at.saturating_sub(asleep >> TIME_SHIFT);
-        Some(Woken { signal: Signal { at, retake }, waited, mutex, thread })
+        self.publish_signal(at);
+        Some(Woken { signal: Signal { at, retake }, waited, mutex })
     }
 }
 
@@ -122,6 +131,15 @@ pub fn lie_down(on: LockAddress, mutex: Option<LockAddress>, thread: Id<Thread>,
     }
 }
 
+/// `ns` of the calling thread's sleep were not waiting after all.
+pub fn shorten(ns: u64) {
+    let later = |state: u64| {
+        let since = ((state >> TIME_SHIFT) + ns).min(sys::now());
+        (state != 0 && state & SIGNALLED == 0).then_some(since << TIME_SHIFT)
+    };
+    own_place().map(|place| place.state.fetch_update(SeqCst, SeqCst, later));
+}
+
 /// Empties the calling thread's place.
 pub fn get_up() -> Option<State> {
     let place = own_place()?;
@@ -137,6 +155,7 @@ pub fn get_up() -> Option<State> {
 pub fn take_over(on: LockAddress, since: u64) -> Option<Signal> {
     waiting(on, true).find_map(|(place, state)| {
         let signal = place.signal(state);
+        place.publish_signal(0);
         place.exchange(state, since.min(signal.at) << TIME_SHIFT).then_some(signal)
     })
 }

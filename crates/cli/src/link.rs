@@ -25,7 +25,7 @@ pub fn run(options: &LinkFlags) -> Result<()> {
     let (wrapped, wanted, object) = (wrapped.join(","), wanted.join(","), object.display());
     let openmp = if options.openmp { "-lgomp," } else { "" };
     // rustc names the C library before its link arguments, so it is named again after the object.
-    let libraries = format!("--start-group,{openmp}-lc,-lgcc_eh,-lgcc,--end-group");
+    let libraries = format!("-Bstatic,--start-group,{openmp}-lc,-lgcc_eh,-lgcc,--end-group");
     let flags = format!("-Wl,--eh-frame-hdr,{wrapped} -Wl,{wanted} {object} -Wl,{libraries}\n");
     std::io::stdout().write_all(flags.as_bytes()).context("cannot write the flags")
 }

@@ -52,6 +52,16 @@ fn each_signal_is_blamed_for_the_wait_that_it_ended() {
 }
 
 #[test]
+fn workers_that_are_idle_at_the_end_are_not_stuck_on_their_mutex() {
+    let _alone = alone();
+    let (bench, truth) = Bench::recorded("idle_pools.c");
+    let open =
+        |waits| bench.json(&["--waits", waits])["open_waits"].as_array().unwrap().len() as u64;
+    assert_eq!((open("locks"), open("conditions")), (0, truth.of("workers", "idle")));
+    assert!(!bench.report(&[]).contains("warning"));
+}
+
+#[test]
 fn an_interrupted_deadlock_shows_its_waits_stacks_and_holders() {
     let _alone = alone();
     let bench = Bench::with("deadlock.c");

@@ -100,6 +100,49 @@ fn a_static_program_is_refused_until_it_is_relinked_and_then_runs_alone_too() {
 }
 
 #[test]
+fn a_relinked_rust_program_is_recorded() {
+    let bench = Bench::new();
+    let flags = format!("-Clink-args={}", link_flags(&[]).trim());
+    bench.build("symbols.rs", "app", &["-Ctarget-feature=+crt-static", &flags]);
+    bench.run("./app", &[]).ok();
+    bench.record(&["./app"]);
+    assert!(
+        bench.blame().sum(|frames| frames.iter().any(|frame| frame.starts_with("symbols::"))) > 0
+    );
+}
+
+#[test]
+fn cancellation_runs_destructors_whether_preloaded_or_relinked() {
+    let (bench, flags) = (Bench::with("cancelled.cpp"), link_flags(&[]));
+    bench.build(
+        "cancelled.cpp",
+        "static",
+        &Vec::from_iter(["-static"].into_iter().chain(flags.split_whitespace())),
+    );
+    for program in ["./app", "./static"] {
+        assert_eq!(bench.record(&[program]).of("destructors", "run"), 2);
+    }
+}
+
+#[test]
+fn a_task_at_a_barrier_is_work_and_not_waiting() {
+    let _alone = alone();
+    let (bench, flags) = (Bench::new(), link_flags(&["--openmp"]));
+    for linking in [String::new(), format!("-static {flags}")] {
+        bench.build(
+            "openmp_tasks.c",
+            "app",
+            &Vec::from_iter(["-fopenmp"].into_iter().chain(linking.split_whitespace())),
+        );
+        let truth = bench.record(&["-F", "1000", "./app"]);
+        let (work, blame) =
+            (bench.folded(&["--metric", "work"]), bench.folded(&["--waits", "conditions"]));
+        assert_near(work.under("task"), truth.of("work", "task"), 15.0, &work);
+        assert_near(blame.under("latecomer"), truth.of("blame", "latecomer"), 15.0, &blame);
+    }
+}
+
+#[test]
 fn calls_at_the_edges_of_their_contracts_come_out_the_same() {
     let _alone = alone();
     let bench = Bench::with("passthrough.c");

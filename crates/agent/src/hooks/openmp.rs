@@ -27,8 +27,6 @@ struct Crowd {
 /// Sections are static and few, so their entries stay for good.
 static CROWDS: [Crowd; 256] =
     [const { Crowd { section: AtomicUsize::new(0), threads: AtomicI32::new(0) } }; _];
-/// Stands for the section that has no name.
-static UNNAMED: u8 = 0;
 
 /// A critical section, by the variable that the compiler made for its name, if it has one.
 #[derive(Clone, Copy)]
@@ -65,7 +63,7 @@ impl Lock for Critical {
     fn address(self) -> LockAddress {
         LockAddress::new(
             LockKind::OmpCritical,
-            self.1.map_or(&raw const UNNAMED, |name| name.cast()),
+            self.1.map_or(self.0.address(), |name| name.cast_const()),
         )
     }
 
@@ -91,13 +89,18 @@ impl Lock for Critical {
 
 fn enter(caller: Caller, name: Option<*mut c_void>) {
     let function = if name.is_some() { Function::NamedStart } else { Function::CriticalStart };
-    let section = Critical(Runtime::with(function), name);
+    let section = Critical(Runtime::with(function, caller.return_address()), name);
+    if name.is_none() {
+        section.0.enter_unnamed();
+    }
     locking::lock(section, caller, || section.enter());
 }
 
 fn leave(caller: Caller, name: Option<*mut c_void>) {
     let function = if name.is_some() { Function::NamedEnd } else { Function::CriticalEnd };
-    locking::unlock(Critical(Runtime::with(function), name), caller);
+    let entered = name.is_none().then(Runtime::leave_unnamed).flatten();
+    let runtime = entered.unwrap_or_else(|| Runtime::with(function, caller.return_address()));
+    locking::unlock(Critical(runtime, name), caller);
 }
 
 hook! { fn GOMP_critical_start(caller) { enter(caller, None) } }
@@ -120,7 +123,7 @@ impl<const NESTS: bool> OmpLock<NESTS> {
     }
 
     fn set(caller: Caller, lock: *mut c_void) {
-        let lock = Self(Runtime::with(Self::SET), lock);
+        let lock = Self(Runtime::with(Self::SET, caller.return_address()), lock);
         locking::lock(lock, caller, || {
             lock.call(Self::SET);
             0
@@ -129,7 +132,7 @@ impl<const NESTS: bool> OmpLock<NESTS> {
 
     /// Returns the depth, or zero if the lock is another's.
     fn test(caller: Caller, lock: *mut c_void) -> c_int {
-        let (lock, mut depth) = (Self(Runtime::with(Self::TEST), lock), 0);
+        let (lock, mut depth) = (Self(Runtime::with(Self::TEST, caller.return_address()), lock), 0);
         locking::counted(lock, caller, || {
             depth = lock.call(Self::TEST);
             locking::without_wait(lock, caller, if depth > 0 { 0 } else { libc::EBUSY })
@@ -138,7 +141,7 @@ impl<const NESTS: bool> OmpLock<NESTS> {
     }
 
     fn unset(caller: Caller, lock: *mut c_void) {
-        locking::unlock(Self(Runtime::with(Self::UNSET), lock), caller);
+        locking::unlock(Self(Runtime::with(Self::UNSET, caller.return_address()), lock), caller);
     }
 }
 
@@ -179,18 +182,24 @@ hook! {
 /// A team's barrier has no address that the agent can see. But libgomp's workers are created by the
 /// thread that leads them, so that thread and the depth of nesting stand for the team.
 fn wait_at_barrier(caller: Caller, function: Function) -> c_int {
-    let runtime = Runtime::with(function);
+    let runtime = Runtime::with(function, caller.return_address());
     // SAFETY: none of these functions takes an argument.
     let call = |function| unsafe { runtime.call(function, std::ptr::null_mut()) };
     let parties = call(Function::TeamSize);
     let local = Local::get();
     let leader = if call(Function::ThreadNumber) == 0 { local } else { local.creator.get() };
+    let meet = || {
+        let outer = local.barrier_frame.replace(caller.call().0);
+        let result = call(function);
+        local.barrier_frame.set(outer);
+        result
+    };
     if parties <= 1 || leader.is_null() {
-        return call(function);
+        return meet();
     }
     let team = leader.wrapping_byte_add(call(Function::Level) as usize % size_of::<Local>());
     let site = Site::new(LockAddress::new(LockKind::OmpBarrier, team), caller);
-    signalling::wait_at_barrier(site, parties as u64, || call(function))
+    signalling::wait_at_barrier(site, parties as u64, meet)
 }
 
 hook! { fn GOMP_barrier(caller) { wait_at_barrier(caller, Function::Barrier); } }

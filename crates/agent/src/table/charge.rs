@@ -43,7 +43,13 @@ pub struct Debt {
 impl Debt {
     pub fn of(settled: Settled, lock: LockAddress, taken_at: Option<u64>) -> Option<Self> {
         let Settled { ns, at, waiters, .. } = settled;
-        (ns > 0).then(|| Self { ns, at, waiters, lock: DIRECTORY.0.find(lock), taken_at })
+        (ns > 0 || waiters > 0).then(|| Self {
+            ns,
+            at,
+            waiters,
+            lock: DIRECTORY.0.find(lock),
+            taken_at,
+        })
     }
 }
 
@@ -86,7 +92,7 @@ impl Table {
         self.tally(key).map(|tally| tally.weight.add(ns))
     }
 
-    /// The thread has taken `lock` ahead of its waiters.
+    /// The thread has `lock` while others wait for it, of which `ns` passed with it free.
     pub fn charge_handoff(&mut self, lock: LockAddress, ns: u64, at: u64) {
         if let Some(account) = DIRECTORY.0.find(lock).and_then(|lock| self.account(lock)) {
             account.handoff.add(ns);
@@ -96,6 +102,12 @@ impl Table {
     }
 
     pub fn charge_blame(&mut self, site: Site, debt: Debt) {
+        if let Some(account) = self.known_account(debt.lock, |_| true) {
+            account.released_at.set(debt.at);
+        }
+        if debt.ns == 0 {
+            return;
+        }
         let known = self.known_account(debt.lock, |account| account.blame.get() > 0);
         let weight = match known {
             Some(_) => self.blame_pacer.by_size(debt.ns, debt.at, &mut self.random),

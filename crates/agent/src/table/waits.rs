@@ -9,7 +9,7 @@ use crate::address::LockAddress;
 use crate::directory::DIRECTORY;
 use crate::ledger::{Ending, LEDGER, Queue, Ticket};
 use crate::local::{Activity, Local};
-use crate::{arch, signalling, sys};
+use crate::{arch, signalling, sleepers, sys};
 
 /// A wait this long always gets its context, even if that means unwinding once it holds the lock.
 const LONG_WAIT_NS: u64 = 1_000_000;
@@ -28,6 +28,8 @@ pub struct Wait {
     sample: Option<(Sample, u64)>,
     /// The thread's clock at the start, if this wait's processor time is being measured.
     cpu: Option<u64>,
+    /// Time within it that went on work.
+    worked: u64,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -96,6 +98,11 @@ impl Table {
         for word in [&thread.waiting_holder, &thread.waiting_retake, &thread.waiting_signalled] {
             word.set(0);
         }
+        let mut held = self.seat.holds.locks();
+        thread
+            .waiting_with
+            .iter()
+            .for_each(|word| word.set(held.next().map_or(0, LockAddress::address)));
         thread.waiting_since.set(ticket.since);
 
         // A condition wait begins inside a section, and is no part of the default effort.
@@ -104,8 +111,15 @@ impl Table {
             && sample.is_some_and(|(_, stride)| stride > 0)
             && self.random.below(CPU_STRIDE) == 0;
         let cpu = measured.then(|| sys::cpu_time(0)).flatten();
-        self.waiting =
-            Some(Wait { lock: site.lock, call: site.caller.call(), ticket, account, sample, cpu });
+        self.waiting = Some(Wait {
+            lock: site.lock,
+            call: site.caller.call(),
+            ticket,
+            account,
+            sample,
+            cpu,
+            worked: 0,
+        });
         Local::get().activity.set(activity(kind));
         Some(ticket)
     }
@@ -156,6 +170,18 @@ impl Table {
         self.stack().contains(pointer) && self.waiting.is_some_and(|wait| is_gone(wait.call))
     }
 
+    /// A sample of `ns` has found the thread at work. At a barrier it is running a task, and any
+    /// other wait is over.
+    pub fn found_working(&mut self, ns: u64) {
+        match &mut self.waiting {
+            Some(wait) if wait.lock.kind() == LockKind::OmpBarrier => {
+                wait.worked += ns;
+                sleepers::shorten(ns);
+            }
+            _ => self.abandon_wait(),
+        }
+    }
+
     /// Ends a wait that the thread never returned from, as when it was cancelled.
     pub fn abandon_wait(&mut self) {
         if let Some(wait) = self.waiting {
@@ -177,7 +203,7 @@ impl Table {
         self.seat.presence.end_wait();
         self.thread.waiting_since.set(0);
         let Some(account) = wait.account else { return };
-        let ns = end.at.saturating_sub(wait.ticket.since);
+        let ns = end.at.saturating_sub(wait.ticket.since + wait.worked);
         count_wait(&account, ns);
         account.handoff.add(end.handoff);
         if end.took {

@@ -4,9 +4,11 @@ use std::ffi::CStr;
 
 use super::Image;
 
+const DT_NEEDED: u64 = 1;
 const DT_HASH: u64 = 4;
 const DT_STRTAB: u64 = 5;
 const DT_SYMTAB: u64 = 6;
+const DT_SONAME: u64 = 14;
 const DT_GNU_HASH: u64 = 0x6fff_fef5;
 const DT_VERSYM: u64 = 0x6fff_fff0;
 const STT_FUNC: u8 = 2;
@@ -35,11 +37,31 @@ fn gnu_bucket(table: &[u8], name: &CStr) -> Option<std::ops::Range<usize>> {
 }
 
 impl Image {
+    fn dynamic_values(self, tag: u64) -> impl Iterator<Item = u64> {
+        let entries = self.dynamic_section().unwrap_or_default();
+        let field = move |index| element(entries, index).map(u64::from_ne_bytes);
+        let all = (0..)
+            .step_by(2)
+            .map_while(move |at| field(at).filter(|&tag| tag != 0).zip(field(at + 1)));
+        all.filter_map(move |(found, value)| (found == tag).then_some(value))
+    }
+
+    fn dynamic_names(self, tag: u64) -> impl Iterator<Item = &'static CStr> {
+        let strings = self.dynamic_table(DT_STRTAB).unwrap_or_default();
+        self.dynamic_values(tag)
+            .filter_map(move |at| CStr::from_bytes_until_nul(strings.get(at as usize..)?).ok())
+    }
+
+    pub fn library_name(self) -> Option<&'static CStr> {
+        self.dynamic_names(DT_SONAME).next()
+    }
+
+    pub fn needs(self, library: &CStr) -> bool {
+        self.dynamic_names(DT_NEEDED).any(|name| name == library)
+    }
+
     fn dynamic_table(self, tag: u64) -> Option<&'static [u8]> {
-        let entries = self.dynamic_section()?;
-        let field = |index| element(entries, index).map(u64::from_ne_bytes);
-        let mut tags = (0..).step_by(2).map_while(|at| field(at).filter(|&tag| tag != 0));
-        let address = field(2 * tags.position(|found| found == tag)? + 1)?;
+        let address = self.dynamic_values(tag).next()?;
         // The loader relocates these, unless the section is read-only.
         self.bytes_from(address).or_else(|| self.bytes_from(self.bias.wrapping_add(address)))
     }

@@ -10,10 +10,11 @@ use framehop::{AllocationPolicy, FrameAddress, Unwinder as _};
 use lockprof_profile::live::{self, Id, Log, NodeKind};
 
 pub use elf::Image;
-pub use modules::{Identity, agent_path, identity, locate};
+pub use modules::{Identity, agent_path, identity, image, locate};
 pub use stack::Stack;
 
 use crate::arch::{self, Registers};
+use crate::local::Local;
 use crate::{linked, signal};
 use modules::Module;
 
@@ -120,20 +121,29 @@ impl Walker {
         let mut module: Option<&Module> = None;
         // The frames so far that belong to signal handlers.
         let (mut in_handlers, mut was_signalled) = (0, false);
+        // Time in a hook, and in what it calls, belongs to the line that called the hook. A hook
+        // further up has called the program back, as an OpenMP barrier does to run a task.
+        let (mut may_be_in_hook, mut is_in_hook) = (!address.is_return_address(), false);
         for _ in 0..MAX_FRAMES {
             if address.address() == signal::restorer() {
                 registers = arch::interrupted(registers.sp(), |at| reader.read(at))?;
                 address = FrameAddress::from_instruction_pointer(registers.ip());
                 reader = self.stack.reader(registers.sp());
                 (in_handlers, was_signalled) = (self.frames.len(), true);
+                (may_be_in_hook, is_in_hook) = (true, false);
                 continue;
             }
             let code = address.address_for_lookup();
             module = module.filter(|last| last.contains(code)).or_else(|| modules::find(code, log));
             if module.is_some_and(|module| module.is_agent) || linked::code().contains(&code) {
-                // Time in a hook, and in what it calls, belongs to the line that called the hook.
-                self.frames.truncate(in_handlers);
+                is_in_hook = true;
             } else {
+                if std::mem::take(&mut is_in_hook)
+                    && std::mem::take(&mut may_be_in_hook)
+                    && registers.sp() != Local::get().barrier_frame.get()
+                {
+                    self.frames.truncate(in_handlers);
+                }
                 self.frames.push(Frame::new(address, module));
             }
 

@@ -111,6 +111,11 @@ pub fn identity(address: u64) -> Option<Identity> {
     Found::at(address).map(|found| Identity(found.link_map.dynamic, found.eh_frame))
 }
 
+/// The module that holds `address`, which must be in use.
+pub fn image(address: u64) -> Option<Image> {
+    Found::at(address)?.image()
+}
+
 /// The path by which the agent was preloaded.
 pub fn agent_path() -> Option<&'static CStr> {
     Found::at(agent_path as *const () as u64)

@@ -103,15 +103,20 @@ pub fn of_futex(profile: &Profile, roles: &Roles, context: u32, expected: u64) -
 
 /// `names` are innermost first, and the first that says anything decides.
 fn classify(names: &[impl AsRef<str>], expected: u64) -> (Kind, u64) {
-    let names: Vec<_> = names.iter().map(|name| without_arguments(name.as_ref())).collect();
-    let any = |part: &str| names.iter().any(|name| name.contains(part));
-    let is_abseil = any("absl") || any("Absl");
-    let bed = if is_abseil || any("parking_lot") { Bed::OwnWord } else { Bed::Word };
-    if is_abseil && ABSEIL_CONDITIONS.iter().any(|part| any(part)) {
+    let names: Vec<_> = names
+        .iter()
+        .map(|name| without_arguments(name.as_ref()).trim_start_matches('<').to_owned())
+        .collect();
+    let in_abseil = || {
+        names.iter().filter(|name| name.starts_with("absl::") || name.starts_with("AbslInternal"))
+    };
+    let is_parked = names.iter().any(|name| name.starts_with("parking_lot"));
+    let bed = if is_parked || in_abseil().next().is_some() { Bed::OwnWord } else { Bed::Word };
+    if in_abseil().any(|name| ABSEIL_CONDITIONS.iter().any(|part| name.contains(part))) {
         return (Kind::condition("condition", bed), 0);
     }
     let is_neutral = |name: &str| {
-        NEUTRAL.iter().any(|start| name.trim_start_matches('<').starts_with(start))
+        NEUTRAL.iter().any(|start| name.starts_with(start))
             || name.contains("::synchronization_internal::")
             || name.ends_with("SynchSem")
     };
@@ -120,8 +125,9 @@ fn classify(names: &[impl AsRef<str>], expected: u64) -> (Kind, u64) {
     let is_likely = |kind: &Kind| expected != PARKED || kind.name != "mutex";
     let found = telling.find_map(|name| meaning(name, bed)).filter(is_likely);
     // Rust's writers sleep on the second word.
-    let offset =
-        if found.is_some_and(|kind| kind.bed == Bed::Pair) && any("write") { 4 } else { 0 };
+    let is_writer =
+        names.iter().any(|name| name.starts_with("std::") && name.ends_with("::write_contended"));
+    let offset = if is_writer { 4 } else { 0 };
     let fallback = match expected {
         PARKED => Kind::condition("parking", bed),
         _ => Kind { bed, ..Kind::of(LockKind::Futex) },
@@ -132,7 +138,7 @@ fn classify(names: &[impl AsRef<str>], expected: u64) -> (Kind, u64) {
 fn meaning(name: &str, bed: Bed) -> Option<Kind> {
     let words = words(name);
     let has = |wanted: &[&str]| words.iter().any(|word| wanted.contains(&word.as_str()));
-    let is_standard = name.trim_start_matches('<').starts_with("std::");
+    let is_standard = name.starts_with("std::");
     let initialises =
         name.contains("::once") || name.starts_with("__cxa_guard") || name.contains("CallOnce");
     Some(match () {
@@ -141,7 +147,7 @@ fn meaning(name: &str, bed: Bed) -> Option<Kind> {
         () if has(&["barrier"]) => Kind::condition("barrier", bed),
         () if has(&["park", "parker", "mpsc", "mpmc"]) => Kind::condition("parking", bed),
         // C++'s futures, latches and semaphores are all built on this.
-        () if is_standard && has(&["atomic"]) => Kind::condition("condition", bed),
+        () if is_standard && has(&["atomic", "platform"]) => Kind::condition("condition", bed),
         () if initialises => Kind::lock("once", bed),
         () if words.concat().contains("rwlock") => {
             Kind::lock("rwlock", if is_standard { Bed::Pair } else { bed })
@@ -197,6 +203,8 @@ fn a_futex_is_what_its_innermost_telling_frame_says() {
             "condition",
             Class::Condition,
         ),
+        (&[sleep, "absl::lts::Mutex::Block", "SendNotification"], 0, "mutex", Class::Lock),
+        (&["std::__detail::__platform_wait<int>", "main"], 0, "condition", Class::Condition),
         (&["app+0x1f0", "app+0x300"], PARKED, "parking", Class::Condition),
         (&["app+0x1f0", "blocked_clock"], 2, "futex", Class::Unknown),
     ] {

@@ -1,6 +1,8 @@
 //! The waits that had not ended when their process did, and who held what they were waiting for.
 
-use lockprof_profile::live::{Account, Arena, Entry, Id, Lock, LockKind, Process, Tally, Thread};
+use lockprof_profile::live::{
+    Account, Arena, Entry, Id, Lock, LockKind, Process, Tally, Thread, Word,
+};
 use rustc_hash::FxHashMap;
 
 use super::{Indexes, Recording, tallies};
@@ -18,8 +20,8 @@ pub struct Open {
     pub is_open: bool,
 }
 
-/// One lock: its process, row and address.
-type Instance = (Id<Process>, u32, u64);
+/// One lock: its process and address.
+type Instance = (Id<Process>, u64);
 
 /// When each program image ended, where that is known.
 fn process_ends(arena: Arena, recording: &Recording) -> FxHashMap<Id<Process>, u64> {
@@ -39,38 +41,59 @@ fn process_ends(arena: Arena, recording: &Recording) -> FxHashMap<Id<Process>, u
     images.iter().enumerate().filter_map(end).collect()
 }
 
-/// What is known of who holds each lock that has an open wait.
-#[derive(Default)]
-struct Sightings(FxHashMap<Instance, (u64, Option<u32>)>);
+/// A thread that was waiting at the end.
+struct Waiter<'a> {
+    record: Entry<'a, Thread>,
+    process: Id<Process>,
+    thread: u32,
+    lock: u32,
+    /// For a condition wait, the row of its mutex.
+    retake: Option<u32>,
+}
 
-impl Sightings {
-    /// A waiter looks when it arrives. Any later acquisition finds the waiter there and is noted, so
-    /// the latest sighting is the true one.
-    fn add(&mut self, lock: Instance, at: u64, holder: Option<u32>) {
-        let latest = self.0.entry(lock).or_insert((at, holder));
-        *latest = match (latest.1, holder) {
-            (Some(_), Some(_)) => (at, holder).max(*latest),
-            (None, None) => (at, holder).min(*latest),
-            (None, Some(_)) => (at, holder),
-            (Some(_), None) => *latest,
-        };
-    }
+/// What is known of who holds each lock.
+struct Holders {
+    /// The locks of threads that are waiting themselves, which is certain.
+    of_waiters: FxHashMap<Instance, u32>,
+    /// When each was last seen, and who has had it since. A waiter looks when it arrives, and any
+    /// later acquisition finds the waiter there and is noted, so the latest sighting is the true one.
+    sightings: FxHashMap<Instance, (u64, Option<u32>)>,
+}
 
-    fn add_acquisitions(&mut self, arena: Arena, indexes: &Indexes) {
-        let mut accounts: Vec<_> = arena.records::<Account>().collect();
-        accounts.sort_by_key(|account| account.taken_at.get());
-        let mut note = |account: &Account| {
-            let (row, holder) = indexes.owners(account)?;
+impl Holders {
+    fn new(arena: Arena, indexes: &Indexes, waiters: &[Waiter]) -> Self {
+        let tids = arena.records::<Thread>().filter_map(|thread| {
+            Some(((thread.process.id()?, thread.tid.get()), *indexes.threads.get(&thread.id)?))
+        });
+        let by_tid: FxHashMap<_, _> = tids.collect();
+        let (mut of_waiters, mut seen) = (FxHashMap::default(), Vec::new());
+        for &Waiter { record, process, thread, retake, .. } in waiters {
+            let awaited = record.waiting_address.get();
+            let held = record.waiting_with.iter().map(Word::get);
+            let held = held.filter(|&held| held != 0 && (retake.is_none() || held != awaited));
+            of_waiters.extend(held.map(|address| ((process, address), thread)));
+            let holder = by_tid.get(&(process, record.waiting_holder.get())).copied();
+            seen.extend(holder.map(|_| (record.waiting_since.get(), (process, awaited), holder)));
+        }
+        seen.extend(arena.records::<Account>().filter_map(|account| {
             let process = arena.get::<Thread>(account.thread.id()?)?.process.id()?;
-            let latest = self.0.get_mut(&(process, row, account.taken_address.get()))?;
             // A reader may have left again, and a woken thread need not have got the lock.
             use LockKind::{Marked, Mutex, OmpCritical, OmpLock, Spin};
             let kind = LockKind::load(&arena.get::<Lock>(account.lock.id()?)?.kind)?;
-            let is_sure = matches!(kind, Mutex | Spin | OmpCritical | OmpLock | Marked);
-            let at = account.taken_at.get();
-            (at >= latest.0).then(|| *latest = (at, is_sure.then_some(holder)))
-        };
-        accounts.iter().for_each(|account| _ = note(account));
+            let holds = matches!(kind, Mutex | Spin | OmpCritical | OmpLock | Marked)
+                && account.taken_at.get() > account.released_at.get();
+            let holder = indexes.owners(&account).filter(|_| holds).map(|(_, thread)| thread);
+            Some((account.taken_at.get(), (process, account.taken_address.get()), holder))
+        }));
+        seen.sort_by_key(|&(at, ..)| at);
+        let sightings = seen.into_iter().map(|(at, lock, holder)| (lock, (at, holder))).collect();
+        Self { of_waiters, sightings }
+    }
+
+    /// The holder of a lock that has had a waiter `since` then.
+    fn of(&self, lock: Instance, since: u64) -> Option<u32> {
+        let sighted = || self.sightings.get(&lock).filter(|&&(at, _)| at >= since)?.1;
+        self.of_waiters.get(&lock).copied().or_else(sighted)
     }
 }
 
@@ -80,57 +103,47 @@ pub fn find(
     indexes: &Indexes,
     tallies: &[tallies::Tally],
 ) -> Vec<Open> {
-    let ends = process_ends(arena, recording);
-    let by_tid: FxHashMap<_, _> = (arena.records::<Thread>())
-        .filter_map(|one| {
-            Some(((one.process.id::<Process>()?, one.tid.get()), *indexes.threads.get(&one.id)?))
-        })
-        .collect();
-    let (mut waits, mut sightings) = (Vec::new(), Sightings::default());
-    for record in arena.records::<Thread>().filter(|thread| thread.waiting_since.get() != 0) {
-        let owners = |id: Option<Id<Account>>| indexes.owners(arena.get(id?)?.fields);
-        let (Some((lock, thread)), Some(process)) =
-            (owners(record.waiting_account.id()), record.process.id())
-        else {
-            continue;
-        };
+    let owners = |account: &Word| indexes.owners(arena.get::<Account>(account.id()?)?.fields);
+    let waiters: Vec<_> =
+        (arena.records::<Thread>().filter(|record| record.waiting_since.get() != 0))
+            .filter_map(|record| {
+                let (lock, thread) = owners(&record.waiting_account)?;
+                let retake = owners(&record.waiting_retake).map(|(mutex, _)| mutex);
+                Some(Waiter { record, process: record.process.id()?, thread, lock, retake })
+            })
+            .collect();
+    if waiters.is_empty() {
+        return Vec::new();
+    }
+    let (ends, holders) = (process_ends(arena, recording), Holders::new(arena, indexes, &waiters));
+    let mut open = Vec::new();
+    for Waiter { record, process, thread, lock, retake } in waiters {
         let tally = record
             .waiting_tally
             .id::<Tally>()
             .and_then(|id| tallies.binary_search_by_key(&id.bits(), |tally| tally.id.bits()).ok());
         let context = tally.map(|index| tallies[index].context);
-        let mut add = |lock, since: u64, until: u64, is_open| {
-            let instance = (process, lock, record.waiting_address.get());
-            let ns = until.saturating_sub(since);
-            waits.push((instance, Open { thread, lock, context, ns, holder: None, is_open }));
-            (instance, since)
+        let part = |lock, since: u64, until: u64, holder| Open {
+            thread,
+            lock,
+            context,
+            ns: until.saturating_sub(since),
+            holder,
+            is_open: true,
         };
-
         let (since, signalled) = (record.waiting_since.get(), record.waiting_signalled.get());
         let end = ends.get(&process).copied().unwrap_or(since);
-        let retake = owners(record.waiting_retake.id());
-        let (instance, since) = match retake {
-            Some((mutex, _))
-                if signalled >= since && end.saturating_sub(signalled) >= RETAKE_NS =>
-            {
-                add(lock, since, signalled, false);
-                add(mutex, signalled, end, true)
+        let holder = |since| holders.of((process, record.waiting_address.get()), since);
+        // A signal can also be lost, so it takes a holder to show that the mutex is the trouble.
+        let is_overdue = signalled >= since && end.saturating_sub(signalled) >= RETAKE_NS;
+        match (retake, holder(signalled).filter(|_| is_overdue)) {
+            (Some(mutex), Some(holder)) => {
+                open.push(Open { is_open: false, ..part(lock, since, signalled, None) });
+                open.push(part(mutex, signalled, end, Some(holder)));
             }
-            Some(_) => {
-                add(lock, since, end, true);
-                continue;
-            }
-            None => add(lock, since, end, true),
-        };
-        sightings.add(
-            instance,
-            since,
-            by_tid.get(&(process, record.waiting_holder.get())).copied(),
-        );
+            (Some(_), None) => open.push(part(lock, since, end, None)),
+            (None, _) => open.push(part(lock, since, end, holder(since))),
+        }
     }
-    if !sightings.0.is_empty() {
-        sightings.add_acquisitions(arena, indexes);
-    }
-    let holder = |instance| sightings.0.get(&instance).and_then(|&(_, holder)| holder);
-    waits.into_iter().map(|(instance, wait)| Open { holder: holder(instance), ..wait }).collect()
+    open
 }

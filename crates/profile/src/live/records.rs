@@ -96,6 +96,8 @@ records! {
         /// Where its lock is, and the kernel's id of the thread that held it then, if known.
         waiting_address: Word,
         waiting_holder: Word,
+        /// Where the innermost locks that this thread holds meanwhile are.
+        waiting_with: [Word; 4],
         /// For a condition wait: the [`Account`] of its mutex, and when a signal left it wanting
         /// only that. The signaller writes the second.
         waiting_retake: Word,
@@ -161,6 +163,8 @@ records! {
         /// The latest acquisition that left others waiting: of which lock, and when.
         taken_address: Word,
         taken_at: Word,
+        /// The latest release that did.
+        released_at: Word,
     }
 
     /// The sampled weight of one context.

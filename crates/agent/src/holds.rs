@@ -44,14 +44,20 @@ pub struct Holds {
 impl Holds {
     /// The depth grows first, so that a signal handler's locks go above this entry.
     #[inline(always)]
-    pub fn push(&self, lock: LockAddress, return_address: u64) {
+    pub fn try_push(&self, lock: LockAddress, return_address: u64) -> bool {
         let depth = self.depth.load(Relaxed);
-        let Some((address, taken_at)) = self.entries.get(depth) else {
-            return self.push_when_full(lock, return_address);
-        };
+        let Some((address, taken_at)) = self.entries.get(depth) else { return false };
         self.depth.store(depth + 1, Relaxed);
         address.store(lock.bits(), Relaxed);
         taken_at.set(return_address);
+        true
+    }
+
+    #[inline(always)]
+    pub fn push(&self, lock: LockAddress, return_address: u64) {
+        if !self.try_push(lock, return_address) {
+            self.push_when_full(lock, return_address);
+        }
     }
 
     #[cold]
@@ -68,13 +74,13 @@ impl Holds {
 
     /// Ends the hold of `lock` if it is the innermost and has no note.
     #[inline(always)]
-    pub fn pop_plain(&self, lock: LockAddress) -> bool {
+    pub fn pop(&self, lock: LockAddress) -> bool {
         let top = self.depth.load(Relaxed).wrapping_sub(1);
-        let is_plain = self.entries.get(top).is_some_and(|top| top.0.load(Relaxed) == lock.bits());
-        if is_plain {
+        let is_top = self.entries.get(top).is_some_and(|top| top.0.load(Relaxed) == lock.bits());
+        if is_top {
             self.depth.store(top, Relaxed);
         }
-        is_plain
+        is_top
     }
 
     /// Ends the hold of `lock`. Returns `None` if this thread cannot have taken it.
@@ -162,7 +168,7 @@ fn holds_end_in_any_order_and_beyond_the_capacity() {
     assert!(holds.disown(lock(3)) && !holds.disown(lock(3)));
     holds.push(lock(99), 99);
     holds.annotate(lock(99), |_| {});
-    assert!(!holds.pop_plain(lock(99)) && !holds.pop_plain(lock(0)));
+    assert!(!holds.pop(lock(99)) && !holds.pop(lock(0)));
     for number in (0..CAPACITY + 2).chain([99]).filter(|&number| number != 3) {
         let tracked = !(CAPACITY..CAPACITY + 2).contains(&number);
         assert_eq!(holds.remove(lock(number)).unwrap().taken_at, tracked.then_some(number as u64));

@@ -43,6 +43,8 @@ pub struct Local {
     pub source: Cell<Source>,
     pub signal_stack: Cell<signal_stack::State>,
     pub seat: Cell<Option<&'static Seat>>,
+    /// The seat's holds, if [`crate::plain`] locks may be taken without calling glibc.
+    pub plain_holds: Cell<Option<&'static Holds>>,
     /// Stands for the thread that created this one. It is never followed.
     pub creator: Cell<*const Local>,
     /// The stack pointer of the call of the OpenMP barrier that the thread is in, if any.
@@ -61,6 +63,12 @@ impl Local {
     /// The kernel's id of the calling thread.
     pub fn tid() -> u32 {
         Some(Self::get().tid.get()).filter(|&tid| tid != 0).unwrap_or_else(crate::sys::tid)
+    }
+
+    /// Returns the seat that the thread had before.
+    pub fn replace_seat(&self, seat: Option<&'static Seat>) -> Option<&'static Seat> {
+        self.plain_holds.set(seat.filter(|_| crate::plain::is_safe()).map(|seat| &seat.holds));
+        self.seat.replace(seat)
     }
 
     #[inline(always)]

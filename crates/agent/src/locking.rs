@@ -8,80 +8,18 @@ use std::ffi::c_int;
 use crate::address::LockAddress;
 use crate::arch::Caller;
 use crate::directory::DIRECTORY;
-use crate::holds::Hold;
-use crate::ledger::{Ending, LEDGER, Queue, Settled};
+use crate::holds::Holds;
+use crate::ledger::{Ending, LEDGER, Settled};
 use crate::local::Local;
+use crate::lock::Lock;
 use crate::seat::Seat;
-use crate::table::{Debt, Site, Table, WaitEnd};
+use crate::table::{Debt, Table, WaitEnd};
 use crate::{sys, thread};
 
 /// How long a thread that cannot record waits before it tries again, in acquisitions.
 const RETRY_GAP: i32 = 64;
 /// Waiting that may have had a holder counts as hand-off only if it is shorter than this.
 pub const DOUBTFUL_HANDOFF_NS: u64 = 50_000_000;
-
-/// What the ledger needs to know of a lock. Only `try_lock` and `unlock` may change it.
-pub trait Lock: Copy {
-    fn address(self) -> LockAddress;
-    fn try_lock(self) -> c_int;
-    fn unlock(self) -> c_int;
-
-    fn site(self, caller: Caller) -> Site {
-        Site::new(self.address(), caller)
-    }
-
-    /// Tries the lock on the way to blocking, or returns `None` to go straight there untimed.
-    #[inline(always)]
-    fn probe(self) -> Option<c_int> {
-        Some(self.try_lock())
-    }
-
-    /// Whether the lock is free, and nothing could stop the calling thread from taking it.
-    #[inline(always)]
-    fn is_surely_free(self) -> bool {
-        false
-    }
-
-    /// The kernel's id of the thread that holds it, if that is known.
-    fn holder(self) -> Option<u32> {
-        None
-    }
-
-    /// Whether blocking would fail at once, because the calling thread holds the lock.
-    fn refuses_to_wait(self) -> bool {
-        false
-    }
-
-    /// Whether the lock would stay held after an unlock by the calling thread.
-    fn outlasts_unlock(self) -> bool {
-        false
-    }
-
-    /// Whether another process may hold it.
-    fn is_shared(self) -> bool {
-        false
-    }
-
-    /// Whether a holder keeps all others out.
-    fn has_one_holder(self) -> bool {
-        true
-    }
-
-    /// Where the calling thread would wait.
-    fn queue(self) -> Queue {
-        Queue::first(self.address())
-    }
-
-    /// Settles the lock's other queue after an acquisition, and returns the hand-off.
-    fn settle_other_queue(self) -> Settled {
-        Settled::default()
-    }
-
-    /// Settles before a release, and returns the blame.
-    fn settle_release(self, _: &Hold) -> Settled {
-        LEDGER.0.release(self.queue(), sys::now)
-    }
-}
 
 /// How an attempt on a lock went.
 #[derive(Clone, Copy)]
@@ -99,12 +37,30 @@ pub fn is_taken(status: c_int) -> bool {
 /// Takes `lock`, calling `block` if that means waiting.
 #[inline(always)]
 pub fn lock(lock: impl Lock, caller: Caller, block: impl FnOnce() -> c_int) -> c_int {
+    let local = Local::get();
+    let countdown = local.countdown.get().wrapping_sub(1);
+    // Every call here is a tail call, so that no register has to be saved.
+    match local.plain_holds.get() {
+        Some(holds) if countdown > 0 && lock.is_plain() && lock.take_plain() => {
+            local.countdown.set(countdown);
+            let is_done = !LEDGER.0.may_hold(lock.address())
+                && holds.try_push(lock.address(), caller.return_address());
+            if is_done { 0 } else { after_taking(lock, caller) }
+        }
+        _ => lock_by_calls(lock, caller, block),
+    }
+}
+
+#[cold]
+#[inline(never)]
+fn after_taking(lock: impl Lock, caller: Caller) -> c_int {
+    std::hint::black_box(without_wait(lock, caller, 0).status)
+}
+
+#[inline(never)]
+fn lock_by_calls(lock: impl Lock, caller: Caller, block: impl FnOnce() -> c_int) -> c_int {
     if is_sample_due() {
         return lock_sampled(lock, caller, block);
-    }
-    if lock.is_surely_free() {
-        begin_hold(lock, caller);
-        return block();
     }
     match lock.probe() {
         Some(0) if !LEDGER.0.may_hold(lock.address()) => {
@@ -145,9 +101,12 @@ pub fn try_lock(lock: impl Lock, caller: Caller) -> c_int {
 
 #[inline(always)]
 pub fn unlock(lock: impl Lock, caller: Caller) -> c_int {
-    let is_plain = !LEDGER.0.may_hold(lock.address())
-        && Local::holds().is_some_and(|holds| holds.pop_plain(lock.address()));
-    if is_plain { lock.unlock() } else { release(lock, caller, move || lock.unlock()) }
+    let is_quiet = |holds: &Holds| !LEDGER.0.may_hold(lock.address()) && holds.pop(lock.address());
+    match Local::get().plain_holds.get().filter(|_| lock.is_plain()) {
+        Some(holds) if is_quiet(holds) => lock.release_plain(),
+        None if Local::holds().is_some_and(is_quiet) => lock.unlock(),
+        _ => release(lock, caller, move || lock.unlock()),
+    }
 }
 
 /// The lock at `address` is being created or destroyed.

@@ -14,7 +14,7 @@ use crate::relay::MAILBOXES;
 use crate::seat::Seat;
 use crate::sleepers::SLEEPERS;
 use crate::sys::{self, File, syscall};
-use crate::{linked, openmp, real, signal, table, thread, unwind};
+use crate::{linked, openmp, plain, real, signal, table, thread, unwind};
 
 /// A page that is wiped by every kind of fork, even those that run no handler. Such a child
 /// finds zeros, and so stays out of its parent's pages.
@@ -114,6 +114,7 @@ pub extern "C" fn start() {
     }
     let errno = Errno::last_raw();
     real::resolve_all();
+    plain::check();
     openmp::note_first_modules();
     if let Some(session) =
         (!linked::is_spare()).then(Session::open).flatten().filter(|_| thread::prepare())

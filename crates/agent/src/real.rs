@@ -1,7 +1,7 @@
 //! The functions that the hooks stand in front of.
 
 use std::ffi::{CStr, c_char, c_int, c_long, c_void};
-use std::sync::atomic::{AtomicBool, AtomicPtr, Ordering};
+use std::sync::atomic::{AtomicPtr, Ordering};
 
 use libc::{
     clockid_t, pid_t, posix_spawn_file_actions_t, posix_spawnattr_t, pthread_attr_t,
@@ -10,19 +10,9 @@ use libc::{
 };
 
 use crate::arch::CONDITION_VERSION;
-use crate::unwind;
 
 /// A null-terminated array of C strings.
 pub type Strings = *const *const c_char;
-
-/// Relaxed: until it is set, the functions are called.
-static SPIN_LOCKS_ARE_GLIBCS: AtomicBool = AtomicBool::new(false);
-
-/// False if a library behind the agent has put its own in their place.
-#[inline(always)]
-pub fn spin_locks_are_glibcs() -> bool {
-    SPIN_LOCKS_ARE_GLIBCS.load(Ordering::Relaxed)
-}
 
 /// `linked` is the function's address in a static program.
 #[cold]
@@ -37,21 +27,6 @@ fn look_up(slot: &AtomicPtr<c_void>, linked: usize, name: &str, version: Option<
     };
     // Relaxed: racing threads store the same address of code that is already loaded.
     slot.store(address, Ordering::Relaxed);
-}
-
-/// Resolves everything now, since `dlsym` is not safe wherever a hook may be called.
-pub fn resolve_all() {
-    resolve_each();
-    let module =
-        |function: &AtomicPtr<c_void>| unwind::identity(function.load(Ordering::Relaxed) as u64);
-    let glibc = module(&__sysv_signal::ADDRESS);
-    let spin = [
-        &pthread_spin_lock::ADDRESS,
-        &pthread_spin_trylock::ADDRESS,
-        &pthread_spin_unlock::ADDRESS,
-    ];
-    SPIN_LOCKS_ARE_GLIBCS
-        .store(glibc.is_some() && spin.map(module) == [glibc; 3], Ordering::Relaxed);
 }
 
 macro_rules! real {
@@ -86,7 +61,8 @@ macro_rules! real {
             }
         )*
 
-        fn resolve_each() {
+        /// Resolves everything now, since `dlsym` is not safe wherever a hook may be called.
+        pub fn resolve_all() {
             $($name::resolve();)*
         }
     };

@@ -106,7 +106,7 @@ pub fn attach(offered: Option<(&'static Seat, Source)>, stack: Stack) -> bool {
         };
         // SAFETY: the thread occupies the seat, and was not inside the agent.
         unsafe { seat.side_stack.run(enter) }??;
-        local.seat.set(Some(seat));
+        local.replace_seat(Some(seat));
         local.phase.set(Phase::Attached);
         signal::unblock_for_sampling();
         // A thread that attaches by itself may be some rounds into its destructors already.
@@ -121,7 +121,7 @@ pub fn attach_after_fork() {
     let local = Local::get();
     // SAFETY: only reads, and this thread is not writing: `fork` would have had to interrupt it.
     let old_stack = |seat: &Seat| unsafe { (*seat.table.get()).as_ref() }.map(Table::stack);
-    let stack = local.seat.take().filter(|_| !local.busy.get()).and_then(old_stack);
+    let stack = local.replace_seat(None).filter(|_| !local.busy.get()).and_then(old_stack);
     local.source.set(Source::None);
     local.phase.set(Phase::Unseen);
     local.activity.set(Activity::Working);
@@ -139,7 +139,7 @@ extern "C" fn end(round: *mut c_void) {
         signal_stack::withdraw();
         table.close(local.countdown.get());
         local.phase.set(Phase::Detached);
-        local.seat.take()
+        local.replace_seat(None)
     });
     if let Some(seat) = seat.flatten() {
         seat.vacate();

@@ -2,8 +2,6 @@
 
 use std::arch::{asm, global_asm, naked_asm};
 use std::ffi::{c_long, c_void};
-use std::sync::atomic::AtomicI32;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 pub use framehop::x86_64::{
     CacheX86_64 as UnwindCache, UnwindRegsX86_64 as Registers, UnwinderX86_64 as Unwinder,
@@ -139,23 +137,7 @@ macro_rules! weak_address {
 }
 
 /// glibc's spin lock is 1 when free on this processor, and 0 on others.
-const SPIN_FREE: i32 = 1;
-
-/// # Safety
-/// `lock` points to a spin lock of glibc's.
-#[inline(always)]
-pub unsafe fn try_spin_lock(lock: *mut i32) -> bool {
-    // SAFETY: the caller's promise. Acquire pairs with the Release of an unlock.
-    unsafe { AtomicI32::from_ptr(lock) }.compare_exchange(SPIN_FREE, 0, Acquire, Relaxed).is_ok()
-}
-
-/// # Safety
-/// As for [`try_spin_lock`].
-#[inline(always)]
-pub unsafe fn spin_unlock(lock: *mut i32) {
-    // SAFETY: the caller's promise.
-    unsafe { AtomicI32::from_ptr(lock) }.store(SPIN_FREE, Release);
-}
+pub const SPIN_FREE: i32 = 1;
 
 /// A thread's start routine and its argument.
 #[derive(Clone, Copy)]

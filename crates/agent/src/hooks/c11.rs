@@ -7,7 +7,8 @@ use libc::{pthread_cond_t, pthread_mutex_t, timespec};
 
 use super::condition;
 use super::mutex::Mutex;
-use crate::locking::{self, Lock};
+use crate::lock::Lock;
+use crate::locking;
 use crate::real;
 use crate::signalling::Reach;
 

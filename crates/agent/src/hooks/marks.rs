@@ -8,7 +8,8 @@ use lockprof_profile::live::LockKind;
 
 use crate::address::{ADDRESS_BITS, LockAddress};
 use crate::arch::Caller;
-use crate::locking::{self, Lock};
+use crate::lock::Lock;
+use crate::locking;
 use crate::table::Site;
 
 const WAITING: c_int = 1;

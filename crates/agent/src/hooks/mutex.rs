@@ -1,7 +1,7 @@
 //! Mutexes.
 
 use std::ffi::c_int;
-use std::sync::atomic::{AtomicU8, AtomicU32, Ordering};
+use std::sync::atomic::{AtomicU32, Ordering};
 
 use libc::{clockid_t, pthread_mutex_t, pthread_mutexattr_t, timespec};
 use lockprof_profile::live::LockKind;
@@ -10,7 +10,9 @@ use crate::address::LockAddress;
 use crate::holds::Hold;
 use crate::ledger::{LEDGER, Queue, Settled};
 use crate::local::Local;
-use crate::locking::{self, Lock};
+use crate::lock::Lock;
+use crate::locking;
+use crate::plain::MutexFields;
 use crate::{real, signalling, sys};
 
 const TYPE: u32 = 3;
@@ -20,24 +22,14 @@ const ROBUST: u32 = 16;
 const PRIORITY_INHERITING: u32 = 32;
 const SHARED: u32 = 128;
 
-/// The start of glibc's mutex. Static initialisers have fixed this layout in every binary.
-#[repr(C)]
-struct Fields {
-    word: AtomicU32,
-    depth: AtomicU32,
-    owner: AtomicU32,
-    users: AtomicU32,
-    kind: AtomicU32,
-}
-
 /// A mutex that the program has passed to a hook, and so vouches for until it is unlocked.
 #[derive(Clone, Copy)]
 pub(super) struct Mutex(pub *mut pthread_mutex_t);
 
 impl Mutex {
-    /// Relaxed: the kind never changes, and the rest matters only if this thread wrote it.
+    /// Relaxed: the kind never changes, and the rest is only compared with this thread's id or shown.
     #[inline(always)]
-    fn read(self, field: impl FnOnce(&Fields) -> &AtomicU32) -> u32 {
+    fn read(self, field: impl FnOnce(&MutexFields) -> &AtomicU32) -> u32 {
         // SAFETY: see the type.
         field(unsafe { &*self.0.cast() }).load(Ordering::Relaxed)
     }
@@ -86,16 +78,22 @@ impl Lock for Mutex {
         (self.read(|fields| &fields.word) & libc::FUTEX_TID_MASK != 0).then_some(libc::EBUSY)
     }
 
-    /// In a process with one thread, glibc's lock skips the atomic operation and its trylock does not.
     #[inline(always)]
-    fn is_surely_free(self) -> bool {
-        unsafe extern "C" {
-            safe static __libc_single_threaded: AtomicU8;
-        }
-        // Relaxed: it is true only while there is no other thread to change it.
-        __libc_single_threaded.load(Ordering::Relaxed) != 0
-            && self.kind() & (ROBUST | SHARED) == 0
-            && self.read(|fields| &fields.word) == 0
+    fn is_plain(self) -> bool {
+        // SAFETY: see the type.
+        unsafe { &*self.0.cast::<MutexFields>() }.is_plain()
+    }
+
+    #[inline(always)]
+    fn take_plain(self) -> bool {
+        // SAFETY: see the type.
+        unsafe { &*self.0.cast::<MutexFields>() }.take(Local::get().tid.get())
+    }
+
+    #[inline(always)]
+    fn release_plain(self) -> c_int {
+        // SAFETY: see the type.
+        unsafe { MutexFields::release(self.0.cast()) }
     }
 
     fn holder(self) -> Option<u32> {

@@ -18,7 +18,8 @@ use crate::arch::Caller;
 use crate::holds::Hold;
 use crate::ledger::{LEDGER, Queue, Settled};
 use crate::local::Local;
-use crate::locking::{self, Lock};
+use crate::lock::Lock;
+use crate::locking;
 use crate::{real, sys};
 
 /// In the state: readers are being kept out for the sake of a waiting writer.

@@ -1,13 +1,15 @@
-//! Spin locks. glibc's try and unlock are one instruction each, which costs less than calling them.
+//! Spin locks.
 
 use std::ffi::c_int;
+use std::sync::atomic::AtomicI32;
 
 use libc::pthread_spinlock_t;
 use lockprof_profile::live::LockKind;
 
 use crate::address::LockAddress;
-use crate::locking::{self, Lock};
-use crate::{arch, real};
+use crate::lock::Lock;
+use crate::locking;
+use crate::{plain, real};
 
 /// A spin lock that the program has passed to a hook, and so vouches for until it is unlocked.
 #[derive(Clone, Copy)]
@@ -22,24 +24,30 @@ impl Lock for Spin {
     #[inline(always)]
     fn try_lock(self) -> c_int {
         // SAFETY: see the type.
-        unsafe {
-            match real::spin_locks_are_glibcs() {
-                true if arch::try_spin_lock(self.0) => 0,
-                true => libc::EBUSY,
-                false => real::pthread_spin_trylock(self.0),
-            }
-        }
+        unsafe { real::pthread_spin_trylock(self.0) }
     }
 
     #[inline(always)]
     fn unlock(self) -> c_int {
         // SAFETY: see the type.
-        unsafe {
-            if !real::spin_locks_are_glibcs() {
-                return real::pthread_spin_unlock(self.0);
-            }
-            arch::spin_unlock(self.0);
-        }
+        unsafe { real::pthread_spin_unlock(self.0) }
+    }
+
+    #[inline(always)]
+    fn is_plain(self) -> bool {
+        true
+    }
+
+    #[inline(always)]
+    fn take_plain(self) -> bool {
+        // SAFETY: see the type.
+        plain::take_spin_lock(unsafe { AtomicI32::from_ptr(self.0) })
+    }
+
+    #[inline(always)]
+    fn release_plain(self) -> c_int {
+        // SAFETY: see the type.
+        plain::release_spin_lock(unsafe { AtomicI32::from_ptr(self.0) });
         0
     }
 }

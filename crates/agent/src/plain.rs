@@ -1,0 +1,139 @@
+//! Taking and releasing glibc's plain mutexes and spin locks without calling it.
+//!
+//! Each is a few instructions, which cost less than the call. This is done only after a check that
+//! the functions behind the hooks are glibc's own and leave a mutex just as these do.
+
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU8, AtomicU32};
+
+use crate::arch::SPIN_FREE;
+use crate::sys::{self, syscall};
+use crate::{real, unwind};
+
+/// Set in the kind of a plain mutex whose type was given explicitly.
+const NEVER_ELIDED: u32 = 512;
+/// A mutex's word is 0 when free, 1 when held, and 2 if threads may be asleep on it.
+const HELD: u32 = 1;
+
+/// Relaxed: it is set before any thread attaches.
+static IS_SAFE: AtomicBool = AtomicBool::new(false);
+
+unsafe extern "C" {
+    /// True only while there is no other thread to change it.
+    safe static __libc_single_threaded: AtomicU8;
+}
+
+/// The start of glibc's mutex. Static initialisers have fixed this layout in every binary.
+/// But for `word`, `Relaxed` will do: the kind never changes, and the holder writes the rest.
+#[repr(C)]
+pub struct MutexFields {
+    pub word: AtomicU32,
+    pub depth: AtomicU32,
+    pub owner: AtomicU32,
+    users: AtomicU32,
+    pub kind: AtomicU32,
+}
+
+impl MutexFields {
+    #[inline(always)]
+    pub fn is_plain(&self) -> bool {
+        self.kind.load(Relaxed) & !NEVER_ELIDED == 0
+    }
+
+    /// Takes a plain mutex if it is free. Acquire pairs with the Release of an unlock.
+    #[inline(always)]
+    pub fn take(&self, tid: u32) -> bool {
+        if __libc_single_threaded.load(Relaxed) != 0 && self.word.load(Relaxed) == 0 {
+            self.word.store(HELD, Relaxed);
+        } else if self.word.compare_exchange(0, HELD, Acquire, Relaxed).is_err() {
+            return false;
+        }
+        self.owner.store(tid, Relaxed);
+        self.users.store(self.users.load(Relaxed).wrapping_add(1), Relaxed);
+        true
+    }
+
+    /// Releases a plain mutex.
+    ///
+    /// # Safety
+    /// `mutex` is valid until it is free, after which nothing here touches it.
+    #[inline(always)]
+    pub unsafe fn release(mutex: *const Self) -> i32 {
+        // SAFETY: the caller's promise.
+        let Self { word, owner, users, .. } = unsafe { &*mutex };
+        owner.store(0, Relaxed);
+        users.store(users.load(Relaxed).wrapping_sub(1), Relaxed);
+        if __libc_single_threaded.load(Relaxed) != 0 {
+            word.store(0, Relaxed);
+        } else if word.swap(0, Release) > HELD {
+            return wake(mutex);
+        }
+        0
+    }
+
+    fn state(&self) -> [u32; 4] {
+        [&self.word, &self.depth, &self.owner, &self.users].map(|field| field.load(Relaxed))
+    }
+}
+
+#[cold]
+#[inline(never)]
+fn wake(mutex: *const MutexFields) -> i32 {
+    // SAFETY: a private wake only uses the address as a key.
+    let _ = unsafe { syscall!(SYS_futex, mutex, libc::FUTEX_WAKE | libc::FUTEX_PRIVATE_FLAG, 1) };
+    0
+}
+
+/// Acquire pairs with the Release of an unlock.
+#[inline(always)]
+pub fn take_spin_lock(lock: &AtomicI32) -> bool {
+    lock.compare_exchange(SPIN_FREE, 0, Acquire, Relaxed).is_ok()
+}
+
+#[inline(always)]
+pub fn release_spin_lock(lock: &AtomicI32) {
+    lock.store(SPIN_FREE, Release);
+}
+
+pub fn is_safe() -> bool {
+    IS_SAFE.load(Relaxed)
+}
+
+/// Call once, after the real functions have been found.
+pub fn check() {
+    let functions = [
+        &real::pthread_mutex_lock::ADDRESS,
+        &real::pthread_mutex_unlock::ADDRESS,
+        &real::pthread_spin_lock::ADDRESS,
+        &real::pthread_spin_unlock::ADDRESS,
+    ];
+    let module = |function: &std::sync::atomic::AtomicPtr<_>| {
+        unwind::identity(function.load(Relaxed) as u64)
+    };
+    let glibc = module(&real::__sysv_signal::ADDRESS);
+    IS_SAFE
+        .store(glibc.is_some() && functions.map(module) == [glibc; 4] && is_as_expected(), Relaxed);
+}
+
+/// Lock elision, if it is on, shows in the kind.
+fn is_as_expected() -> bool {
+    let (mut mutex, mut spin) = (libc::PTHREAD_MUTEX_INITIALIZER, 0);
+    let mutex = &raw mut mutex;
+    // SAFETY: both locks are ours, and outlive these calls.
+    unsafe {
+        let fields = &*mutex.cast::<MutexFields>();
+        real::pthread_spin_init(&raw mut spin, libc::PTHREAD_PROCESS_PRIVATE);
+        real::pthread_mutex_lock(mutex);
+        let held = fields.state();
+        real::pthread_mutex_unlock(mutex);
+        spin == SPIN_FREE
+            && fields.is_plain()
+            && held == [HELD, 0, sys::tid(), 1]
+            && fields.state() == [0; 4]
+    }
+}
+
+#[test]
+fn this_glibc_is_as_expected() {
+    assert!(is_as_expected());
+}

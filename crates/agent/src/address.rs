@@ -33,6 +33,12 @@ impl LockAddress {
         LockKind::from_code(self.0 >> ADDRESS_BITS).unwrap_or(LockKind::Marked)
     }
 
+    /// Whether a wait for it is ended by a signal of some sort, and not by a holder.
+    pub fn is_signalled(self) -> bool {
+        use LockKind::{Barrier, Condition, OmpBarrier, Semaphore};
+        matches!(self.kind(), Condition | Barrier | Semaphore | OmpBarrier)
+    }
+
     /// A number below `1 << bits`.
     #[inline(always)]
     pub fn hash(self, bits: u32) -> usize {

@@ -5,6 +5,8 @@
 
 use std::ffi::c_int;
 
+use lockprof_profile::live::Header;
+
 use crate::address::LockAddress;
 use crate::arch::Caller;
 use crate::directory::DIRECTORY;
@@ -14,7 +16,7 @@ use crate::local::Local;
 use crate::lock::Lock;
 use crate::seat::Seat;
 use crate::table::{Debt, Table, WaitEnd};
-use crate::{sys, thread};
+use crate::{process, sys, thread};
 
 /// How long a thread that cannot record waits before it tries again, in acquisitions.
 const RETRY_GAP: i32 = 64;
@@ -89,9 +91,21 @@ fn after_probe(
         Some(libc::EBUSY) if !lock.refuses_to_wait() && begin_wait(lock, caller) => {
             after_wait(lock, caller, block())
         }
-        Some(libc::EBUSY) | None => without_wait(lock, caller, block()),
+        Some(libc::EBUSY) => without_wait(lock, caller, wait_unrecorded(block)),
+        None => without_wait(lock, caller, block()),
         Some(status) => without_wait(lock, caller, status),
     }
+}
+
+/// A thread for which the tables had no room can still add its wait to the total that was dropped.
+fn wait_unrecorded(block: impl FnOnce() -> c_int) -> c_int {
+    let header = process::session().map(|session| session.arena.header());
+    let is_shut_out =
+        |header: &&Header| Local::holds().is_none() && header.dropped_records.get() > 0;
+    let timed = header.filter(is_shut_out).map(|header| (header, sys::now()));
+    let status = block();
+    timed.map(|(header, since)| header.dropped_wait.add_shared(sys::now() - since));
+    status
 }
 
 #[inline(always)]

@@ -58,6 +58,11 @@ impl Session {
         self.image.threads.fetch_add(1, Ordering::Relaxed)
     }
 
+    /// Whether the recorder has taken all that it wants.
+    pub fn is_over(&self) -> bool {
+        self.arena.header().is_over.get() != 0
+    }
+
     pub fn log(&self) -> Log<'static> {
         Log::new(self.arena, reserve)
     }
@@ -66,7 +71,11 @@ impl Session {
         // SAFETY: the name ends in a zero, and so does what `getenv` returns.
         let path = unsafe { CStr::from_ptr(libc::getenv(live::PATH_VARIABLE.as_ptr()).as_ref()?) };
         let length = (sys::stat(path)?.st_size as usize).min(live::MAX_BYTES);
-        let start = File::open(path, libc::O_RDWR)?.map_shared(length).ok()?;
+        let file = File::open(path, libc::O_RDWR)?;
+        // The mapping keeps this lock, here and in children, so the recorder can tell when all are gone.
+        // SAFETY: the arguments are numbers.
+        while unsafe { syscall!(SYS_flock, file.0, libc::LOCK_SH) } == Err(Errno::EINTR) {}
+        let start = file.map_shared(length).ok()?;
         // SAFETY: neither mapping is ever removed, and any bits are valid words.
         let (words, image) = unsafe {
             let words = std::slice::from_raw_parts(start.as_ptr().cast::<Word>(), length / 8);

@@ -132,6 +132,7 @@ real! {
     fn sigaltstack(new: *const libc::stack_t, old: *mut libc::stack_t) -> c_int;
     fn signal(number: c_int, handler: sighandler_t) -> sighandler_t;
     fn __sysv_signal(number: c_int, handler: sighandler_t) -> sighandler_t;
+    fn sigset(number: c_int, handler: sighandler_t) -> sighandler_t;
     fn pthread_sigmask(how: c_int, new: *const sigset_t, old: *mut sigset_t) -> c_int;
     fn sigprocmask(how: c_int, new: *const sigset_t, old: *mut sigset_t) -> c_int;
 

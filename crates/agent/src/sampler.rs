@@ -156,6 +156,9 @@ fn has_left_wait(registers: Registers) -> bool {
 pub fn sample(periods: u64, context: &libc::ucontext_t) {
     let local = Local::get();
     let (Some(session), Some(seat)) = (process::session(), local.seat.get()) else { return };
+    if session.is_over() {
+        return stop();
+    }
     let weight = periods * session.period;
     // SAFETY: `interrupted` reads only within the context.
     let read = |address| Some(unsafe { *(address as *const u64) });

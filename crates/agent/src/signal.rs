@@ -86,7 +86,7 @@ pub fn unblock_for_sampling() {
     }
 }
 
-/// Runs `create` under the mask that the program believes in, for a new thread to inherit.
+/// Runs `create` under the mask that the program believes in, for a new thread or program to inherit.
 pub fn with_program_mask<T>(create: impl FnOnce() -> T) -> T {
     let old = Local::get().blocks_signal.get().then(|| sys::mask_signals(libc::SIG_BLOCK, BIT));
     let result = create();

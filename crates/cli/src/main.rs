@@ -51,6 +51,7 @@ fn main() -> ExitCode {
         }),
         Command::Report(options) => status_of(on_large_stack(|| report::run(&options))),
         Command::Export(options) => status_of(on_large_stack(|| export::run(&options))),
+        Command::Recover(options) => status_of(record::recover::run(&options)),
         Command::LinkFlags(options) => status_of(link::run(&options)),
     })
 }

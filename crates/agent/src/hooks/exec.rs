@@ -8,7 +8,7 @@ use lockprof_profile::live::{Obstacle, Outsider};
 use super::environment::Environment;
 use crate::process::{self, Session};
 use crate::real::{self, Strings};
-use crate::{sys, target, unwind};
+use crate::{signal, sys, target, unwind};
 
 unsafe extern "C" {
     static mut environ: Strings;
@@ -44,6 +44,7 @@ unsafe fn launch(
     start: impl FnOnce(Strings) -> c_int,
 ) -> c_int {
     let Some(session) = process::session() else { return start(environment) };
+    let start = |environment| signal::with_program_mask(|| start(environment));
     // SAFETY: the caller's promise.
     unsafe {
         let obstacle = match program {

@@ -71,6 +71,43 @@ pub unsafe extern "C" fn __sysv_signal(number: c_int, handler: sighandler_t) -> 
 }
 
 #[cfg_attr(preload, unsafe(no_mangle))]
+pub unsafe extern "C" fn bsd_signal(number: c_int, handler: sighandler_t) -> sighandler_t {
+    // SAFETY: the program's own call, under its other name.
+    unsafe { signal(number, handler) }
+}
+
+#[cfg_attr(preload, unsafe(no_mangle))]
+pub unsafe extern "C" fn sysv_signal(number: c_int, handler: sighandler_t) -> sighandler_t {
+    // SAFETY: as above.
+    unsafe { __sysv_signal(number, handler) }
+}
+
+#[cfg_attr(preload, unsafe(no_mangle))]
+pub unsafe extern "C" fn sigset(number: c_int, handler: sighandler_t) -> sighandler_t {
+    const SIG_HOLD: sighandler_t = 2;
+    // SAFETY: the program's own call, or the steps that it stands for.
+    unsafe {
+        if !is_shared(number) || handler == libc::SIG_ERR {
+            return real::sigset(number, handler);
+        }
+        let (mut only, mut old) = (std::mem::zeroed(), std::mem::zeroed());
+        libc::sigaddset(&mut only, SIGNAL);
+        let (how, previous) = match handler {
+            SIG_HOLD => (libc::SIG_BLOCK, shared::program_action().sa_sigaction),
+            _ => (libc::SIG_UNBLOCK, swap_handler(handler, 0)),
+        };
+        sigprocmask(how, &only, &mut old);
+        if libc::sigismember(&old, SIGNAL) == 1 { SIG_HOLD } else { previous }
+    }
+}
+
+#[cfg_attr(preload, unsafe(no_mangle))]
+pub unsafe extern "C" fn sigignore(number: c_int) -> c_int {
+    // SAFETY: ignoring a signal runs no code.
+    unsafe { sigaction(number, &shared::action(libc::SIG_IGN, 0, 0), std::ptr::null_mut()) }
+}
+
+#[cfg_attr(preload, unsafe(no_mangle))]
 pub unsafe extern "C" fn pthread_sigmask(
     how: c_int,
     new: *const sigset_t,

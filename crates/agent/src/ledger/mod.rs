@@ -18,15 +18,19 @@
 //! Orderings are `Relaxed` because an entry is complete in itself and guards no other memory.
 
 mod entry;
+#[cfg(test)]
+mod model;
 mod pot;
 #[cfg(test)]
 mod tests;
 
-use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 
 use lockprof_profile::live::LockKind;
-use portable_atomic::AtomicU128;
+#[cfg(test)]
+use model::{AtomicU32, AtomicU128};
+#[cfg(not(test))]
+use {portable_atomic::AtomicU128, std::sync::atomic::AtomicU32};
 
 pub use entry::Settled;
 pub use pot::{Level, Pot};

@@ -1,6 +1,6 @@
 //! Sampled acquisitions, from which come the estimates of how often and how long locks are held.
 
-use lockprof_profile::live::{Account, Entry, Metric, Tally};
+use lockprof_profile::live::{Account, Entry, Metric, Word};
 
 use super::stopwatch::{self, Stopwatch};
 use super::{Site, Table};
@@ -15,8 +15,8 @@ const STRIDE: u64 = 16;
 pub struct Attempt {
     account: Entry<'static, Account>,
     count: u64,
-    /// Its context, if it was unwound, and how many that stands for.
-    unwound: Option<(Entry<'static, Tally>, u64)>,
+    /// Its context's weight, if it was unwound, and how many that stands for.
+    unwound: Option<(&'static Word, u64)>,
 }
 
 impl Table {
@@ -34,13 +34,13 @@ impl Table {
             .then(|| self.sample(site, Metric::Acquire, None, None))
             .flatten();
         let account = sample.map(|sample| sample.account).or(familiar)?;
-        if sample.is_some_and(|sample| sample.tally.weight.get() == 0) {
+        if sample.is_some_and(|sample| sample.weight.get() == 0) {
             stopwatch::resume_timing(&account);
         }
         Some(Attempt {
             account,
             count,
-            unwound: sample.map(|sample| (sample.tally, count * stride)),
+            unwound: sample.map(|sample| (sample.weight, count * stride)),
         })
     }
 
@@ -50,8 +50,8 @@ impl Table {
         account.acquisitions.add(count);
         if waited {
             stopwatch::resume_timing(&account);
-        } else if let Some((tally, count)) = unwound {
-            tally.weight.add(count);
+        } else if let Some((weight, count)) = unwound {
+            weight.add(count);
         }
         let holds = &self.seat.holds;
         let is_outermost = holds.depth_of(lock) == 1;

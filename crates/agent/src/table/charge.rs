@@ -1,15 +1,14 @@
 //! Charging work and blame to a thread's accounts (exactly) and contexts (by sampling).
 
-use lockprof_profile::live::{Account, Entry, Id, Lock, LockKind, Metric, Node, Tally};
+use lockprof_profile::live::{Account, Entry, Id, Lock, LockKind, Metric, Node, Tally, Word};
 
 use super::{Table, TallyKey, stopwatch};
 use crate::address::LockAddress;
 use crate::arch::{Caller, Registers};
 use crate::directory::DIRECTORY;
 use crate::ledger::Settled;
-use crate::relay::Word;
 use crate::unwind::Origin;
-use crate::{suspects, sys};
+use crate::{relay, suspects, sys};
 
 /// A call of a hook.
 #[derive(Clone, Copy)]
@@ -57,16 +56,20 @@ impl Debt {
 #[derive(Clone, Copy)]
 pub struct Sample {
     pub account: Entry<'static, Account>,
-    pub tally: Entry<'static, Tally>,
+    /// `None` if there was no room for its context. The weight is then one of the account's.
+    pub tally: Option<Entry<'static, Tally>>,
+    pub weight: &'static Word,
 }
 
 impl Table {
     /// Call on the side stack.
     pub fn charge_work(&mut self, registers: Registers, ns: u64) {
-        if let Some(node) = self.context(Origin::Interrupted(registers)) {
-            if self.add(Metric::Work, node, None, ns).is_some() {
-                self.thread.work.add(ns);
-            }
+        let node = self.context(Origin::Interrupted(registers));
+        self.thread.work.add(ns);
+        if node.and_then(|node| self.add(Metric::Work, node, None, ns)).is_none() {
+            self.thread.dropped_work.add(ns);
+        }
+        if let Some(node) = node {
             let holds = &self.seat.holds;
             for (depth, lock) in holds.locks().enumerate() {
                 let metric = if depth == 0 { Metric::Held } else { Metric::HeldOuter };
@@ -101,7 +104,11 @@ impl Table {
         }
     }
 
-    pub fn charge_blame(&mut self, site: Site, debt: Debt) {
+    pub fn charge_blame(&mut self, site: Site, mut debt: Debt) {
+        // Waiting from before the part that is to be kept is nobody's.
+        if let start @ 1.. = self.session.arena.header().window_start.get() {
+            debt.ns = debt.ns.min(debt.at.saturating_sub(start) * debt.waiters.max(1));
+        }
         if let Some(account) = self.known_account(debt.lock, |_| true) {
             account.released_at.set(debt.at);
         }
@@ -115,7 +122,7 @@ impl Table {
         };
         let sample = weight.and_then(|weight| {
             let sample = self.sample(site, Metric::Blame, debt.lock, debt.taken_at)?;
-            sample.tally.weight.add(weight);
+            sample.weight.add(weight);
             Some(sample)
         });
         if let Some(account) = sample.map(|sample| sample.account).or(known) {
@@ -134,9 +141,10 @@ impl Table {
         debt: Debt,
         sample: Option<(Sample, u64)>,
     ) -> Option<()> {
-        let word = Word { address, expected: self.session.arena.get(debt.lock?)?.expected.get() };
+        let word =
+            relay::Word { address, expected: self.session.arena.get(debt.lock?)?.expected.get() };
         // A wake that was not unwound is short, and passes for the last one that was.
-        self.last_wake = sample.and_then(|(sample, _)| sample.tally.node.id()).or(self.last_wake);
+        self.last_wake = sample.and_then(|(sample, _)| sample.tally?.node.id()).or(self.last_wake);
         self.relay.take_turn(word, debt.at, (self.thread.id, self.last_wake?));
         let (_, weight) = sample?;
         let each = (debt.ns / debt.waiters.max(1)).max(1);
@@ -169,7 +177,7 @@ impl Table {
         lock: Option<Id<Lock>>,
         taken_at: Option<u64>,
     ) -> Option<Sample> {
-        self.with_room(site.caller, |table| {
+        let placed = self.with_room(site.caller, |table| {
             let node = table.context(Origin::Call(site.caller.registers()))?;
             let lock = lock.or_else(|| table.identify(site, node))?;
             let acquired = taken_at.and_then(|at| table.lone_node(at));
@@ -179,7 +187,17 @@ impl Table {
             if metric != Metric::Acquire && tally.weight.get() == 0 {
                 table.read_name();
             }
-            Some(Sample { account, tally })
+            Some(Sample { account, tally: Some(tally), weight: &tally.fields.weight })
+        });
+        placed.or_else(|| {
+            let account =
+                self.known_account(lock.or_else(|| DIRECTORY.0.find(site.lock)), |_| true)?;
+            let weight = match metric {
+                Metric::Wait => &account.fields.dropped_wait,
+                Metric::Blame => &account.fields.dropped_blame,
+                _ => return None,
+            };
+            Some(Sample { account, tally: None, weight })
         })
     }
 }

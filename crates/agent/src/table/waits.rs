@@ -74,6 +74,9 @@ impl Table {
         }
         // A signal handler is waiting now, or has jumped out of the earlier wait.
         self.abandon_wait();
+        if self.session.is_over() {
+            return None;
+        }
 
         // A futex's waker relies on the record that its waiter chose, so that must come first.
         let join = || LEDGER.0.begin_wait(queue, sys::now);
@@ -93,7 +96,9 @@ impl Table {
         }
         let thread = self.thread;
         thread.waiting_account.set_id(account.map(|account| account.id));
-        thread.waiting_tally.set_id(context.map(|context| context.tally.id));
+        thread
+            .waiting_tally
+            .set_id(context.and_then(|context| context.tally).map(|tally| tally.id));
         thread.waiting_address.set(site.lock.address());
         for word in [&thread.waiting_holder, &thread.waiting_retake, &thread.waiting_signalled] {
             word.set(0);
@@ -143,7 +148,7 @@ impl Table {
             let is_innocent =
                 site.lock.kind() == LockKind::Condition || self.seat.holds.locks().next().is_none();
             if is_same_lock && is_innocent {
-                return (Some(Sample { account, tally: last.tally }), None);
+                return (Some(Sample { account, ..*last }), None);
             }
         }
         let Some(sample) = self.sample(site, Metric::Wait, None, None) else { return (None, None) };
@@ -185,11 +190,8 @@ impl Table {
     /// Ends a wait that the thread never returned from, as when it was cancelled.
     pub fn abandon_wait(&mut self) {
         if let Some(wait) = self.waiting {
-            use LockKind::{Barrier, Condition, Futex, OmpBarrier, Semaphore};
-            let ending = match wait.lock.kind() {
-                Condition | Barrier | Semaphore | OmpBarrier | Futex => Ending::Withdrew,
-                _ => Ending::GaveUp,
-            };
+            let is_own_loss = wait.lock.is_signalled() || wait.lock.kind() == LockKind::Futex;
+            let ending = if is_own_loss { Ending::Withdrew } else { Ending::GaveUp };
             signalling::abandon();
             let at = LEDGER.0.end_wait(wait.ticket, ending, sys::now).at;
             self.end_wait(None, WaitEnd { at, ..WaitEnd::default() });
@@ -202,8 +204,12 @@ impl Table {
         Local::get().activity.set(Activity::Working);
         self.seat.presence.end_wait();
         self.thread.waiting_since.set(0);
-        let Some(account) = wait.account else { return };
         let ns = end.at.saturating_sub(wait.ticket.since + wait.worked);
+        let Some(account) = wait.account else {
+            let for_lock = !wait.lock.is_signalled();
+            self.session.arena.header().dropped_wait.add_shared(if for_lock { ns } else { 0 });
+            return;
+        };
         count_wait(&account, ns);
         account.handoff.add(end.handoff);
         if end.took {
@@ -215,10 +221,10 @@ impl Table {
         if ns >= LONG_WAIT_NS {
             let late = || self.sample(site?, Metric::Wait, account.lock.id(), None);
             if let Some(sample) = wait.sample.map(|(sample, _)| sample).or_else(late) {
-                sample.tally.weight.add(ns);
+                sample.weight.add(ns);
             }
         } else if let Some((sample, stride)) = wait.sample {
-            sample.tally.weight.add(ns * stride);
+            sample.weight.add(ns * stride);
         }
         if let (Some(before), Some((_, stride))) = (wait.cpu, wait.sample) {
             let spent = sys::cpu_time(0).unwrap_or(before).saturating_sub(before).min(ns);
@@ -243,7 +249,7 @@ impl Table {
         let weight =
             known.map_or(Some(ns), |_| self.retake_pacer.by_size(ns, at, &mut self.random));
         let sample = weight.and_then(|weight| {
-            self.sample(site, Metric::Wait, None, None).inspect(|one| one.tally.weight.add(weight))
+            self.sample(site, Metric::Wait, None, None).inspect(|one| one.weight.add(weight))
         });
         if let Some(account) = sample.map(|sample| sample.account).or(known) {
             count_wait(&account, ns);

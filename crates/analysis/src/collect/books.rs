@@ -3,14 +3,14 @@
 
 use std::collections::BTreeMap;
 
-use lockprof_profile::file::{Class, Metric, OpenWait, Sample};
+use lockprof_profile::file::{Class, Lock, Metric, OpenWait, Sample};
 use lockprof_profile::live::{Account, Arena};
 
 use super::kinds::{Bed, Kind};
 use super::open_waits::Open;
 use super::page::{Page, Shares};
 use super::tallies::Tally;
-use super::{Indexes, amount};
+use super::{DROPPED, Indexes, amount};
 use crate::builder::Builder;
 
 const NO_STACK: &str = "[no stack]";
@@ -49,10 +49,10 @@ pub fn close(
     open: &[Open],
     builder: &mut Builder,
 ) {
-    let mut pages = Pages::default();
+    let (mut pages, dropped) = (Pages::default(), builder.markers(DROPPED, &[]));
     for account in arena.records::<Account>() {
         if let Some((lock, thread)) = indexes.owners(&account) {
-            pages.get(lock, thread).add_account(&account);
+            pages.get(lock, thread).add_account(&account, dropped);
         }
     }
     for tally in tallies {
@@ -81,6 +81,28 @@ pub fn close(
         write_lock(lock, kind, amount(&arena.header().period), pages, builder);
     }
     builder.profile.samples.retain(|sample| sample.value > 0);
+}
+
+/// Adds a lock that stands for all those of which only the waiting is known.
+pub fn write_dropped(value: u64, builder: &mut Builder) {
+    if value > 0 {
+        let (context, profile) = (builder.markers(DROPPED, &[]), &mut builder.profile);
+        let lock = Some(profile.locks.len() as u32);
+        profile.locks.push(Lock {
+            name: DROPPED.into(),
+            kind: "dropped".into(),
+            only_waits_seen: true,
+            ..Lock::default()
+        });
+        let sample = |metric: Metric| Sample {
+            metric: metric as i32,
+            context,
+            lock,
+            value,
+            ..Sample::default()
+        };
+        profile.samples.extend([Metric::Wait, Metric::Unattributed].map(sample));
+    }
 }
 
 /// Moves blame from the threads that ended waits to all those that held the lock meanwhile.

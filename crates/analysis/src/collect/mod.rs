@@ -9,6 +9,7 @@ mod open_waits;
 mod page;
 mod tallies;
 mod warnings;
+mod window;
 mod work;
 
 use std::ffi::OsStr;
@@ -20,6 +21,7 @@ use lockprof_profile::live::{self, Arena, Id, Word};
 use rustc_hash::FxHashMap;
 
 pub use warnings::obstacle;
+pub use window::subtract;
 
 use crate::builder::Builder;
 use crate::names::text;
@@ -31,12 +33,15 @@ pub struct Recording<'a> {
     pub run: Run,
     /// `CLOCK_MONOTONIC` when the recording ended.
     pub ended: u64,
-    /// The process that the recorder started, which lasted until then.
+    /// The process that the recorder started, which lasted until then. Zero if unknown.
     pub pid: u32,
     pub is_running: &'a dyn Fn(u32) -> bool,
     /// Where to look for separate debug files, besides the usual places.
     pub debug_directories: &'a [PathBuf],
 }
+
+/// Stands for the contexts, or the locks, for which the live tables had no room.
+const DROPPED: &str = "[dropped]";
 
 /// A count or time from the live tables. The program can overwrite them, so absurd ones are zero.
 fn amount(word: &Word) -> u64 {
@@ -64,9 +69,12 @@ pub fn collect(arena: Arena, recording: Recording) -> Profile {
     work::write(arena, recording.run.period_ns, &indexes, &tallies, &mut builder);
     let open = open_waits::find(arena, &recording, &indexes, &tallies);
     books::close(arena, &indexes, &tallies, &open, &mut builder);
+    books::write_dropped(amount(&arena.header().dropped_wait), &mut builder);
 
     let mut profile = builder.profile;
-    let warnings = warnings::of(arena, &recording, &profile, &files);
+    let warnings =
+        [recording.run.warnings.clone(), warnings::of(arena, &recording, &profile, &files)]
+            .concat();
     let incomplete = arena.records::<live::Outsider>().next().is_some()
         || arena.header().dropped_records.get() > 0;
     profile.runs.push(Run { warnings, incomplete, ..recording.run });

@@ -52,7 +52,13 @@ impl Page {
         Self { counts, ..Self::default() }
     }
 
-    pub fn add_account(&mut self, account: &Account) {
+    /// `dropped` is the context for what has none.
+    pub fn add_account(&mut self, account: &Account, dropped: u32) {
+        for (shares, weight) in
+            [(&mut self.waits, &account.dropped_wait), (&mut self.blames, &account.dropped_blame)]
+        {
+            *shares.entry((dropped, None)).or_default() += amount(weight);
+        }
         let (counts, holds) = (&mut self.counts, &mut self.holds);
         for (sum, word) in [
             (&mut self.wait, &account.wait),

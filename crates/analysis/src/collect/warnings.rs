@@ -51,18 +51,22 @@ pub fn of(arena: Arena, recording: &Recording, profile: &Profile, files: &[Files
     }
 
     let pids: BTreeSet<_> = profile.threads.iter().map(|thread| thread.pid).collect();
-    let running =
-        pids.into_iter().filter(|&pid| pid != recording.pid && (recording.is_running)(pid));
+    let running = pids
+        .into_iter()
+        .filter(|&pid| recording.pid != 0 && pid != recording.pid && (recording.is_running)(pid));
     let unsampled = profile.threads.iter().filter(|thread| thread.sampler() == Sampler::None);
     // A pool that is idle at the end is as it should be.
     let open = profile.open_waits.iter();
     let open = open.filter(|wait| profile.locks[wait.lock as usize].class() != Class::Condition);
     let header = arena.header();
     let counted = [
-        (open.count() as u64, "waits that had not ended when their process did"),
+        (open.count() as u64, "waits that had not ended when their process or the recording did"),
         (running.count() as u64, "processes that ran on after the recording ended"),
         (unsampled.count() as u64, "threads that could not be sampled, whose work has no stack"),
-        (header.dropped_records.get(), "records dropped for want of space, so that totals are low"),
+        (
+            header.dropped_records.get(),
+            "records dropped because the tables or their disk were full, whose time is under [dropped] or missing",
+        ),
         (header.unshifted_waits.get(), "waits left unattributed because the ledger was full"),
     ];
     let counted = counted.into_iter().filter(|&(count, _)| count > 0);

@@ -6,7 +6,7 @@ use lockprof_profile::file::{Metric, Sample};
 use lockprof_profile::live::{self, Arena};
 
 use super::tallies::Tally;
-use super::{Indexes, amount};
+use super::{DROPPED, Indexes, amount};
 use crate::builder::Builder;
 
 /// Writes `work` and `held`.
@@ -37,7 +37,11 @@ pub fn write(
             Some(live::Sampler::Perf) => unseen - unseen % period.max(1),
             _ => 0,
         };
-        for (name, ns) in [("[kernel]", kernel), ("[unsampled]", unseen - kernel)] {
+        for (name, ns) in [
+            ("[kernel]", kernel),
+            ("[unsampled]", unseen - kernel),
+            (DROPPED, amount(&thread.dropped_work)),
+        ] {
             sums.insert((Metric::Work as i32, index, builder.markers(name, &[]), None), ns);
         }
     }

@@ -1,17 +1,19 @@
-//! Starting the program as it would have started without us, and waiting for it.
+//! Starting the program as it would have started without us, and taking its signals for it.
 
 use std::ffi::{OsStr, OsString};
+use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Child, Command};
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use lockprof_profile::live::PATH_VARIABLE;
+use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::signal::{self, SigHandler, SigSet, SigmaskHow, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
-use nix::unistd::Pid;
 
 use super::{Failure, program};
 
@@ -53,12 +55,18 @@ pub struct Signals {
     ignored: [(Signal, bool); 3],
 }
 
+pub struct Received {
+    pub signal: Signal,
+    pub sender: u32,
+    pub is_from_keyboard: bool,
+}
+
 impl Signals {
     pub fn take_over() -> Result<Self> {
         let set: SigSet = PASSED_ON.into_iter().chain([Signal::SIGCHLD]).collect();
         Ok(Self {
             mask: set.thread_swap_mask(SigmaskHow::SIG_BLOCK)?,
-            queue: SignalFd::with_flags(&set, SfdFlags::SFD_CLOEXEC)
+            queue: SignalFd::with_flags(&set, SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)
                 .context("cannot watch signals")?,
             ignored: [
                 (Signal::SIGPIPE, SIGPIPE_WAS_IGNORED.load(Ordering::Relaxed)),
@@ -66,6 +74,22 @@ impl Signals {
                 (Signal::SIGXFSZ, set_ignored(Signal::SIGXFSZ, true)),
             ],
         })
+    }
+
+    /// Waits up to `limit` for a signal or a child's end, and returns the signals that have come.
+    pub fn take(&self, limit: Option<Duration>) -> Vec<Received> {
+        let _ = ppoll(
+            &mut [PollFd::new(self.queue.as_fd(), PollFlags::POLLIN)],
+            limit.map(Into::into),
+            None,
+        );
+        let all = std::iter::from_fn(|| self.queue.read_signal().ok()?).filter_map(|info| {
+            let signal = Signal::try_from(info.ssi_signo as i32).ok()?;
+            let is_from_keyboard = info.ssi_code == libc::SI_KERNEL
+                && matches!(signal, Signal::SIGINT | Signal::SIGQUIT);
+            Some(Received { signal, sender: info.ssi_pid, is_from_keyboard })
+        });
+        all.filter(|one| one.signal != Signal::SIGCHLD).collect()
     }
 }
 
@@ -97,26 +121,6 @@ pub fn spawn(
         });
     }
     command.spawn().map_err(|error| program::cannot_run(path, &error))
-}
-
-/// Returns the exit status as a shell gives it.
-pub fn wait(mut child: Child, signals: &Signals) -> Result<u8> {
-    let pid = Pid::from_raw(child.id() as i32);
-    loop {
-        if let Some(status) = child.try_wait().context("cannot wait for the program")? {
-            return Ok(
-                status.code().or(status.signal().map(|number| 128 + number)).unwrap_or(0) as u8
-            );
-        }
-        let Ok(Some(info)) = signals.queue.read_signal() else { continue };
-        let Ok(signal) = Signal::try_from(info.ssi_signo as i32) else { continue };
-        // The terminal sends Ctrl-C to the whole group, and the program may signal its own group.
-        let from_terminal =
-            info.ssi_code == libc::SI_KERNEL && matches!(signal, Signal::SIGINT | Signal::SIGQUIT);
-        if signal != Signal::SIGCHLD && !from_terminal && info.ssi_pid != child.id() {
-            let _ = signal::kill(pid, signal);
-        }
-    }
 }
 
 /// A process that has ended but has not been waited for is not running.

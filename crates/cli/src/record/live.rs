@@ -1,48 +1,61 @@
 //! The file that holds the live tables. It is sparse, and only its owner can open it.
 
+use std::fs::File;
 use std::io::{self, Write};
-use std::os::unix::fs::FileExt;
-use std::path::Path;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow};
-use lockprof_profile::live::{Arena, MAX_BYTES, PAGE_BYTES, Sampler, Word};
+use lockprof_profile::live::{Arena, Command, Header, Log, MAX_BYTES, PAGE_BYTES, Process, Word};
 use nix::sys::resource::{Resource, getrlimit};
 use nix::sys::statvfs::statvfs;
-use tempfile::NamedTempFile;
+use nix::unistd::geteuid;
 
+use super::child::is_running;
 use crate::text::cause;
 
+const PREFIX: &str = "lockprof-live-";
 /// A place with less free space than this is a last resort.
 const AMPLE_BYTES: u64 = 48 << 20;
 
-pub struct LiveFile(NamedTempFile);
+/// Dropping this leaves the file, for `lockprof recover`.
+pub struct LiveFile {
+    file: File,
+    path: PathBuf,
+}
+
+/// Memory comes first: a page of a file on disk faults again each time that it is written back.
+fn places() -> [PathBuf; 4] {
+    ["/dev/shm".into(), std::env::temp_dir(), "/tmp".into(), ".".into()]
+}
 
 /// The program maps the whole file, so this leaves most of a limited address space to it.
-fn length() -> u64 {
+fn length(wanted: u64) -> u64 {
     let limit = |resource| getrlimit(resource).map_or(u64::MAX, |(soft, _)| soft);
     let bytes = (limit(Resource::RLIMIT_AS) / 32).min(limit(Resource::RLIMIT_FSIZE));
-    bytes.min(MAX_BYTES as u64) & !(PAGE_BYTES as u64 - 1)
+    bytes.min(wanted) & !(PAGE_BYTES as u64 - 1)
 }
 
 impl LiveFile {
-    pub fn create(period_ns: u64, sampler: Sampler) -> Result<Self> {
-        let page: Vec<_> = (0..PAGE_BYTES / 8).map(|_| Word::new(0)).collect();
-        let header = Arena::create(&page).header();
-        header.period.set(period_ns);
-        sampler.store(&header.sampler);
-        let page: Vec<_> = page.iter().flat_map(|word| word.get().to_ne_bytes()).collect();
+    /// `command` is the words, each followed by a zero byte.
+    pub fn create(bytes: u64, command: &[u8], fill: impl FnOnce(&Header)) -> Result<Self> {
+        let pages: Vec<_> = (0..2 * PAGE_BYTES / 8).map(|_| Word::new(0)).collect();
+        let arena = Arena::create(&pages);
+        fill(arena.header());
+        arena.header().recorder.set(std::process::id().into());
+        Log::new(arena, |_| true).push_with(&[command], |_: &Command| {});
+        let pages: Vec<_> = pages.iter().flat_map(|word| word.get().to_ne_bytes()).collect();
 
         let create_in = |directory: &Path| {
-            let directory = directory.canonicalize()?;
             let mut file =
-                tempfile::Builder::new().prefix("lockprof-live-").tempfile_in(directory)?;
-            file.write_all(&page)?;
-            file.as_file().set_len(length())?;
-            io::Result::Ok(Self(file))
+                tempfile::Builder::new().prefix(PREFIX).tempfile_in(directory.canonicalize()?)?;
+            file.as_file_mut().write_all(&pages)?;
+            file.as_file().set_len(length(bytes))?;
+            let (file, path) = file.keep()?;
+            io::Result::Ok(Self { file, path })
         };
-        // Memory first: a page of a file on disk faults again each time that it is written back.
-        let mut places = ["/dev/shm".into(), std::env::temp_dir(), "/tmp".into(), ".".into()];
-        places.sort_by_key(|place: &std::path::PathBuf| {
+        let mut places = places();
+        places.sort_by_key(|place| {
             !statvfs(place)
                 .is_ok_and(|disk| disk.blocks_available() * disk.fragment_size() >= AMPLE_BYTES)
         });
@@ -57,22 +70,74 @@ impl LiveFile {
         )
     }
 
+    pub fn open(path: &Path) -> io::Result<Self> {
+        Ok(Self { file: File::open(path)?, path: path.into() })
+    }
+
+    /// This user's recordings whose recorder has gone, newest first.
+    pub fn orphans() -> Vec<Self> {
+        let mut places: Vec<_> =
+            places().iter().filter_map(|place| place.canonicalize().ok()).collect();
+        places.sort();
+        places.dedup();
+        let entries = places.iter().filter_map(|place| place.read_dir().ok()).flatten().flatten();
+        let own = entries.filter(|entry| {
+            entry.file_name().to_string_lossy().starts_with(PREFIX)
+                && entry
+                    .metadata()
+                    .is_ok_and(|found| found.is_file() && found.uid() == geteuid().as_raw())
+        });
+        let mut orphans: Vec<_> = (own.filter_map(|entry| Self::open(&entry.path()).ok()))
+            .filter_map(|live| {
+                let page = live.read(1).ok()?;
+                let header = Arena::open(&page)?.header();
+                (!is_running(header.recorder.get() as u32)).then(|| (header.date.get(), live))
+            })
+            .collect();
+        orphans.sort_by_key(|&(date, _)| std::cmp::Reverse(date));
+        orphans.into_iter().map(|(_, live)| live).collect()
+    }
+
     pub fn path(&self) -> &Path {
-        self.0.path()
+        &self.path
+    }
+
+    pub fn remove(self) {
+        let _ = std::fs::remove_file(&self.path);
+    }
+
+    /// Tells the agent something, by the `offset` of a field of the header.
+    pub fn set(&self, offset: usize, value: u64) {
+        let _ = self.file.write_all_at(&value.to_ne_bytes(), offset as u64);
+    }
+
+    /// Whether a process is still recording. Each holds a shared lock for as long as it has the file
+    /// mapped, and between two programs it is known by its id.
+    pub fn is_in_use(&self) -> bool {
+        let is_locked = matches!(self.file.try_lock(), Err(std::fs::TryLockError::WouldBlock));
+        let _ = self.file.unlock();
+        let has_process = |words: Vec<Word>| {
+            let mut images = Arena::open(&words).into_iter().flat_map(Arena::records::<Process>);
+            images.any(|image| image.ended.get() == 0 && is_running(image.pid.get() as u32))
+        };
+        is_locked || self.words().is_ok_and(has_process)
+    }
+
+    fn read(&self, pages: u64) -> io::Result<Vec<Word>> {
+        let length = self.file.metadata()?.len().min(MAX_BYTES as u64);
+        let mut bytes = vec![0; pages.saturating_mul(PAGE_BYTES as u64).min(length) as usize];
+        self.file.read_exact_at(&mut bytes, 0)?;
+        Ok(bytes.as_chunks().0.iter().map(|&word| Word::new(u64::from_ne_bytes(word))).collect())
     }
 
     /// Copies the pages in use, since a process that runs on may still be writing them.
-    pub fn into_words(self) -> Result<Vec<Word>> {
-        let read = |pages: u64| {
-            let length = self.0.as_file().metadata()?.len().min(MAX_BYTES as u64);
-            let mut bytes = vec![0; pages.saturating_mul(PAGE_BYTES as u64).min(length) as usize];
-            self.0.as_file().read_exact_at(&mut bytes, 0)?;
-            let words = bytes.as_chunks().0.iter().map(|&word| Word::new(u64::from_ne_bytes(word)));
-            io::Result::Ok(words.collect::<Vec<_>>())
-        };
+    pub fn words(&self) -> Result<Vec<Word>> {
         let pages = |first: Vec<Word>| {
             Arena::open(&first).map_or(0, |all| all.header().pages_claimed.get())
         };
-        read(1).map(pages).and_then(read).context("cannot read the recording back")
+        self.read(1)
+            .map(pages)
+            .and_then(|pages| self.read(pages))
+            .context("cannot read the recording back")
     }
 }

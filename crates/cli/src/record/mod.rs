@@ -4,24 +4,28 @@ mod agent;
 mod child;
 mod live;
 mod program;
+pub mod recover;
+mod saving;
+mod watch;
+mod witness;
 
-use std::io::Write;
+use std::mem::offset_of;
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Result, anyhow, bail};
-use lockprof_analysis::collect::{Recording, collect};
-use lockprof_analysis::waits::Waits;
-use lockprof_analysis::{Effort, names};
-use lockprof_profile::file::{self, Profile, Run};
-use lockprof_profile::live::{Arena, Sampler};
+use lockprof_analysis::collect::{self, Recording};
+use lockprof_analysis::names;
+use lockprof_profile::file::{Profile, Run};
+use lockprof_profile::live::{Arena, Header, Sampler};
 use nix::time::ClockId;
 
-use crate::arguments::{self, DEFAULT_PROFILE, Record};
+use crate::arguments::{self, Record};
 use crate::destination::{Destination, Earlier};
-use crate::text::{cause, duration, percent, say, shell_words};
+use crate::text::{cause, say};
 use live::LiveFile;
+use watch::Watch;
 
 /// The status for a failure of lockprof's own, as `env` and `timeout` have it.
 const OWN_FAILURE: u8 = 125;
@@ -37,50 +41,77 @@ impl From<anyhow::Error> for Failure {
     }
 }
 
+/// `CLOCK_MONOTONIC`, as the agent reads it.
+fn now() -> u64 {
+    ClockId::CLOCK_MONOTONIC.now().map_or(0, |now| Duration::from(now).as_nanos() as u64)
+}
+
+fn date() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_nanos() as u64)
+}
+
 /// Returns the program's exit status.
 pub fn run(options: &Record) -> Result<u8, Failure> {
     let path = program::find(&options.command[0])?;
     let destination = check(options, &path)?;
-    let period_ns = 1_000_000_000 / options.frequency;
     let sampler = choose_sampler(options.sampler)?;
     let agent = agent::install()?;
     let signals = child::Signals::take_over()?;
-    let live = LiveFile::create(period_ns, sampler)?;
+    let command: Vec<_> =
+        options.command.iter().flat_map(|word| [word.as_bytes(), &[0]].concat()).collect();
+    let live = LiveFile::create(options.table_size << 20, &command, |header| {
+        header.period.set(options.period_ns());
+        sampler.store(&header.sampler);
+        header.started.set(now());
+        header.date.set(date());
+    })?;
 
-    let (date, start) = (SystemTime::now(), Instant::now());
-    let child = child::spawn(&path, &options.command, &agent, live.path(), &signals)?;
-    let pid = child.id();
-    let status = child::wait(child, &signals)?;
+    let outcome = child::spawn(&path, &options.command, &agent, live.path(), &signals).and_then(|child| {
+        let (pid, mut watch) = (child.id(), Watch::new(child, &signals, options.linger));
+        let profile = observe(options, pid, &mut watch, &live);
+        let earlier = if watch.status().unwrap_or(0) == 0 { Earlier::Keep } else { Earlier::KeepAll };
+        let saved = profile.and_then(|profile| saving::save(profile, &destination, earlier, &options.output));
+        // The program may have long to run yet, so a failure is told now.
+        let has_failed = saved.inspect_err(|error| say(format_args!("{error:#}"))).is_err();
+        let status = watch.finish()?;
+        if i32::from(status) == 128 + libc::SIGSYS {
+            say("the program's seccomp filter may have killed it for a system call of the agent's");
+        }
+        Ok(if has_failed && status == 0 { OWN_FAILURE } else { status })
+    });
+    live.remove();
+    outcome
+}
 
-    if i32::from(status) == 128 + libc::SIGSYS {
-        say("the program's seccomp filter may have killed it for a system call of the agent's");
+/// Waits for the part of the run that was asked for, and returns its profile.
+fn observe(options: &Record, pid: u32, watch: &mut Watch, live: &LiveFile) -> Result<Profile> {
+    let mut earlier = None;
+    if let Some(delay) = options.delay {
+        if !watch.run_until(Some(Instant::now() + delay), live)? {
+            bail!("the program ended before --delay had passed, so there is no profile");
+        }
+        live.set(offset_of!(Header, window_start), now());
+        earlier = Some(live.words()?);
     }
+    let (started, started_ns) = (now(), date());
+    watch.run_until(options.duration.map(|duration| Instant::now() + duration), live)?;
+    let (words, ended) = (live.words()?, now());
+    live.set(offset_of!(Header, is_over), 1);
 
-    let nanoseconds = |time: Duration| time.as_nanos() as u64;
+    let arena = Arena::open(&words).ok_or(anyhow!("the program overwrote the recording"))?;
+    if let Some(earlier) = earlier.as_deref().and_then(Arena::open) {
+        collect::subtract(arena, earlier, started);
+    }
     let run = Run {
         command: options.command.iter().map(|word| names::text(word.as_bytes())).collect(),
-        exit_status: status.into(),
-        duration_ns: nanoseconds(start.elapsed()),
-        started_ns: date.duration_since(SystemTime::UNIX_EPOCH).map_or(0, nanoseconds),
-        period_ns,
-        recorder: concat!("lockprof ", env!("CARGO_PKG_VERSION")).into(),
+        exit_status: watch.status().unwrap_or(0).into(),
+        duration_ns: ended - started,
+        started_ns,
+        period_ns: options.period_ns(),
         ..Run::default()
     };
-    let recording = Recording {
-        run,
-        ended: ClockId::CLOCK_MONOTONIC.now().map_or(0, |now| nanoseconds(now.into())),
-        pid,
-        is_running: &child::is_running,
-        debug_directories: &options.debug_directories,
-    };
-    let earlier = if status == 0 { Earlier::Keep } else { Earlier::KeepAll };
-    let finish = || save(resolve(live, recording, &path)?, &destination, earlier, &options.output);
-    match finish() {
-        Ok(()) => Ok(status),
-        Err(error) => {
-            Err(Failure { status: if status == 0 { OWN_FAILURE } else { status }, error })
-        }
-    }
+    let (is_running, debug_directories) = (&child::is_running, &options.debug_directories);
+    saving::resolve(arena, Recording { run, ended, pid, is_running, debug_directories })
 }
 
 fn check(options: &Record, program: &Path) -> Result<Destination> {
@@ -108,66 +139,4 @@ fn choose_sampler(wanted: arguments::Sampler) -> Result<Sampler> {
     }
     say(format_args!("{refusal}, so work is sampled by a timer; blame and wait are unaffected"));
     Ok(Sampler::Timer)
-}
-
-fn resolve(live: LiveFile, recording: Recording, program: &Path) -> Result<Profile> {
-    let words = live.into_words()?;
-    let arena = Arena::open(&words).ok_or(anyhow!("the program overwrote the recording"))?;
-    let profile = collect(arena, recording);
-    if profile.threads.is_empty() {
-        bail!("the agent never started in {}, so there is no profile", program.display());
-    }
-    profile.check().map_err(|why| anyhow!("the program overwrote the recording: {why}"))?;
-    Ok(profile)
-}
-
-/// Puts a profile that has lost its place somewhere else, rather than waste the run.
-fn rescue(bytes: &[u8]) -> Option<PathBuf> {
-    [std::env::temp_dir(), "/var/tmp".into(), "/dev/shm".into()].iter().find_map(|directory| {
-        let file =
-            tempfile::Builder::new().prefix("lockprof-").suffix(".data").tempfile_in(directory);
-        let mut file = file.ok()?;
-        file.write_all(bytes).ok()?;
-        Some(file.keep().ok()?.1)
-    })
-}
-
-fn save(
-    mut profile: Profile,
-    destination: &Destination,
-    earlier: Earlier,
-    name: &Path,
-) -> Result<()> {
-    let mut bytes = Vec::new();
-    file::write(&profile, &mut bytes)?;
-    let old = destination.write(&bytes, earlier).map_err(|error| match rescue(&bytes) {
-        Some(path) => anyhow!("{error:#}; the profile is in {} instead", path.display()),
-        None => error,
-    })?;
-
-    for warning in profile.runs.iter().flat_map(|run| &run.warnings) {
-        say(format_args!("warning: {warning}"));
-    }
-    if let Some(old) = old.filter(|_| earlier == Earlier::KeepAll) {
-        say(format_args!(
-            "the program failed, so the earlier profile is kept as {}",
-            old.display()
-        ));
-    }
-    let conditions = Waits::Locks.narrow(&mut profile);
-    let effort = Effort::of(&profile);
-    let outcome = match effort.wait {
-        0 if conditions.ns > 0 => "no waiting for locks was seen".into(),
-        0 => "no waiting was seen".into(),
-        wait => {
-            let share = percent(wait as f64 / effort.total() as f64);
-            format!("{} of waiting, {share} of effort", duration(wait))
-        }
-    };
-    let input = match name.to_string_lossy() {
-        name if name == DEFAULT_PROFILE => String::new(),
-        name => format!(" -i {}", shell_words(&[name.into()])),
-    };
-    say(format_args!("wrote {} ({outcome}); see `lockprof report{input}`", name.display()));
-    Ok(())
 }

@@ -3,7 +3,7 @@
 use std::io::{self, Read, Write};
 
 use flate2::{Compression, read::GzDecoder, write::GzEncoder};
-use prost::Message;
+use prost::{Message, encoding};
 
 use super::Profile;
 
@@ -13,6 +13,8 @@ const HEADER_BYTES: usize = 24;
 pub const VERSION: u32 = 1;
 /// The limit on a profile's size, packed or unpacked.
 pub const MAX_PAYLOAD_BYTES: u64 = 1 << 30;
+/// The limit on the entries in all its lists together, which bounds the memory to read it.
+pub const MAX_ENTRIES: usize = 1 << 25;
 
 /// Each message completes a sentence that starts with the file's name.
 #[derive(Debug, thiserror::Error)]
@@ -31,6 +33,8 @@ pub enum ReadError {
     Damaged(&'static str),
     #[error("is larger than the limit of {} MiB", MAX_PAYLOAD_BYTES >> 20)]
     TooLarge,
+    #[error("has more than the limit of {MAX_ENTRIES} entries")]
+    TooManyEntries,
 }
 
 pub fn write(profile: &Profile, mut output: impl Write) -> io::Result<()> {
@@ -79,15 +83,51 @@ pub fn read(mut input: impl Read) -> Result<Profile, ReadError> {
     if crc32fast::hash(&payload) != checksum {
         return Err(ReadError::Damaged("its checksum does not match"));
     }
-    let message = read_up_to(GzDecoder::new(&payload[..]), MAX_PAYLOAD_BYTES + 1)
-        .map_err(|_| ReadError::Damaged("it does not unpack"))?;
-    if message.len() as u64 > MAX_PAYLOAD_BYTES {
-        return Err(ReadError::TooLarge);
-    }
+    let message = unpack(&payload)?;
     let profile =
         Profile::decode(&message[..]).map_err(|_| ReadError::Damaged("it does not decode"))?;
     profile.check().map_err(ReadError::Damaged)?;
     Ok(profile)
+}
+
+/// Unpacks entry by entry, so as to stop as soon as a limit is passed.
+fn unpack(payload: &[u8]) -> Result<Vec<u8>, ReadError> {
+    const STEP: u64 = 1 << 20;
+    // gzip ends with the length, modulo 4 GiB.
+    if payload
+        .last_chunk()
+        .is_some_and(|&end| u64::from(u32::from_le_bytes(end)) > MAX_PAYLOAD_BYTES)
+    {
+        return Err(ReadError::TooLarge);
+    }
+    let (mut decoder, mut message) = (GzDecoder::new(payload), Vec::new());
+    let (mut counted, mut entries) = (0, 0);
+    loop {
+        let read = decoder.by_ref().take(STEP).read_to_end(&mut message);
+        if read.map_err(|_| ReadError::Damaged("it does not unpack"))? == 0 {
+            return Ok(message);
+        }
+        while let Some((bytes, weight)) = first_field(&message[counted..]) {
+            (counted, entries) = (counted + bytes, entries + weight);
+        }
+        if message.len() as u64 > MAX_PAYLOAD_BYTES {
+            return Err(ReadError::TooLarge);
+        } else if entries > MAX_ENTRIES {
+            return Err(ReadError::TooManyEntries);
+        }
+    }
+}
+
+/// The length of the field that `bytes` start with, if it is all there, and how many entries it
+/// counts as. Runs and accounts hold lists of their own.
+fn first_field(bytes: &[u8]) -> Option<(usize, usize)> {
+    const RUNS: u32 = 1;
+    const ACCOUNTS: u32 = 9;
+    let mut rest = bytes;
+    let (tag, wire_type) = encoding::decode_key(&mut rest).ok()?;
+    encoding::skip_field(wire_type, tag, &mut rest, encoding::DecodeContext::default()).ok()?;
+    let length = bytes.len() - rest.len();
+    Some((length, 1 + if matches!(tag, RUNS | ACCOUNTS) { length / 16 } else { 0 }))
 }
 
 fn read_up_to(input: impl Read, limit: u64) -> io::Result<Vec<u8>> {

@@ -9,9 +9,11 @@
 //! writers never take a pointer or an index from it unchecked.
 
 mod arena;
+mod codes;
 mod records;
 
 pub use arena::{Arena, Entry, Id, Log, MAX_BYTES, PAGE_BYTES, Record, Word};
+pub use codes::*;
 pub use records::*;
 
 /// The environment variable that gives the agent the path of the live tables.

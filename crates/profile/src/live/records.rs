@@ -16,36 +16,13 @@ macro_rules! records {
     )*};
 }
 
-/// Defines an enumeration that is stored in a [`Word`].
-macro_rules! codes {
-    ($($(#[$doc:meta])* $name:ident { $($(#[$variant_doc:meta])* $variant:ident,)* })*) => {$(
-        $(#[$doc])*
-        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-        pub enum $name { $($(#[$variant_doc])* $variant,)* }
-
-        impl $name {
-            pub fn load(word: &Word) -> Option<Self> {
-                Self::from_code(word.get())
-            }
-
-            pub fn from_code(code: u64) -> Option<Self> {
-                [$(Self::$variant),*].get(code as usize).copied()
-            }
-
-            pub fn store(self, word: &Word) {
-                word.set(self as u64);
-            }
-        }
-    )*};
-}
-
 records! {
     /// Page 0: the recorder's settings and the few counters that all threads share.
     Header = 1 {
         magic: Word,
         /// Processor time between two samples of a thread.
         period: Word,
-        /// The [`Sampler`] to try first.
+        /// The [`super::Sampler`] to try first.
         sampler: Word,
         /// May exceed the number of pages that exist.
         pages_claimed: Word,
@@ -53,6 +30,15 @@ records! {
         dropped_records: Word,
         /// Waits for which the ledger had no room. They are timed, but reach no holder.
         unshifted_waits: Word,
+        /// Waiting for locks for which there was not even an account.
+        dropped_wait: Word,
+        /// The recorder's process, and when it started the program, also as time since the epoch.
+        recorder: Word,
+        started: Word,
+        date: Word,
+        /// When the part to be kept began, if not at the start, and whether it is over.
+        window_start: Word,
+        is_over: Word,
     }
 
     /// One program image: `fork` and `exec` each start a new one. The bytes are its name.
@@ -79,7 +65,7 @@ records! {
         /// How many threads this record stands for.
         count: Word,
         name: [Word; 2],
-        /// The [`Sampler`] in use.
+        /// The [`super::Sampler`] in use.
         sampler: Word,
         /// Processor time, user and kernel, as last read.
         cpu: Word,
@@ -89,6 +75,8 @@ records! {
         work: Word,
         /// The part of `cpu` that went on waiting or on the agent, and so is not work.
         not_work: Word,
+        /// The part of `work` for whose contexts there was no room.
+        dropped_work: Word,
         /// The wait in progress: when it began (or zero), its [`Account`] and its [`Tally`].
         waiting_since: Word,
         waiting_account: Word,
@@ -107,7 +95,7 @@ records! {
     /// A node of a calling-context tree. The parent is the caller, or zero at a root.
     Node = 5 {
         parent: Word,
-        /// A [`NodeKind`].
+        /// A [`super::NodeKind`].
         kind: Word,
         /// Zero for code outside every module, such as a just-in-time compiler's.
         module: Word,
@@ -118,7 +106,7 @@ records! {
     /// One static lock, or some heap locks that were first seen in the same context. Whatever a
     /// thread can wait for counts as a lock here. The bytes are the name that the program gave it.
     Lock = 6 {
-        /// A [`LockKind`].
+        /// A [`super::LockKind`].
         kind: Word,
         /// Where a static lock lives. A heap lock has no module, and the address of the first.
         module: Word,
@@ -160,6 +148,9 @@ records! {
         switched_cpu_bound: Word,
         /// The least that the holds which kept others waiting can have lasted.
         awaited_hold: Word,
+        /// The weights of the waits and of the blame for whose contexts there was no room.
+        dropped_wait: Word,
+        dropped_blame: Word,
         /// The latest acquisition that left others waiting: of which lock, and when.
         taken_address: Word,
         taken_at: Word,
@@ -170,7 +161,7 @@ records! {
     /// The sampled weight of one context.
     Tally = 8 {
         thread: Word,
-        /// A [`Metric`].
+        /// A [`super::Metric`].
         metric: Word,
         node: Word,
         /// Zero for work.
@@ -182,77 +173,39 @@ records! {
 
     /// A program that was started but that the agent cannot enter. The bytes are its path.
     Outsider = 9 {
-        /// An [`Obstacle`].
+        /// An [`super::Obstacle`].
         obstacle: Word,
+    }
+
+    /// The bytes are the words of the command, each followed by a zero.
+    Command = 10 {}
+}
+
+impl Thread {
+    /// The fields that only grow.
+    pub fn sums(&self) -> [&Word; 4] {
+        [&self.cpu, &self.work, &self.not_work, &self.dropped_work]
+    }
+}
+
+impl Account {
+    /// The fields that only grow.
+    pub fn sums(&self) -> impl Iterator<Item = &Word> {
+        let waiting =
+            [&self.wait, &self.blame, &self.handoff, &self.dropped_wait, &self.dropped_blame];
+        let counts = [&self.contended, &self.acquisitions, &self.waiters, &self.holds];
+        let holding = [
+            &self.hold,
+            &self.awaited_hold,
+            &self.switched_hold,
+            &self.switched_cpu,
+            &self.switched_cpu_bound,
+        ];
+        waiting.into_iter().chain(counts).chain(holding).chain(&self.waits)
     }
 }
 
 impl Header {
     /// Change the last byte with any change to the records.
     pub const MAGIC: u64 = u64::from_le_bytes(*b"lplive\0\x02");
-}
-
-codes! {
-    /// What interrupts a thread to sample it.
-    Sampler {
-        None,
-        Perf,
-        Timer,
-    }
-
-    NodeKind {
-        /// The address is the one after a call.
-        Return,
-        /// The address is that of an interrupted instruction.
-        Instruction,
-        /// The root of stacks that could not be followed to their thread's start.
-        Truncated,
-    }
-
-    LockKind {
-        Mutex,
-        Spin,
-        ReadWrite,
-        OmpCritical,
-        OmpLock,
-        /// One of the program's own, which it marks.
-        Marked,
-        Condition,
-        Barrier,
-        Semaphore,
-        OmpBarrier,
-        /// Only its waiters' stacks can tell what it is for.
-        Futex,
-    }
-
-    Metric {
-        Work,
-        Wait,
-        Blame,
-        /// Weighted in acquisitions, not nanoseconds.
-        Acquire,
-        /// Work inside a section, for the innermost lock.
-        Held,
-        /// The same work again, for each lock further out.
-        HeldOuter,
-        /// A share of the waiting for a lock that was going on during a sample.
-        Suspect,
-        /// The blame for a futex again, on the assumption that it is one thread's place in the
-        /// queue of a lock. It may be any thread's, and leaves out the hand-off along the queue.
-        Relayed,
-    }
-
-    /// Why the agent cannot be loaded into a program.
-    Obstacle {
-        Static,
-        /// Setuid, setgid or given capabilities.
-        Privileged,
-        Bits32,
-        OtherProcessor,
-        Musl,
-        /// It could not open the live tables.
-        OutOfReach,
-        /// Static, and linked with the agent of another release.
-        OtherAgent,
-    }
 }

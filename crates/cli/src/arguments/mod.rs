@@ -1,11 +1,14 @@
 //! The command line.
 
-use std::ffi::OsString;
+mod recording;
+
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use lockprof_analysis::tree::Naming;
 use lockprof_analysis::{Filters, Measure, waits};
+
+pub use recording::{LinkFlags, Record, Recover, Sampler};
 
 pub const DEFAULT_PROFILE: &str = "lockprof.data";
 
@@ -32,51 +35,10 @@ pub enum Command {
     Report(Report),
     /// Write a profile as a flamegraph or as folded stacks
     Export(Export),
+    /// Write the profile of a run whose recorder was killed
+    Recover(Recover),
     /// Print the linker flags that let a static program be recorded
     LinkFlags(LinkFlags),
-}
-
-#[derive(Args)]
-#[command(after_help = "Examples:
-  cc -static app.o -o app $(lockprof link-flags)
-  RUSTFLAGS=-Ctarget-feature=+crt-static cargo rustc --target x86_64-unknown-linux-gnu \\
-      -- -C link-args=\"$(lockprof link-flags)\"")]
-pub struct LinkFlags {
-    /// Also for a program that uses OpenMP, through libgomp
-    #[arg(long)]
-    pub openmp: bool,
-}
-
-#[derive(Args)]
-pub struct Record {
-    /// Where to write the profile; an earlier one is kept as FILE.old
-    #[arg(short, long, value_name = "FILE", default_value = DEFAULT_PROFILE)]
-    pub output: PathBuf,
-    /// Samples of work per second of a thread's processor time
-    // Not a round number, so that it does not keep step with a program's own timers.
-    #[arg(short = 'F', long, value_name = "HZ", default_value_t = 249)]
-    #[arg(value_parser = clap::value_parser!(u64).range(1..=10_000))]
-    pub frequency: u64,
-    /// What takes the samples
-    #[arg(long, value_enum, default_value_t)]
-    pub sampler: Sampler,
-    /// Also look here for separate debug files (repeatable)
-    #[arg(long = "debug-dir", value_name = "DIR")]
-    pub debug_directories: Vec<PathBuf>,
-    /// The program and its arguments
-    #[arg(required = true, trailing_var_arg = true)]
-    pub command: Vec<OsString>,
-}
-
-#[derive(Clone, Copy, Default, PartialEq, ValueEnum)]
-pub enum Sampler {
-    /// Perf events where the kernel allows them, or else the timer
-    #[default]
-    Auto,
-    /// Perf events, or stop before the program runs
-    Perf,
-    /// A timer on each thread's processor time
-    Timer,
 }
 
 #[derive(Args)]

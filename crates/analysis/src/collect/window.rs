@@ -1,0 +1,55 @@
+//! Keeping only the part of a recording that came after some moment.
+
+use lockprof_profile::live::{Account, Arena, Tally, Thread, Word};
+
+fn reduce(word: &Word, by: u64) {
+    word.set(word.get().saturating_sub(by));
+}
+
+/// Takes out of `tables` all that was in `earlier`, a copy of them from the time `start`.
+pub fn subtract(tables: Arena, earlier: Arena, start: u64) {
+    let less = |now: &Word, then: &Word| reduce(now, then.get());
+    less(&tables.header().dropped_wait, &earlier.header().dropped_wait);
+    for then in earlier.records::<Tally>() {
+        tables.get(then.id).inspect(|now| less(&now.weight, &then.weight));
+    }
+    for then in earlier.records::<Account>() {
+        let Some(now) = tables.get(then.id) else { continue };
+        now.sums().zip(then.sums()).for_each(|(now, then)| less(now, then));
+        // The longest wait may have been an earlier one, and the histogram bounds the rest.
+        let class = now.waits.iter().rposition(|count| count.get() > 0);
+        let bound = class.map_or(0, |class| match class + 1 {
+            lockprof_profile::WAIT_CLASSES => u64::MAX,
+            above => 100 * 10u64.pow(above as u32),
+        });
+        now.longest_wait.set(now.longest_wait.get().min(bound));
+    }
+    for then in earlier.records::<Thread>() {
+        let Some(now) = tables.get(then.id) else { continue };
+        now.sums().into_iter().zip(then.sums()).for_each(|(now, then)| less(now, then));
+        cut_wait(tables, &now, &then, start);
+    }
+    for account in tables.records::<Account>() {
+        account.longest_wait.set(account.longest_wait.get().min(account.wait.get()));
+    }
+}
+
+/// A wait that was under way counts from `start`.
+fn cut_wait(tables: Arena, now: &Thread, then: &Thread, start: u64) {
+    let since = then.waiting_since.get();
+    if since == 0 {
+        return;
+    }
+    if now.waiting_since.get() == since {
+        return now.waiting_since.set(start.max(since));
+    }
+    let before = start.saturating_sub(since);
+    then.waiting_account
+        .id::<Account>()
+        .and_then(|id| tables.get(id))
+        .inspect(|account| reduce(&account.wait, before));
+    then.waiting_tally
+        .id::<Tally>()
+        .and_then(|id| tables.get(id))
+        .inspect(|tally| reduce(&tally.weight, before));
+}

@@ -1,0 +1,99 @@
+//! The options of the commands that make a profile.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Args, ValueEnum};
+
+use super::DEFAULT_PROFILE;
+
+const MAX_TABLE_MIB: u64 = lockprof_profile::live::MAX_BYTES as u64 >> 20;
+const MAX_SECONDS: f64 = 1e9;
+
+#[derive(Args)]
+pub struct Record {
+    /// Where to write the profile; an earlier one is kept as FILE.old
+    #[arg(short, long, value_name = "FILE", default_value = DEFAULT_PROFILE)]
+    pub output: PathBuf,
+    /// Samples of work per second of a thread's processor time
+    // Not a round number, so that it does not keep step with a program's own timers.
+    #[arg(short = 'F', long, value_name = "HZ", default_value_t = 249)]
+    #[arg(value_parser = clap::value_parser!(u64).range(1..=10_000))]
+    pub frequency: u64,
+    /// What takes the samples
+    #[arg(long, value_enum, default_value_t)]
+    pub sampler: Sampler,
+    /// Also look here for separate debug files (repeatable)
+    #[arg(long = "debug-dir", value_name = "DIR")]
+    pub debug_directories: Vec<PathBuf>,
+    /// Leave out the start of the run: seconds, or a time such as 500ms or 2m
+    #[arg(long, value_name = "TIME", value_parser = time)]
+    pub delay: Option<Duration>,
+    /// Write the profile after this much has been recorded, and let the program run on
+    #[arg(long, value_name = "TIME", value_parser = positive_time)]
+    pub duration: Option<Duration>,
+    /// How long to go on recording processes that outlive the command
+    #[arg(long, value_name = "TIME", value_parser = time, default_value = "5")]
+    pub linger: Duration,
+    /// The most memory for contexts and counters, which is taken as it is needed
+    #[arg(long, value_name = "MIB", default_value_t = MAX_TABLE_MIB)]
+    #[arg(value_parser = clap::value_parser!(u64).range(1..=MAX_TABLE_MIB))]
+    pub table_size: u64,
+    /// The program and its arguments
+    #[arg(required = true, trailing_var_arg = true)]
+    pub command: Vec<OsString>,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, ValueEnum)]
+pub enum Sampler {
+    /// Perf events where the kernel allows them, or else the timer
+    #[default]
+    Auto,
+    /// Perf events, or stop before the program runs
+    Perf,
+    /// A timer on each thread's processor time
+    Timer,
+}
+
+impl Record {
+    pub fn period_ns(&self) -> u64 {
+        1_000_000_000 / self.frequency
+    }
+}
+
+#[derive(Args)]
+pub struct Recover {
+    /// The recording's lockprof-live-* file [default: the newest that has lost its recorder]
+    pub tables: Option<PathBuf>,
+    /// Where to write the profile; an earlier one is kept as FILE.old
+    #[arg(short, long, value_name = "FILE", default_value = DEFAULT_PROFILE)]
+    pub output: PathBuf,
+    /// Also look here for separate debug files (repeatable)
+    #[arg(long = "debug-dir", value_name = "DIR")]
+    pub debug_directories: Vec<PathBuf>,
+}
+
+#[derive(Args)]
+#[command(after_help = "Examples:
+  cc -static app.o -o app $(lockprof link-flags)
+  RUSTFLAGS=-Ctarget-feature=+crt-static cargo rustc --target x86_64-unknown-linux-gnu \\
+      -- -C link-args=\"$(lockprof link-flags)\"")]
+pub struct LinkFlags {
+    /// Also for a program that uses OpenMP, through libgomp
+    #[arg(long)]
+    pub openmp: bool,
+}
+
+fn time(text: &str) -> Result<Duration, &'static str> {
+    let units = [("ms", 1e-3), ("s", 1.0), ("m", 60.0), ("h", 3600.0), ("", 1.0)];
+    let seconds =
+        |(unit, scale): (&str, f64)| Some(text.strip_suffix(unit)?.parse::<f64>().ok()? * scale);
+    let seconds =
+        units.into_iter().find_map(seconds).filter(|seconds| (0.0..=MAX_SECONDS).contains(seconds));
+    seconds.map(Duration::from_secs_f64).ok_or("give seconds, or a time such as 500ms, 2m or 1h")
+}
+
+fn positive_time(text: &str) -> Result<Duration, &'static str> {
+    Some(time(text)?).filter(|time| !time.is_zero()).ok_or("give a time above zero")
+}

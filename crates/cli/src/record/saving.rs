@@ -1,0 +1,82 @@
+//! From the live tables to a file, and a word on what it holds.
+
+use std::io::Write;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, anyhow, bail};
+use lockprof_analysis::Effort;
+use lockprof_analysis::collect::{Recording, collect};
+use lockprof_analysis::waits::Waits;
+use lockprof_profile::file::{self, Profile};
+use lockprof_profile::live::Arena;
+
+use crate::arguments::DEFAULT_PROFILE;
+use crate::destination::{Destination, Earlier};
+use crate::text::{duration, percent, say, shell_words};
+
+pub fn resolve(arena: Arena, mut recording: Recording) -> Result<Profile> {
+    recording.run.recorder = concat!("lockprof ", env!("CARGO_PKG_VERSION")).into();
+    let program = recording.run.command.first().cloned().unwrap_or_default();
+    let profile = collect(arena, recording);
+    if profile.threads.is_empty() {
+        match arena.header().dropped_records.get() {
+            0 => bail!("the agent never started in {program}, so there is no profile"),
+            _ => bail!(
+                "there was no room to record {program}; free some space in /dev/shm or TMPDIR"
+            ),
+        }
+    }
+    profile.check().map_err(|why| anyhow!("the program overwrote the recording: {why}"))?;
+    Ok(profile)
+}
+
+/// Puts a profile that has lost its place somewhere else, rather than waste the run.
+fn rescue(bytes: &[u8]) -> Option<PathBuf> {
+    [std::env::temp_dir(), "/var/tmp".into(), "/dev/shm".into()].iter().find_map(|directory| {
+        let file =
+            tempfile::Builder::new().prefix("lockprof-").suffix(".data").tempfile_in(directory);
+        let mut file = file.ok()?;
+        file.write_all(bytes).ok()?;
+        Some(file.keep().ok()?.1)
+    })
+}
+
+pub fn save(
+    mut profile: Profile,
+    destination: &Destination,
+    earlier: Earlier,
+    name: &Path,
+) -> Result<()> {
+    let mut bytes = Vec::new();
+    file::write(&profile, &mut bytes)?;
+    let old = destination.write(&bytes, earlier).map_err(|error| match rescue(&bytes) {
+        Some(path) => anyhow!("{error:#}; the profile is in {} instead", path.display()),
+        None => error,
+    })?;
+
+    for warning in profile.runs.iter().flat_map(|run| &run.warnings) {
+        say(format_args!("warning: {warning}"));
+    }
+    if let Some(old) = old.filter(|_| earlier == Earlier::KeepAll) {
+        say(format_args!(
+            "the program failed, so the earlier profile is kept as {}",
+            old.display()
+        ));
+    }
+    let conditions = Waits::Locks.narrow(&mut profile);
+    let effort = Effort::of(&profile);
+    let outcome = match effort.wait {
+        0 if conditions.ns > 0 => "no waiting for locks was seen".into(),
+        0 => "no waiting was seen".into(),
+        wait => {
+            let share = percent(wait as f64 / effort.total() as f64);
+            format!("{} of waiting, {share} of effort", duration(wait))
+        }
+    };
+    let input = match name.to_string_lossy() {
+        name if name == DEFAULT_PROFILE => String::new(),
+        name => format!(" -i {}", shell_words(&[name.into()])),
+    };
+    say(format_args!("wrote {} ({outcome}); see `lockprof report{input}`", name.display()));
+    Ok(())
+}

@@ -1,0 +1,91 @@
+//! The enumerations in the live tables.
+
+use super::Word;
+
+/// Defines an enumeration that is stored in a [`Word`].
+macro_rules! codes {
+    ($($(#[$doc:meta])* $name:ident { $($(#[$variant_doc:meta])* $variant:ident,)* })*) => {$(
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+        pub enum $name { $($(#[$variant_doc])* $variant,)* }
+
+        impl $name {
+            pub fn load(word: &Word) -> Option<Self> {
+                Self::from_code(word.get())
+            }
+
+            pub fn from_code(code: u64) -> Option<Self> {
+                [$(Self::$variant),*].get(code as usize).copied()
+            }
+
+            pub fn store(self, word: &Word) {
+                word.set(self as u64);
+            }
+        }
+    )*};
+}
+
+codes! {
+    /// What interrupts a thread to sample it.
+    Sampler {
+        None,
+        Perf,
+        Timer,
+    }
+
+    NodeKind {
+        /// The address is the one after a call.
+        Return,
+        /// The address is that of an interrupted instruction.
+        Instruction,
+        /// The root of stacks that could not be followed to their thread's start.
+        Truncated,
+    }
+
+    LockKind {
+        Mutex,
+        Spin,
+        ReadWrite,
+        OmpCritical,
+        OmpLock,
+        /// One of the program's own, which it marks.
+        Marked,
+        Condition,
+        Barrier,
+        Semaphore,
+        OmpBarrier,
+        /// Only its waiters' stacks can tell what it is for.
+        Futex,
+    }
+
+    Metric {
+        Work,
+        Wait,
+        Blame,
+        /// Weighted in acquisitions, not nanoseconds.
+        Acquire,
+        /// Work inside a section, for the innermost lock.
+        Held,
+        /// The same work again, for each lock further out.
+        HeldOuter,
+        /// A share of the waiting for a lock that was going on during a sample.
+        Suspect,
+        /// The blame for a futex again, on the assumption that it is one thread's place in the
+        /// queue of a lock. It may be any thread's, and leaves out the hand-off along the queue.
+        Relayed,
+    }
+
+    /// Why the agent cannot be loaded into a program.
+    Obstacle {
+        Static,
+        /// Setuid, setgid or given capabilities.
+        Privileged,
+        Bits32,
+        OtherProcessor,
+        Musl,
+        /// It could not open the live tables.
+        OutOfReach,
+        /// Static, and linked with the agent of another release.
+        OtherAgent,
+    }
+}

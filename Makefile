@@ -3,9 +3,9 @@ TARGET := $(or $(CARGO_TARGET_DIR),target)
 LOCKPROF := $(TARGET)/release/lockprof
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 PACKAGE := lockprof-$(VERSION)-x86_64-linux-gnu
-NATIVE := $(wildcard fixtures/*.c fixtures/*.cpp)
+NATIVE := $(wildcard fixtures/*.c fixtures/*.cpp fixtures/hazards/*.c*)
 
-.PHONY: build demo test test-apps test-install bench lint dist clean
+.PHONY: build demo test test-apps test-install soak bench lint dist clean
 
 build:
 	$(CARGO) build --locked --release -p lockprof
@@ -26,6 +26,9 @@ test-apps:
 test-install: dist
 	.ci/test-install dist/$(PACKAGE).tar.gz
 
+soak:
+	SOAK_ROUNDS=$(or $(ROUNDS),50) $(CARGO) test --locked --workspace --test hazards --test fuzz
+
 bench:
 	$(CARGO) bench --locked -p lockprof --bench overhead -- $(ROWS)
 
@@ -34,7 +37,7 @@ lint:
 	$(CARGO) clippy --locked --all-targets -- -D warnings
 	rustfmt --check --edition 2024 fixtures/*.rs fixtures/rust/src/main.rs
 	$(CARGO) clippy --locked --manifest-path fixtures/rust/Cargo.toml --target-dir "$(TARGET)" -- -D warnings
-	clang-format --dry-run --Werror $(NATIVE) fixtures/*.h crates/sync/include/*.h
+	clang-format --dry-run --Werror $(NATIVE) fixtures/*.h fixtures/hazards/*.h crates/sync/include/*.h
 	cppcheck --quiet --error-exitcode=1 --inline-suppr -UWITH_ABSEIL --enable=warning,performance,portability $(NATIVE)
 	shellcheck .ci/*
 

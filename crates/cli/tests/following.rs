@@ -9,7 +9,7 @@ use std::process::Stdio;
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::{Pid, geteuid};
-use support::{Bench, LOCKPROF, MS, Truth, assert_near, find, run};
+use support::{Bench, LOCKPROF, Truth, assert_near, find, run};
 
 #[test]
 fn plug_ins_forks_and_new_programs_land_in_one_profile() {
@@ -22,27 +22,18 @@ fn plug_ins_forks_and_new_programs_land_in_one_profile() {
 }
 
 #[test]
-fn statuses_cancellation_signals_and_descriptors_are_unchanged() {
-    let bench = Bench::with("unharmed.c");
-    let plain = Truth(bench.run("./app", &[]).ok());
-    for sampler in ["auto", "timer"] {
-        let truth = bench.record(&["--sampler", sampler, "-F", "2000", "--", "./app"]);
-        assert_eq!(truth.by_context("descriptor"), plain.by_context("descriptor"));
-        bench.blame().assert_blames(&truth, &["planted"]);
-    }
-}
-
-#[test]
-fn small_coroutine_and_alternate_stacks_are_not_overrun() {
-    let bench = Bench::new();
-    // Lazy binding would need more stack than the agent is allowed.
-    bench.build("small_stacks.c", "app", &["-Wl,-z,now"]);
-    bench.run("./app", &[]).ok();
-    for sampler in ["auto", "timer"] {
-        let truth = bench.record(&["--sampler", sampler, "-F", "2000", "--", "./app"]);
-        bench.blame().assert_blames(&truth, &["planted"]);
-        let work = bench.folded(&["--metric", "work"]);
-        assert!(work.under("in_thread") > 0 && work.under("in_coroutine") > 0, "{work:?}");
+fn small_and_coroutine_stacks_and_threads_that_block_everything_are_still_sampled() {
+    for (source, functions) in [
+        ("small_stacks.c", &["in_thread", "in_coroutine"][..]),
+        ("resets_handlers.c", &["still_sampled"]),
+    ] {
+        let bench = support::hazards::built(source, &[]);
+        for sampler in ["auto", "timer"] {
+            let truth = bench.record(&["--sampler", sampler, "-F", "2000", "--", "./app"]);
+            bench.blame().assert_blames(&truth, &["planted"]);
+            let work = bench.folded(&["--metric", "work"]);
+            assert!(functions.iter().all(|function| work.under(function) > 0), "{work:?}");
+        }
     }
 }
 
@@ -72,19 +63,6 @@ fn a_free_lock_takes_no_system_call_and_no_clock_reading() {
     let locks = bench.json(&["--locks"]);
     assert_eq!(locks["locks"].as_array().unwrap().len(), 2, "{locks:#}");
     assert!(bench.report(&[]).starts_with("No contention"));
-}
-
-#[test]
-fn a_killed_program_keeps_its_profile_and_its_open_wait() {
-    let bench = Bench::with("dies.c");
-    for signal in [libc::SIGKILL, libc::SIGTERM] {
-        let ran = bench.lockprof(&["record", "--", "./app", &signal.to_string()]);
-        assert_eq!(ran.status, Some(128 + signal));
-        let blame = bench.blame();
-        blame.assert_blames(&Truth(ran.stdout), &["planted"]);
-        assert!(blame.under("[unattributed]") > 50 * MS, "{blame:?}");
-        assert!(bench.report(&["--flat"]).contains("warning: waits that had not ended"));
-    }
 }
 
 #[test]

@@ -3,6 +3,7 @@
 #![allow(dead_code, reason = "each test program uses its own part")]
 
 pub mod checks;
+pub mod hazards;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};

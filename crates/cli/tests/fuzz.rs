@@ -1,0 +1,74 @@
+//! Damaged profiles and live tables, from seeds. `make soak` tries many more.
+
+mod support;
+
+use lockprof_profile::file::{self, Profile};
+use proptest::prelude::*;
+use proptest::test_runner::{RngSeed, TestRunner};
+use prost::Message;
+use support::{Bench, Ran, fixture, hazards};
+
+const VIEWS: [&[&str]; 8] = [
+    &["report"],
+    &["report", "--json", "--waits", "all"],
+    &["report", "--top-down", "--metric", "suspect"],
+    &["report", "--bottom-up", "--metric", "wait"],
+    &["report", "--locks", "--waits", "all"],
+    &["report", "--threads", "--metric", "held"],
+    &["export", "flamegraph"],
+    &["export", "folded", "-i", "lockprof.data", "-i", "lockprof.data"],
+];
+
+/// It worked, or failed with `status` and said why.
+#[track_caller]
+fn assert_calm(ran: &Ran, status: i32) {
+    let said_why = ran.status == Some(status) && !ran.stderr.is_empty();
+    assert!(ran.status == Some(0) || said_why, "{ran:#?}");
+    assert!(ran.stderr.lines().all(|line| line.starts_with("lockprof: ")), "{ran:#?}");
+}
+
+#[test]
+fn a_profile_that_passes_its_checksum_may_still_hold_anything() {
+    let stored = std::fs::File::open(fixture("../crates/cli/tests/profiles/version-1-open.data"));
+    let message = file::read(stored.unwrap()).unwrap().encode_to_vec();
+    let (bench, opened) = (Bench::new(), std::cell::Cell::new(0));
+    let cases = 400 * hazards::rounds() as u32;
+    let config = ProptestConfig {
+        cases,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..Default::default()
+    };
+    let changes = prop::collection::vec((0..message.len(), any::<u8>()), 1..4);
+    let outcome = TestRunner::new(config).run(&(changes, 0..VIEWS.len()), |(changes, view)| {
+        let mut message = message.clone();
+        changes.into_iter().for_each(|(at, byte)| message[at] = byte);
+        if let Ok(profile) = Profile::decode(&message[..]) {
+            file::write(&profile, std::fs::File::create(bench.path("lockprof.data")).unwrap())
+                .unwrap();
+            let ran = bench.lockprof(VIEWS[view]);
+            assert_calm(&ran, 1);
+            opened.set(opened.get() + u32::from(ran.status == Some(0)));
+        }
+        Ok(())
+    });
+    outcome.unwrap();
+    assert!(opened.get() > cases / 20, "only {} got past the reader", opened.get());
+}
+
+#[test]
+fn a_program_that_scribbles_on_the_tables_is_unharmed_and_so_is_the_recorder() {
+    let (bench, mut written) = (Bench::with("scribble.c"), 0);
+    let seeds = 24 * hazards::rounds();
+    for seed in 0..seeds {
+        let ran =
+            bench.lockprof(&["record", "-F", "5000", "--linger=0", "./app", &seed.to_string()]);
+        assert_calm(&ran, 125);
+        assert_eq!(ran.stdout, "result uses 600\n", "seed {seed}");
+        if ran.status == Some(0) {
+            bench.lockprof(VIEWS[seed % VIEWS.len()]).ok();
+            written += 1;
+        }
+    }
+    assert!(written > seeds / 2);
+}

@@ -20,8 +20,10 @@ test:
 	$(CARGO) test --locked --workspace
 
 test-apps:
-	.ci/debian sysbench pigz rocksdb-tools pkg-config libglib2.0-dev libabsl-dev
-	$(CARGO) test --locked --workspace --test apps -- --nocapture --test-threads 1
+	.ci/debian sysbench pigz rocksdb-tools pkg-config libglib2.0-dev libabsl-dev \
+		memcached x264 xz-utils zstd python3 nodejs default-jdk-headless golang-go \
+		libjemalloc-dev libgoogle-perftools-dev util-linux mount
+	$(CARGO) test --locked --workspace --test apps --test hosts -- --nocapture --test-threads 1
 
 test-install: dist
 	.ci/test-install dist/$(PACKAGE).tar.gz
@@ -40,6 +42,11 @@ lint:
 	clang-format --dry-run --Werror $(NATIVE) fixtures/*.h fixtures/hazards/*.h crates/sync/include/*.h
 	cppcheck --quiet --error-exitcode=1 --inline-suppr -UWITH_ABSEIL --enable=warning,performance,portability $(NATIVE)
 	shellcheck .ci/*
+	flake8 fixtures/languages
+	mypy --strict --cache-dir "$(TARGET)/mypy" fixtures/languages/count.py
+	eslint fixtures/languages/count.js
+	javac -Xlint -Werror -d "$(TARGET)/java" fixtures/languages/Count.java
+	test -z "$$(gofmt -l fixtures/languages)" && GOCACHE="$(abspath $(TARGET))/go" go vet fixtures/languages/count.go
 
 dist: build
 	rm -rf dist/$(PACKAGE)

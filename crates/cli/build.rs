@@ -131,7 +131,7 @@ fn make_object(archive: &Path, script: &Path, library: &Path, out: &Path) {
         &run(linker.args(hooks.iter().flat_map(|hook| ["-u", hook]))),
     );
 
-    hooks.retain(|hook| hook != MARK);
+    hooks.retain(|hook| hook != MARK && !hook.starts_with("__asan_"));
     let mut objcopy = Command::new("objcopy");
     objcopy.args(["--strip-debug", "-R", ".group", "-R", ".llvm*", "-G", MARK]).arg(&object);
     for hook in &hooks {

@@ -11,7 +11,7 @@
 compile_error!("lockprof needs x86-64 Linux with glibc");
 
 #[macro_use]
-#[path = "x86_64.rs"]
+#[path = "x86_64/mod.rs"]
 mod arch;
 
 mod address;

@@ -37,8 +37,9 @@ pub struct Local {
     pub activity: Cell<Activity>,
     /// Whether the thread's table is borrowed; see [`crate::thread::record`].
     pub busy: Cell<bool>,
-    /// Whether the program believes that it has blocked the sampling signal.
-    pub blocks_signal: Cell<bool>,
+    /// If the program believes that it has blocked the sampling signal, the mask that it believes
+    /// in. Otherwise zero.
+    pub believed_mask: Cell<u64>,
     pub tid: Cell<u32>,
     pub source: Cell<Source>,
     pub signal_stack: Cell<signal_stack::State>,

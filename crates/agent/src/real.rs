@@ -10,6 +10,7 @@ use libc::{
 };
 
 use crate::arch::CONDITION_VERSION;
+use crate::unwind;
 
 /// A null-terminated array of C strings.
 pub type Strings = *const *const c_char;
@@ -17,12 +18,19 @@ pub type Strings = *const *const c_char;
 /// `linked` is the function's address in a static program.
 #[cold]
 fn look_up(slot: &AtomicPtr<c_void>, linked: usize, name: &str, version: Option<&CStr>) {
+    let name = name.as_ptr().cast();
     // SAFETY: the macro ends each name with a zero.
-    let address = unsafe {
-        match version {
-            _ if linked != 0 => linked as *mut c_void,
-            Some(version) => libc::dlvsym(libc::RTLD_NEXT, name.as_ptr().cast(), version.as_ptr()),
-            None => libc::dlsym(libc::RTLD_NEXT, name.as_ptr().cast()),
+    let next = || unsafe { libc::dlsym(libc::RTLD_NEXT, name) };
+    let address = match version {
+        _ if linked != 0 => linked as *mut c_void,
+        None => next(),
+        // By version alone, this would pass over a library between us and glibc, as a sanitizer is.
+        // By name alone, it may find glibc's old form.
+        Some(version) => {
+            // SAFETY: as above.
+            let (any, exact) =
+                (next(), unsafe { libc::dlvsym(libc::RTLD_NEXT, name, version.as_ptr()) });
+            if unwind::identity(any as u64) == unwind::identity(exact as u64) { exact } else { any }
         }
     };
     // Relaxed: racing threads store the same address of code that is already loaded.

@@ -6,15 +6,15 @@
 
 use std::ffi::{c_int, c_void};
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
 use libc::{sigaction, siginfo_t, sigset_t, ucontext_t};
 use portable_atomic::AtomicU128;
 
 use crate::local::Local;
-use crate::real;
 use crate::sampler::{self, Source};
 use crate::sys::{self, syscall};
+use crate::{real, unwind};
 
 /// Ignored by default, so one that is pending across `exec` kills nothing; and not queued, so
 /// blocked ones do not pile up.
@@ -25,6 +25,9 @@ const BIT: u64 = 1 << (SIGNAL - 1);
 // behind them is no worse than a signal that came a moment sooner.
 static PROGRAM_HANDLER: AtomicU128 = AtomicU128::new(0);
 static PROGRAM_MASK: AtomicU64 = AtomicU64::new(0);
+/// A signal that comes while a sample is pending is lost. Go pre-empts with this one and would wait
+/// for it for ever, but expects spurious ones. So its handler is called after every sample.
+static IS_GO: AtomicBool = AtomicBool::new(false);
 static RESTORER: AtomicUsize = AtomicUsize::new(0);
 
 /// The 64 signals that the kernel has, out of glibc's larger set.
@@ -70,6 +73,8 @@ pub fn program_action() -> sigaction {
 }
 
 pub fn set_program_action(mut new: sigaction) {
+    let module = unwind::image(new.sa_sigaction as u64);
+    IS_GO.store(module.and_then(|module| module.export(c"_cgo_topofstack")).is_some(), Relaxed);
     PROGRAM_MASK.store(*bits(&mut new.sa_mask), Relaxed);
     PROGRAM_HANDLER.store((new.sa_flags as u128) << 64 | new.sa_sigaction as u128, Relaxed);
     let flags = if new.sa_sigaction > libc::SIG_IGN { new.sa_flags } else { libc::SA_RESTART };
@@ -77,18 +82,35 @@ pub fn set_program_action(mut new: sigaction) {
     RESTORER.store(ours.sa_restorer.map_or(0, |restorer| restorer as usize), Relaxed);
 }
 
+fn current_mask() -> u64 {
+    sys::mask_signals(libc::SIG_BLOCK, 0)
+}
+
+/// Whether the program has the signal blocked, given the kernel's `mask`.
+///
+/// The mask can change out of sight, by `siglongjmp` or by a raw system call such as Go's. If most
+/// of the signals that were blocked along with ours no longer are, then nor is ours.
+fn is_blocked(mask: impl FnOnce() -> u64) -> bool {
+    let believed = &Local::get().believed_mask;
+    let others = believed.get() & !BIT;
+    if others != 0 && 2 * (others & mask()).count_ones() < others.count_ones() {
+        believed.set(0);
+    }
+    believed.get() != 0
+}
+
 /// Takes over a block on the signal that the calling thread inherited.
 pub fn unblock_for_sampling() {
-    let local = Local::get();
-    if local.source.get() != Source::None && sys::mask_signals(libc::SIG_BLOCK, 0) & BIT != 0 {
-        local.blocks_signal.set(true);
+    let (local, mask) = (Local::get(), current_mask());
+    if local.source.get() != Source::None && mask & BIT != 0 {
+        local.believed_mask.set(mask);
         sys::mask_signals(libc::SIG_UNBLOCK, BIT);
     }
 }
 
 /// Runs `create` under the mask that the program believes in, for a new thread or program to inherit.
 pub fn with_program_mask<T>(create: impl FnOnce() -> T) -> T {
-    let old = Local::get().blocks_signal.get().then(|| sys::mask_signals(libc::SIG_BLOCK, BIT));
+    let old = is_blocked(current_mask).then(|| sys::mask_signals(libc::SIG_BLOCK, BIT));
     let result = create();
     old.map(|old| sys::mask_signals(libc::SIG_SETMASK, old));
     result
@@ -108,15 +130,17 @@ pub unsafe fn change_mask(
     let sampled = local.source.get() != Source::None;
     // SAFETY: the caller's promise. It is a copy, since `new` and `old` may be the same.
     let mut request = unsafe { new.as_ref().copied() };
-    let was_blocked = local.blocks_signal.get();
+    let was_blocked = is_blocked(current_mask);
     if let Some(set) = request.as_mut().map(bits) {
-        let named = *set & BIT != 0;
-        local.blocks_signal.set(match how {
-            libc::SIG_BLOCK => was_blocked || named && sampled,
-            libc::SIG_UNBLOCK => was_blocked && !named,
-            libc::SIG_SETMASK => named && sampled,
-            _ => was_blocked,
-        });
+        let before = local.believed_mask.get();
+        let after = match how {
+            libc::SIG_BLOCK if sampled => before | *set,
+            libc::SIG_UNBLOCK => before & !*set,
+            libc::SIG_SETMASK if sampled => *set,
+            libc::SIG_SETMASK => 0,
+            _ => before,
+        };
+        local.believed_mask.set(if after & BIT != 0 { after } else { 0 });
         if sampled && how != libc::SIG_UNBLOCK {
             *set &= !BIT;
         }
@@ -133,8 +157,13 @@ extern "C" fn handle(_: c_int, info: *mut siginfo_t, context: *mut c_void) {
     // SAFETY: the kernel passes these to a handler with `SA_SIGINFO`.
     let (info, context) = unsafe { (&mut *info, &mut *context.cast::<ucontext_t>()) };
     match sampler::periods(info) {
-        Some(periods) => sampler::sample(periods, context),
-        None if Local::get().blocks_signal.get() => defer(info, context),
+        Some(periods) => {
+            sampler::sample(periods, context);
+            if IS_GO.load(Relaxed) {
+                deliver(info, context);
+            }
+        }
+        None if is_blocked(|| *bits(&mut context.uc_sigmask)) => defer(info, context),
         None => deliver(info, context),
     }
 }
@@ -144,7 +173,7 @@ extern "C" fn handle(_: c_int, info: *mut siginfo_t, context: *mut c_void) {
 #[inline(never)]
 fn defer(info: &siginfo_t, context: &mut ucontext_t) {
     sampler::stop();
-    Local::get().blocks_signal.set(false);
+    Local::get().believed_mask.set(0);
     *bits(&mut context.uc_sigmask) |= BIT;
     let (pid, details) = (sys::pid(), std::ptr::from_ref(info));
     // SAFETY: `details` points to a `siginfo_t`. Only the main thread may pass them all on.

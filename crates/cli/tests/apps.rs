@@ -2,6 +2,12 @@
 
 mod support;
 
+use std::io::{BufRead, BufReader, Write};
+use std::net::TcpStream;
+use std::process::Stdio;
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use support::checks::assert_slow_holder_is_blamed;
 use support::{Bench, LOCKPROF, fixture, number, run};
 
@@ -52,17 +58,120 @@ fn sysbench_mutex() {
     support::assert_near(number(&busiest.unwrap()["acquisitions"]), 8 * 100_000, 3.0, &locks);
 }
 
+/// Runs `command` plain and recorded, and compares what it writes.
+fn check_output(bench: &Bench, command: &str) {
+    let words: Vec<_> = command.split(' ').collect();
+    let output = |name| std::fs::File::create(bench.path(name)).unwrap();
+    run(bench.command(words[0], &words[1..]).stdout(output("plain"))).ok();
+    run(bench
+        .command("timeout", &["--signal=KILL", "120", LOCKPROF, "record", "-F", "2000"])
+        .args(words)
+        .stdout(output("recorded")))
+    .ok();
+    assert_ne!(bench.path("plain").metadata().unwrap().len(), 0);
+    bench.run("cmp", &["plain", "recorded"]).ok();
+    bench.blame();
+    assert!(bench.json(&["--threads"])["threads"].as_array().unwrap().len() > 2);
+}
+
 #[test]
-fn pigz() {
+fn compressors_and_an_encoder() {
     let bench = Bench::new();
     let text: String =
-        (0..4_000_000u64).map(|line| format!("{}\n", line * line % 1_000_003)).collect();
+        (0..2_000_000u64).map(|line| format!("{}\n", line * line % 1_000_003)).collect();
     std::fs::write(bench.path("input"), text).unwrap();
-    let pigz = ["pigz", "-p", "8", "-b", "32", "-c", "input"];
-    let output = |name| std::fs::File::create(bench.path(name)).unwrap();
-    run(bench.command(pigz[0], &pigz[1..]).stdout(output("plain.gz"))).ok();
-    run(bench.command(LOCKPROF, &["record"]).args(pigz).stdout(output("recorded.gz"))).ok();
-    bench.run("cmp", &["plain.gz", "recorded.gz"]).ok();
+    for command in [
+        "pigz -p 8 -b 32 -c input",
+        "xz -T4 -1 --block-size=1MiB -c input",
+        "zstd -T4 -9 -B1MiB -c input",
+    ] {
+        check_output(&bench, command);
+        check_profile(&bench);
+    }
+    // Its main realigns the stack, which cuts the main thread's stacks off above it.
+    check_output(
+        &bench,
+        "x264 --quiet --threads 4 --preset fast --demuxer raw --input-res 320x240 -o - input",
+    );
+}
+
+#[test]
+fn language_runtimes() {
+    let bench = Bench::new();
+    bench.run("cp", &["-R", fixture("languages/.").to_str().unwrap(), "."]).ok();
+    run(bench
+        .command("go", &["build", "count.go"])
+        .env("GOCACHE", bench.path("cache"))
+        .env("CGO_ENABLED", "1"))
+    .ok();
+    for command in ["/usr/bin/python3 count.py", "node count.js", "java Count.java", "./count"] {
+        check_output(&bench, command);
+    }
+}
+
+#[test]
+fn cargo_build() {
+    let bench = Bench::new();
+    let manifest = fixture("rust/Cargo.toml");
+    let build = [
+        env!("CARGO"),
+        "build",
+        "--locked",
+        "--manifest-path",
+        manifest.to_str().unwrap(),
+        "--target-dir=out",
+    ];
+    bench.run(build[0], &build[1..]).ok();
+    bench.run("mv", &["out", "plain"]).ok();
+    bench.record(&build);
+    let library = "debug/deps";
+    let sums = |directory| {
+        bench.run("sh", &["-c", &format!("cat {directory}/{library}/librayon*.rlib | cksum")]).ok()
+    };
+    assert_eq!(sums("out"), sums("plain"));
+    bench.run("out/debug/rust-fixture", &["idle"]).ok();
+    bench.blame();
+    assert!(bench.report(&["--threads"]).contains("in rustc"));
+}
+
+/// Has eight clients store and fetch values, and returns all that the server answered.
+fn load_memcached(bench: &Bench, prefix: &[&str]) -> Vec<String> {
+    let server = ["memcached", "-u", "root", "-l", "127.0.0.1", "-p", "-1", "-t", "4"];
+    let (words, ports) =
+        ([prefix, &server].concat(), bench.path(&format!("ports-{}", prefix.len())));
+    let mut command = bench.command(words[0], &words[1..]);
+    let mut server =
+        command.env("MEMCACHED_PORT_FILENAME", &ports).stderr(Stdio::null()).spawn().unwrap();
+    support::eventually(|| ports.exists());
+    let port =
+        std::fs::read_to_string(ports).unwrap().split_whitespace().nth(2).unwrap().parse().unwrap();
+    let client = |number| {
+        let mut socket = TcpStream::connect(("127.0.0.1", port)).unwrap();
+        let mut answers = BufReader::new(socket.try_clone().unwrap()).lines();
+        let exchange = |round| {
+            let key = format!("{number}-{}", round % 500);
+            socket
+                .write_all(format!("set {key} 0 0 6\r\n{round:06}\r\nget {key}\r\n").as_bytes())
+                .unwrap();
+            answers.by_ref().take(4).map(Result::unwrap).collect::<String>()
+        };
+        (0..5000).map(exchange).collect::<String>()
+    };
+    let answers = std::thread::scope(|scope| {
+        let clients: Vec<_> = (0..8).map(|number| scope.spawn(move || client(number))).collect();
+        clients.into_iter().map(|client| client.join().unwrap()).collect()
+    });
+    kill(Pid::from_raw(server.id() as i32), Signal::SIGTERM).unwrap();
+    assert!(server.wait().unwrap().success());
+    answers
+}
+
+#[test]
+fn memcached() {
+    let bench = Bench::new();
+    assert!(
+        load_memcached(&bench, &[LOCKPROF, "record", "-F", "2000"]) == load_memcached(&bench, &[])
+    );
     check_profile(&bench);
 }
 

@@ -11,7 +11,7 @@ use std::time::Duration;
 use nix::sys::signal::{Signal, kill, killpg};
 use nix::unistd::Pid;
 use support::hazards::assert_finds_planted;
-use support::{Bench, LOCKPROF, MS, Truth};
+use support::{Bench, LOCKPROF, MS, Truth, eventually};
 
 /// A recording of `server.c`, in a process group of its own.
 struct Server {
@@ -57,17 +57,6 @@ impl Server {
     fn stop(mut self) -> Option<i32> {
         self.recorder.wait().unwrap().code()
     }
-}
-
-#[track_caller]
-fn eventually(mut is_so: impl FnMut() -> bool) {
-    assert!(
-        (0..6000).any(|_| is_so() || {
-            sleep(Duration::from_millis(10));
-            false
-        }),
-        "it never happened"
-    );
 }
 
 #[test]

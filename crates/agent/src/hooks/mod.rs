@@ -15,6 +15,7 @@ pub mod marks;
 pub mod mutex;
 pub mod openmp;
 pub mod rwlock;
+pub mod sanitizer;
 pub mod semaphore;
 pub mod signal;
 pub mod spin;

@@ -55,10 +55,13 @@ impl Image {
         })
     }
 
+    pub(super) fn loaded(self) -> impl Iterator<Item = Range<u64>> {
+        self.segments(libc::PT_LOAD).map(|(range, _)| range)
+    }
+
     /// From the start of the first loaded segment to the end of the last.
     pub fn extent(self) -> Option<Range<u64>> {
-        let loaded = self.segments(libc::PT_LOAD).map(|(range, _)| range);
-        loaded.reduce(|all, next| all.start.min(next.start)..all.end.max(next.end))
+        self.loaded().reduce(|all, next| all.start.min(next.start)..all.end.max(next.end))
     }
 
     /// The bytes from `address` to the end of its readable segment.

@@ -1,42 +1,54 @@
-//! The file behind an address, for modules that the loader knows by no name or a relative one.
+//! The file of a module that the loader knows by no name or a relative one.
+//!
+//! This reads links and opens nothing, since a descriptor taken at a random moment would race with
+//! the program's.
 
 use std::ffi::CStr;
+use std::io::Write;
 
-use crate::sys::{self, File};
+use super::Image;
+use crate::arch::PAGE_BYTES;
+use crate::sys::{self, syscall};
+use crate::target::PathBuffer;
 
-/// Holds a line of `/proc/self/maps`.
-pub const LINE_BYTES: usize = libc::PATH_MAX as usize + 128;
-
-pub fn path_of(address: u64, buffer: &mut [u8; LINE_BYTES]) -> Option<&CStr> {
-    // The main thread's directory is empty once that thread has ended.
-    let maps = File::open(c"/proc/thread-self/maps", libc::O_RDONLY)?;
-    let (mut line, mut length) = ([0; LINE_BYTES], 0);
-    let (mut chunk, mut offset) = ([0; 1024], 0);
-    loop {
-        let bytes = Some(maps.read_at(offset, &mut chunk)).filter(|bytes| !bytes.is_empty())?;
-        offset += bytes.len() as u64;
-        for &byte in bytes {
-            if byte != b'\n' {
-                *line.get_mut(length)? = byte;
-                length += 1;
-            } else if let Some(path) = path_in(&line[..std::mem::take(&mut length)], address) {
-                return sys::join(buffer, [path]);
-            }
-        }
+/// Returns the length of the target, which it ends with a zero.
+fn read_link(link: std::fmt::Arguments, buffer: &mut PathBuffer) -> Option<usize> {
+    let mut name = [0; 80];
+    (&mut name[..79]).write_fmt(link).ok()?;
+    // SAFETY: the name ends in a zero, and the kernel writes within the buffer.
+    let length = unsafe {
+        syscall!(
+            SYS_readlinkat,
+            libc::AT_FDCWD,
+            name.as_ptr(),
+            buffer.as_mut_ptr(),
+            buffer.len() - 1
+        )
     }
+    .ok()?;
+    buffer[length] = 0;
+    Some(length)
 }
 
-fn path_in(line: &[u8], address: u64) -> Option<&[u8]> {
-    let mut fields = line.split(|byte| b"- ".contains(byte));
-    let mut number = || u64::from_str_radix(str::from_utf8(fields.next()?).ok()?, 16).ok();
-    let range = number()?..number()?;
-    let path = &line[line.iter().position(|&byte| byte == b'/')?..];
-    range.contains(&address).then_some(path)
+pub fn path_of(image: Image, is_executable: bool, buffer: &mut PathBuffer) -> Option<&CStr> {
+    // The process's own directory is empty once its main thread has ended.
+    let (tid, page) = (sys::tid(), PAGE_BYTES as u64);
+    // A mapping is named by its bounds, which are a segment's unless the kernel has joined two.
+    let mut mappings =
+        image.loaded().map(|range| (range.start & !(page - 1), range.end.next_multiple_of(page)));
+    let mapped = mappings.find_map(|(start, end)| {
+        read_link(format_args!("/proc/{tid}/map_files/{start:x}-{end:x}"), buffer)
+    });
+    mapped.or_else(|| {
+        is_executable.then(|| read_link(format_args!("/proc/thread-self/exe"), buffer))?
+    })?;
+    CStr::from_bytes_until_nul(buffer).ok()
 }
 
 #[test]
 fn finds_the_running_executable() {
-    let mut buffer = [0; LINE_BYTES];
-    let found = path_of(path_of as *const () as u64, &mut buffer).unwrap();
+    let image = super::image(path_of as *const () as u64).unwrap();
+    let mut buffer = [0; _];
+    let found = path_of(image, false, &mut buffer).unwrap();
     assert_eq!(found.to_str().ok(), std::env::current_exe().unwrap().to_str());
 }

@@ -160,10 +160,10 @@ fn learn(found: &Found, log: &mut Log) -> Option<Box<Module>> {
     let extent = image.extent()?;
     let build_id = image.build_id().filter(|id| id.len() <= 64).unwrap_or_default();
 
-    let mut buffer = [0; maps::LINE_BYTES];
+    let mut buffer = [0; _];
     let path = match found.name().to_bytes() {
         [b'/', ..] => found.name(),
-        _ => maps::path_of(extent.start, &mut buffer).unwrap_or(found.name()),
+        name => maps::path_of(image, name.is_empty(), &mut buffer).unwrap_or(found.name()),
     };
     let record = log.push_with(&[build_id, path.to_bytes()], |new: &live::Module| {
         new.build_id_length.set(build_id.len() as u64);

@@ -118,7 +118,7 @@ impl Holds {
     /// The time held, and the part of it that was off the processor.
     fn estimate(&self, period: u64) -> (u64, u64) {
         // A bound is usually tight, so samples overrule it only by more than their own noise.
-        let noise = |sampled: u64| 2 * (u128::from(sampled) * u128::from(period)).isqrt() as u64;
+        let noise = |sampled: u64| 2 * sampled.isqrt() * period.isqrt();
         let switched_cpu =
             self.switched_cpu_bound.min(self.switched_cpu + noise(self.switched_cpu));
         let off_cpu = self.switched.saturating_sub(switched_cpu);
@@ -129,7 +129,9 @@ impl Holds {
             false => timed.max(self.sampled.saturating_sub(noise(self.sampled))),
         };
         // Waiters also see the moments around a hold, which must not pass for sleep.
-        let unexplained = self.awaited.saturating_sub(on_cpu + off_cpu + 2 * blur + noise(on_cpu));
+        let unexplained = self.awaited.saturating_sub(
+            blur.saturating_mul(2).saturating_add(on_cpu + off_cpu + noise(on_cpu)),
+        );
         (on_cpu + off_cpu + unexplained, off_cpu + unexplained)
     }
 }

@@ -207,6 +207,17 @@ pub fn assert_near(measured: u64, truth: u64, percent: f64, about: &impl std::fm
     assert!(error <= percent, "{measured} is {error:.1}% from the truth, {truth}: {about:?}");
 }
 
+#[track_caller]
+pub fn eventually(mut is_so: impl FnMut() -> bool) {
+    assert!(
+        (0..6000).any(|_| is_so() || {
+            std::thread::sleep(std::time::Duration::from_millis(10));
+            false
+        }),
+        "it never happened"
+    );
+}
+
 pub fn number(value: &Value) -> u64 {
     value.as_u64().unwrap_or_else(|| panic!("{value} is not a whole number"))
 }

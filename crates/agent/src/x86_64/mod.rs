@@ -1,5 +1,8 @@
 //! Everything in the agent that is specific to the processor.
 
+#[cfg(preload)]
+mod memory;
+
 use std::arch::{asm, global_asm, naked_asm};
 use std::ffi::{c_long, c_void};
 

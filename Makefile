@@ -44,7 +44,7 @@ lint:
 	shellcheck .ci/*
 	flake8 fixtures/languages
 	mypy --strict --cache-dir "$(TARGET)/mypy" fixtures/languages/count.py
-	NODE_PATH=/usr/share/nodejs eslint fixtures/languages/count.js
+	NODE_PATH=/usr/share/nodejs eslint --format unix fixtures/languages/count.js
 	javac -Xlint -Werror -d "$(TARGET)/java" fixtures/languages/Count.java
 	test -z "$$(gofmt -l fixtures/languages)" && GOCACHE="$(abspath $(TARGET))/go" go vet fixtures/languages/count.go
 

@@ -61,6 +61,7 @@ fn marked_spin_lock() {
 
 #[test]
 fn marks_need_no_agent() {
+    let _alone = alone();
     for linking in ["-pie", "-no-pie", "-static"] {
         let bench = Bench::new();
         bench.build("runtimes.c", "app", &["-DWITH_MARKS", "-fPIE", linking]);
@@ -86,6 +87,7 @@ fn relinked_static_programs() {
 
 #[test]
 fn a_static_program_is_refused_until_it_is_relinked_and_then_runs_alone_too() {
+    let _alone = alone();
     let (bench, flags) = (Bench::new(), link_flags(&[]));
     bench.build("passthrough.c", "app", &["-static"]);
     bench.lockprof(&["record", "./app"]).fails(125, "`lockprof link-flags`");
@@ -101,6 +103,7 @@ fn a_static_program_is_refused_until_it_is_relinked_and_then_runs_alone_too() {
 
 #[test]
 fn a_relinked_rust_program_is_recorded() {
+    let _alone = alone();
     let bench = Bench::new();
     let flags = format!("-Clink-args={}", link_flags(&[]).trim());
     bench.build("symbols.rs", "app", &["-Ctarget-feature=+crt-static", &flags]);
@@ -113,6 +116,7 @@ fn a_relinked_rust_program_is_recorded() {
 
 #[test]
 fn cancellation_runs_destructors_whether_preloaded_or_relinked() {
+    let _alone = alone();
     let (bench, flags) = (Bench::with("cancelled.cpp"), link_flags(&[]));
     bench.build(
         "cancelled.cpp",

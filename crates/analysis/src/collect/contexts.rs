@@ -44,7 +44,9 @@ impl<'a> Contexts<'a> {
     }
 
     pub fn place(&self, module: &live::Word, address: &live::Word) -> Option<Place> {
-        Some(Place { binary: *self.modules.get(&module.id()?)?, address: address.get() })
+        // The program can overwrite an address with one that no module has.
+        let address = Some(address.get()).filter(|&address| address < 1 << 47)?;
+        Some(Place { binary: *self.modules.get(&module.id()?)?, address })
     }
 
     /// An address within the instruction that `node` stands for.

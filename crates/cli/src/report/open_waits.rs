@@ -17,10 +17,14 @@ struct Group<'a> {
     others: u64,
 }
 
+fn was_stopped(subject: &Subject) -> bool {
+    subject.selection.profile.runs.iter().any(|run| run.exit_status != 0)
+}
+
 fn groups<'a>(subject: &Subject<'a>) -> Vec<Group<'a>> {
     let profile = subject.selection.profile;
     // A pool that is idle when its program ends normally is no news.
-    let was_stopped = profile.runs.iter().any(|run| run.exit_status != 0);
+    let was_stopped = was_stopped(subject);
     let is_notable = |stuck: &Stuck| {
         let is_idle = profile.locks[stuck.wait.lock as usize].class() != Class::Lock;
         stuck.is_deadlocked || stuck.wait.wait_ns >= NOTABLE_NS && (was_stopped || !is_idle)
@@ -78,8 +82,10 @@ pub fn write(page: &mut Page, subject: &Subject, limit: usize) {
         let more = plural(count(rest), "more thread");
         page.sentence(&format!("… {more}: see --locks."), Style::Dim);
     }
-    let was_stopped = subject.selection.profile.runs.iter().any(|run| run.exit_status != 0);
-    if subject.query.waits == Waits::Locks && was_stopped && subject.left_out.open_waits > 0 {
+    if subject.query.waits == Waits::Locks
+        && was_stopped(subject)
+        && subject.left_out.open_waits > 0
+    {
         let threads = plural(subject.left_out.open_waits as u64, "thread");
         let note = format!("{threads} ended in a wait on a condition: see --waits conditions.");
         page.sentence(&note, Style::Dim);

@@ -29,7 +29,9 @@ test-install: dist
 	.ci/test-install dist/$(PACKAGE).tar.gz
 
 soak:
-	SOAK_ROUNDS=$(or $(ROUNDS),50) $(CARGO) test --locked --workspace --test hazards --test fuzz
+	.ci/debian libjemalloc-dev libgoogle-perftools-dev util-linux mount
+	SOAK_ROUNDS=$(or $(ROUNDS),50) $(CARGO) test --locked --workspace --no-fail-fast \
+		--test hazards --test hosts --test endings --test fuzz
 
 bench:
 	$(CARGO) bench --locked -p lockprof --bench overhead -- $(ROWS)

@@ -16,9 +16,11 @@ mod arch;
 
 mod address;
 mod directory;
+mod door;
 mod heap;
 mod holds;
 pub mod hooks;
+mod inbox;
 mod ledger;
 mod linked;
 mod local;

@@ -14,7 +14,7 @@ use crate::relay::MAILBOXES;
 use crate::seat::Seat;
 use crate::sleepers::SLEEPERS;
 use crate::sys::{self, File, syscall};
-use crate::{linked, openmp, plain, real, signal, table, thread, unwind};
+use crate::{door, linked, openmp, plain, real, signal, table, thread, unwind};
 
 /// A page that is wiped by every kind of fork, even those that run no handler. Such a child
 /// finds zeros, and so stays out of its parent's pages.
@@ -70,8 +70,8 @@ impl Session {
     fn open() -> Option<Self> {
         // SAFETY: the name ends in a zero, and so does what `getenv` returns.
         let path = unsafe { CStr::from_ptr(libc::getenv(live::PATH_VARIABLE.as_ptr()).as_ref()?) };
-        let length = (sys::stat(path)?.st_size as usize).min(live::MAX_BYTES);
-        let file = File::open(path, libc::O_RDWR)?;
+        let file = File::open(path, libc::O_RDWR).or_else(|| door::ask(path))?;
+        let length = file.length()?.min(live::MAX_BYTES);
         // The mapping keeps this lock, here and in children, so the recorder can tell when all are gone.
         // SAFETY: the arguments are numbers.
         while unsafe { syscall!(SYS_flock, file.0, libc::LOCK_SH) } == Err(Errno::EINTR) {}

@@ -12,6 +12,9 @@ use libc::{
 use crate::arch::CONDITION_VERSION;
 use crate::unwind;
 
+/// The older `pthread_kill` fails for a thread that has ended.
+const KILL_VERSION: &CStr = c"GLIBC_2.34";
+
 /// A null-terminated array of C strings.
 pub type Strings = *const *const c_char;
 
@@ -141,6 +144,8 @@ real! {
     fn signal(number: c_int, handler: sighandler_t) -> sighandler_t;
     fn __sysv_signal(number: c_int, handler: sighandler_t) -> sighandler_t;
     fn sigset(number: c_int, handler: sighandler_t) -> sighandler_t;
+    fn pthread_kill @KILL_VERSION (thread: pthread_t, number: c_int) -> c_int;
+    fn tgkill(pid: pid_t, tid: pid_t, number: c_int) -> c_int;
     fn pthread_sigmask(how: c_int, new: *const sigset_t, old: *mut sigset_t) -> c_int;
     fn sigprocmask(how: c_int, new: *const sigset_t, old: *mut sigset_t) -> c_int;
 

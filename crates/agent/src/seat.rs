@@ -11,6 +11,7 @@ use lockprof_profile::live::{Entry, Id, Thread};
 
 use crate::arch;
 use crate::holds::Holds;
+use crate::inbox::Inbox;
 use crate::signal_stack::SignalStack;
 use crate::start::Gate;
 use crate::suspects::Presence;
@@ -73,6 +74,7 @@ pub struct Seat {
     /// The id of the occupant's [`Thread`] record, which other threads may read.
     thread: AtomicU64,
     pub gate: Gate,
+    pub inbox: Inbox,
     pub signal_stack: SignalStack,
     pub side_stack: SideStack,
     pub table: UnsafeCell<Option<Table>>,
@@ -114,6 +116,7 @@ impl Seat {
                 presence: Presence::default(),
                 thread: AtomicU64::new(0),
                 gate: Gate::default(),
+                inbox: Inbox::default(),
                 signal_stack,
                 side_stack,
                 table: UnsafeCell::new(None),
@@ -129,6 +132,7 @@ impl Seat {
 
     pub fn vacate(&self) {
         self.set_thread(None);
+        self.inbox.assign(0);
         self.holds.clear();
         self.presence.leave();
         self.occupied.store(false, Ordering::Release);

@@ -14,7 +14,7 @@ use portable_atomic::AtomicU128;
 use crate::local::Local;
 use crate::sampler::{self, Source};
 use crate::sys::{self, syscall};
-use crate::{real, unwind};
+use crate::{inbox, real, unwind};
 
 /// Ignored by default, so one that is pending across `exec` kills nothing; and not queued, so
 /// blocked ones do not pile up.
@@ -25,8 +25,8 @@ const BIT: u64 = 1 << (SIGNAL - 1);
 // behind them is no worse than a signal that came a moment sooner.
 static PROGRAM_HANDLER: AtomicU128 = AtomicU128::new(0);
 static PROGRAM_MASK: AtomicU64 = AtomicU64::new(0);
-/// A signal that comes while a sample is pending is lost. Go pre-empts with this one and would wait
-/// for it for ever, but expects spurious ones. So its handler is called after every sample.
+/// Go pre-empts with this signal, and sends it where [`inbox`] cannot see. It would wait for ever
+/// for a lost one, but expects spurious ones. So its handler is called after every sample.
 static IS_GO: AtomicBool = AtomicBool::new(false);
 static RESTORER: AtomicUsize = AtomicUsize::new(0);
 
@@ -156,15 +156,21 @@ pub unsafe fn change_mask(
 extern "C" fn handle(_: c_int, info: *mut siginfo_t, context: *mut c_void) {
     // SAFETY: the kernel passes these to a handler with `SA_SIGINFO`.
     let (info, context) = unsafe { (&mut *info, &mut *context.cast::<ucontext_t>()) };
-    match sampler::periods(info) {
-        Some(periods) => {
-            sampler::sample(periods, context);
-            if IS_GO.load(Relaxed) {
-                deliver(info, context);
-            }
+    if let Some(periods) = sampler::periods(info) {
+        sampler::sample(periods, context);
+        inbox::after_sample();
+        if IS_GO.load(Relaxed) {
+            deliver(info, context);
         }
-        None if is_blocked(|| *bits(&mut context.uc_sigmask)) => defer(info, context),
-        None => deliver(info, context),
+        return;
+    }
+    if info.si_code == libc::SI_TKILL {
+        inbox::after_real_signal();
+    }
+    if is_blocked(|| *bits(&mut context.uc_sigmask)) {
+        defer(info, context)
+    } else {
+        deliver(info, context)
     }
 }
 

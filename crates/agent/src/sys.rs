@@ -168,6 +168,11 @@ impl File {
         &buffer[..read.unwrap_or(0)]
     }
 
+    pub fn length(&self) -> Option<usize> {
+        // SAFETY: the arguments are numbers.
+        unsafe { syscall!(SYS_lseek, self.0, 0, libc::SEEK_END) }.ok()
+    }
+
     pub fn map_shared(&self, length: usize) -> Result<NonNull<u8>, Errno> {
         map(length, libc::MAP_SHARED, self.0)
     }

@@ -97,6 +97,7 @@ pub fn attach(offered: Option<(&'static Seat, Source)>, stack: Stack) -> bool {
             let table = Table::open(unsafe { &mut *seat.table.get() }, session, seat, stack)?;
             seat.set_thread(Some(table.thread.id));
             local.countdown.set(table.countdown);
+            seat.inbox.assign(local.tid.get());
             seat.signal_stack.offer();
             let own_event = || sampler::start_event(session, local.tid.get());
             let event = offered.map_or_else(own_event, |(_, event)| event);

@@ -84,15 +84,11 @@ fn compressors_and_an_encoder() {
         "pigz -p 8 -b 32 -c input",
         "xz -T4 -1 --block-size=1MiB -c input",
         "zstd -T4 -9 -B1MiB -c input",
+        "x264 --quiet --threads 4 --preset fast --demuxer raw --input-res 320x240 -o - input",
     ] {
         check_output(&bench, command);
         check_profile(&bench);
     }
-    // Its main realigns the stack, which cuts the main thread's stacks off above it.
-    check_output(
-        &bench,
-        "x264 --quiet --threads 4 --preset fast --demuxer raw --input-res 320x240 -o - input",
-    );
 }
 
 #[test]

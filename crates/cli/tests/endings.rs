@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use nix::sys::signal::{Signal, kill, killpg};
 use nix::unistd::Pid;
-use support::hazards::assert_finds_planted;
+use support::hazards::{assert_finds_planted, rounds};
 use support::{Bench, LOCKPROF, MS, Truth, eventually};
 
 /// A recording of `server.c`, in a process group of its own.
@@ -62,9 +62,8 @@ impl Server {
 #[test]
 fn a_program_that_dies_keeps_its_profile_and_its_open_wait() {
     let bench = Bench::with("dies.c");
-    for (way, status) in
-        [("_exit", 3), ("abort", 134), ("fault", 139), ("2", 130), ("9", 137), ("15", 143)]
-    {
+    let ways = [("_exit", 3), ("abort", 134), ("fault", 139), ("2", 130), ("9", 137), ("15", 143)];
+    for (way, status) in ways.repeat(rounds()) {
         let ran =
             bench.run("env", &["--default-signal", LOCKPROF, "record", "-F", "5000", "./app", way]);
         assert_eq!(ran.status, Some(status));

@@ -18,7 +18,7 @@ hazards! {
     cancellation before_and_after_main main_ends_first minimal_stack small_stacks coroutines
     deep_recursion many_threads short_threads
 
-    own_signals resets_handlers waits_for_signals no_interruptions
+    own_signals resets_handlers waits_for_signals no_interruptions signals_between_threads
 
     fork_amid_contention spawners daemon busy_execs dropped_privileges
 

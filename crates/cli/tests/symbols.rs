@@ -147,3 +147,15 @@ fn samples_that_land_in_the_agent_belong_to_its_caller() {
     assert!(work.under("worker") > 0);
     assert!(work.under("[truncated]") <= work.total() / 100, "{work:?}");
 }
+
+#[test]
+fn stacks_are_whole_beneath_realigned_frames() {
+    let (bench, truth) = Bench::recorded("realigned.c");
+    let blame = bench.blame();
+    blame.assert_blames(&truth, &["holds"]);
+    let path = blame.heaviest().join(";");
+    assert!(
+        path.starts_with("_start;") && path.ends_with(";main;outer;between;inner;holds"),
+        "{path}"
+    );
+}

@@ -8,7 +8,7 @@ use lockprof_profile::live::{Obstacle, Outsider};
 use super::environment::Environment;
 use crate::process::{self, Session};
 use crate::real::{self, Strings};
-use crate::{signal, sys, target, unwind};
+use crate::{door, signal, sys, target, unwind};
 
 unsafe extern "C" {
     static mut environ: Strings;
@@ -21,10 +21,19 @@ enum Program {
     Name(*const c_char),
 }
 
+/// Whether a program that this process starts could load the agent and get the live tables.
+fn is_in_reach(session: &Session) -> bool {
+    // SAFETY: always safe to call.
+    let is_one_user =
+        || unsafe { libc::getuid() == libc::geteuid() && libc::getgid() == libc::getegid() };
+    unwind::agent_path().is_none_or(|agent| sys::may_access(agent, libc::R_OK))
+        && (sys::may_access(session.path, libc::R_OK | libc::W_OK)
+            || is_one_user() && door::ask(session.path).is_some())
+}
+
 fn note_obstacle(session: &Session, path: &CStr) -> Option<Obstacle> {
     let out_of_reach = || {
-        let is_refused = !sys::may_access(session.path, libc::R_OK | libc::W_OK);
-        (is_refused && sys::may_access(path, libc::X_OK)).then_some(Obstacle::OutOfReach)
+        (sys::may_access(path, libc::X_OK) && !is_in_reach(session)).then_some(Obstacle::OutOfReach)
     };
     let obstacle = target::obstacle(path).or_else(out_of_reach)?;
     session.log().push_with(&[path.to_bytes()], |new: &Outsider| obstacle.store(&new.obstacle));

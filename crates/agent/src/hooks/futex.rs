@@ -13,9 +13,7 @@ use crate::relay::Word;
 use crate::table::{Debt, Site, Table, WaitEnd};
 use crate::{locking, real, sys, thread};
 
-syscall_hook!(libc::SYS_futex => futex);
-
-extern "C" fn futex(caller: Caller, arguments: &[usize; 6]) -> c_long {
+pub(super) fn futex(caller: Caller, arguments: &[usize; 6]) -> c_long {
     let &[word, operation, value, d, e, f] = arguments;
     // SAFETY: the program's own call.
     let call = || unsafe { real::syscall(libc::SYS_futex, word, operation, value, d, e, f) };

@@ -10,7 +10,7 @@ pub mod c11;
 pub mod condition;
 mod environment;
 pub mod exec;
-pub mod futex;
+mod futex;
 pub mod marks;
 pub mod mutex;
 pub mod openmp;
@@ -19,6 +19,7 @@ pub mod sanitizer;
 pub mod semaphore;
 pub mod signal;
 pub mod spin;
+pub mod syscall;
 pub mod thread;
 
 /// Whether glibc would go on to wait until `deadline`, and not fail at once.

@@ -1,11 +1,11 @@
-//! The calls by which a program could take over, block or misplace the sampling signal.
+//! The calls by which a program could take over, block, misplace or send the sampling signal.
 
 use std::ffi::c_int;
 
-use libc::{sighandler_t, sigset_t};
+use libc::{pid_t, pthread_t, sighandler_t, sigset_t};
 
 use crate::signal::{self as shared, SIGNAL};
-use crate::{process, real, signal_stack};
+use crate::{inbox, process, real, signal_stack};
 
 fn is_shared(number: c_int) -> bool {
     number == SIGNAL && process::session().is_some_and(process::Session::is_this_process)
@@ -125,4 +125,24 @@ pub unsafe extern "C" fn sigprocmask(
 ) -> c_int {
     // SAFETY: the program's own call, with a copy of its set.
     unsafe { shared::change_mask(how, new, old, |new| real::sigprocmask(how, new, old)) }
+}
+
+/// Calls `send`, which sends signal `number` to the thread whose id `target` gives.
+pub(super) fn send<T>(number: c_int, target: impl FnOnce() -> u32, send: impl FnOnce() -> T) -> T {
+    if is_shared(number) { inbox::send(target(), send) } else { send() }
+}
+
+#[cfg_attr(preload, unsafe(no_mangle))]
+pub unsafe extern "C" fn pthread_kill(thread: pthread_t, number: c_int) -> c_int {
+    // SAFETY: the program's own call, so `thread` is valid.
+    unsafe {
+        let target = || super::thread::tid(thread).unwrap_or(0);
+        send(number, target, || real::pthread_kill(thread, number))
+    }
+}
+
+#[cfg_attr(preload, unsafe(no_mangle))]
+pub unsafe extern "C" fn tgkill(pid: pid_t, tid: pid_t, number: c_int) -> c_int {
+    // SAFETY: the program's own call.
+    send(number, || tid as u32, || unsafe { real::tgkill(pid, tid, number) })
 }

@@ -29,8 +29,8 @@ unsafe fn stack_bytes(attributes: *const pthread_attr_t) -> usize {
 /// The kernel's id, which glibc gives out only as part of the thread's clock.
 ///
 /// # Safety
-/// `thread` has not ended.
-unsafe fn tid(thread: pthread_t) -> Option<u32> {
+/// `thread` has not been joined, nor ended detached.
+pub(super) unsafe fn tid(thread: pthread_t) -> Option<u32> {
     let mut clock = 0;
     // SAFETY: the caller's promise.
     (unsafe { libc::pthread_getcpuclockid(thread, &mut clock) } == 0)

@@ -72,6 +72,7 @@ impl Frame {
 }
 
 /// Where a walk starts.
+#[derive(Clone, Copy)]
 pub enum Origin {
     Call(Registers),
     Interrupted(Registers),
@@ -100,9 +101,10 @@ impl Walker {
 
     /// The calling thread's frames, innermost first. It needs about 12 KiB of stack.
     pub fn walk(&mut self, origin: Origin, log: &mut Log) -> &[Frame] {
-        self.frames.clear();
-        self.was_on_own_stack = false;
-        if self.follow(origin, log).is_none() {
+        // Realigned frames are told by their looks, so only a walk that has failed allows for them.
+        let is_whole = self.follow::<false>(origin, log).is_some()
+            || self.frames.len() < MAX_FRAMES / 2 && self.follow::<true>(origin, log).is_some();
+        if !is_whole {
             // What lies beyond the last known module is likely to be a misread frame pointer.
             let last_known = self.frames.iter().rposition(|frame| frame.module.is_some());
             self.frames.truncate(last_known.unwrap_or(0) + 1);
@@ -112,7 +114,9 @@ impl Walker {
     }
 
     /// Returns `Some` if it reached the thread's first frame.
-    fn follow(&mut self, origin: Origin, log: &mut Log) -> Option<()> {
+    fn follow<const REALIGNED: bool>(&mut self, origin: Origin, log: &mut Log) -> Option<()> {
+        self.frames.clear();
+        self.was_on_own_stack = false;
         let (mut registers, mut address) = match origin {
             Origin::Call(at) => (at, FrameAddress::from_return_address(at.ip())?),
             Origin::Interrupted(at) => (at, FrameAddress::from_instruction_pointer(at.ip())),
@@ -152,7 +156,12 @@ impl Walker {
             let before = registers;
             self.was_on_own_stack = !was_signalled && self.stack.is_root(before.sp());
             match unwinder.unwind_frame(address, &mut registers, &mut self.cache, &mut read) {
-                Ok(Some(caller)) => address = FrameAddress::from_return_address(caller)?,
+                Ok(Some(caller)) => {
+                    address = FrameAddress::from_return_address(caller)?;
+                    if REALIGNED {
+                        arch::undo_realignment(before, &mut registers, |at| reader.read(at));
+                    }
+                }
                 // The loader's entry point has no unwind information.
                 _ if self.stack.is_start_of_process(before.sp()) => return Some(()),
                 Ok(None) => {

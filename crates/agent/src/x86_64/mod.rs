@@ -47,6 +47,29 @@ pub fn return_slot(pointer: u64) -> u64 {
     pointer - 8
 }
 
+/// Corrects the stack pointer in `after`, if the step from `before` left a frame that gcc realigned.
+///
+/// Such a frame starts with a copy of its return address, and saves the true stack pointer among
+/// its first registers. framehop cannot follow the rule for that, and takes the copy for the real one.
+pub fn undo_realignment(
+    before: Registers,
+    after: &mut Registers,
+    mut read: impl FnMut(u64) -> Option<u64>,
+) {
+    const SAVED_REGISTERS: u64 = 7;
+    let (frame, assumed) = (before.bp(), after.sp());
+    if frame.wrapping_add(16) != assumed || !assumed.is_multiple_of(16) {
+        return;
+    }
+    let alignment = 1 << assumed.trailing_zeros().min(12);
+    let saved = (1..=SAVED_REGISTERS).find_map(|index| {
+        let pointer = read(frame.checked_sub(8 * index)?)?;
+        let is_near = (8..=alignment + 16).contains(&pointer.wrapping_sub(assumed));
+        (is_near && read(return_slot(pointer))? == after.ip()).then_some(pointer)
+    });
+    after.set_sp(saved.unwrap_or(assumed));
+}
+
 /// Defines a C function, of up to four arguments, whose body also receives its [`Caller`].
 macro_rules! hook {
     (fn $name:ident($caller:ident $(, $argument:ident: $type:ty)*) $(-> $result:ty)? $body:block) => {
@@ -91,29 +114,29 @@ macro_rules! variadic_hook {
     };
 }
 
-/// Defines libc's `syscall`. The call with `$number` goes to `$body`, with its [`Caller`] and its
-/// six arguments. Any other jumps on with its stack and registers untouched, as `vfork` needs.
+/// Defines libc's `syscall`. A call with one of the `$number`s goes to `$body`, with its
+/// [`Caller`], its six arguments and its number. Any other jumps on with its stack and registers
+/// untouched, as `vfork` needs.
 macro_rules! syscall_hook {
-    ($number:path => $body:ident) => {
+    ($($number:path),* => $body:ident) => {
         #[unsafe(naked)]
         #[cfg_attr(preload, unsafe(no_mangle))]
         pub unsafe extern "C" fn syscall() {
             std::arch::naked_asm!(
                 ".cfi_startproc",
-                "cmp rdi, {number}",
-                "je 2f",
+                $(concat!("cmp rdi, {} # ", stringify!($number)), "je 2f",)*
                 "jmp qword ptr [rip + {real}]",
                 "2:",
                 "sub rsp, 56", ".cfi_adjust_cfa_offset 56",
                 "mov [rsp], rsi", "mov [rsp + 8], rdx", "mov [rsp + 16], rcx",
                 "mov [rsp + 24], r8", "mov [rsp + 32], r9",
                 "mov rax, [rsp + 64]", "mov [rsp + 40], rax",
-                "lea rdi, [rsp + 56]", "mov rsi, rbp", "mov rdx, rsp",
+                "mov rcx, rdi", "lea rdi, [rsp + 56]", "mov rsi, rbp", "mov rdx, rsp",
                 "call {body}",
                 "add rsp, 56", ".cfi_adjust_cfa_offset -56",
                 "ret",
                 ".cfi_endproc",
-                number = const $number,
+                $(const $number,)*
                 real = sym $crate::real::syscall::ADDRESS,
                 body = sym $body,
             )

@@ -123,9 +123,18 @@ pub fn spawn(
     command.spawn().map_err(|error| program::cannot_run(path, &error))
 }
 
+/// A field of `/proc/PID/stat`, counted from the one after the name.
+fn status_field(pid: u32, index: usize) -> Option<String> {
+    let status = std::fs::read(format!("/proc/{pid}/stat")).ok()?;
+    let after_name = status.rsplit(|&byte| byte == b')').next()?;
+    str::from_utf8(after_name).ok()?.split_whitespace().nth(index).map(Into::into)
+}
+
 /// A process that has ended but has not been waited for is not running.
 pub fn is_running(pid: u32) -> bool {
-    let status = std::fs::read(format!("/proc/{pid}/stat")).unwrap_or_default();
-    let after_name = status.rsplit(|&byte| byte == b')').next().unwrap_or_default();
-    after_name.get(1).is_some_and(|state| !b"ZX".contains(state))
+    status_field(pid, 0).is_some_and(|state| state != "Z" && state != "X")
+}
+
+pub fn parent(pid: u32) -> Option<u32> {
+    status_field(pid, 1)?.parse().ok()
 }

@@ -2,6 +2,7 @@
 
 mod agent;
 mod child;
+mod door;
 mod live;
 mod program;
 pub mod recover;
@@ -65,6 +66,8 @@ pub fn run(options: &Record) -> Result<u8, Failure> {
         header.started.set(now());
         header.date.set(date());
     })?;
+
+    door::open(live.path());
 
     let outcome = child::spawn(&path, &options.command, &agent, live.path(), &signals).and_then(|child| {
         let (pid, mut watch) = (child.id(), Watch::new(child, &signals, options.linger));

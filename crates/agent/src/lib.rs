@@ -15,6 +15,7 @@ compile_error!("lockprof needs x86-64 Linux with glibc");
 mod arch;
 
 mod address;
+mod clock;
 mod directory;
 mod door;
 mod heap;

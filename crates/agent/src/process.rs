@@ -14,7 +14,7 @@ use crate::relay::MAILBOXES;
 use crate::seat::Seat;
 use crate::sleepers::SLEEPERS;
 use crate::sys::{self, File, syscall};
-use crate::{door, linked, openmp, plain, real, signal, table, thread, unwind};
+use crate::{clock, door, linked, openmp, plain, real, signal, table, thread, unwind};
 
 /// A page that is wiped by every kind of fork, even those that run no handler. Such a child
 /// finds zeros, and so stays out of its parent's pages.
@@ -60,7 +60,7 @@ impl Session {
 
     /// Whether the recorder has taken all that it wants.
     pub fn is_over(&self) -> bool {
-        self.arena.header().is_over.get() != 0
+        self.arena.header().window_end.get() != 0
     }
 
     pub fn log(&self) -> Log<'static> {
@@ -95,7 +95,15 @@ impl Session {
         }
         // SAFETY: glibc points this at a string before any constructor runs.
         let name = unsafe { program_invocation_short_name.as_ref().map(|at| CStr::from_ptr(at)) };
+        let header = self.arena.header();
+        let namespace = sys::stat(c"/proc/self/ns/pid").map(|namespace| namespace.st_ino);
+        let is_foreign = namespace.is_some_and(|own| own != header.pid_namespace.get());
+        if !is_foreign {
+            let birth = header.births.add_shared(1) as usize;
+            header.newborn[birth % header.newborn.len()].set(sys::pid().into());
+        }
         let process = self.log().push_with(&[name.map_or(&[], CStr::to_bytes)], |new: &Process| {
+            new.is_foreign.set(is_foreign.into());
             new.pid.set(sys::pid().into());
             new.started.set(sys::now());
         });
@@ -122,6 +130,7 @@ pub extern "C" fn start() {
         return;
     }
     let errno = Errno::last_raw();
+    clock::prepare();
     real::resolve_all();
     plain::check();
     openmp::note_first_modules();
@@ -152,7 +161,7 @@ extern "C" fn after_fork() {
     thread::attach_after_fork();
 }
 
-/// Runs at `exit`. Nothing depends on it but the last few milliseconds of processor time.
+/// Runs at `exit`. Without it, the last few milliseconds of processor time and of open waits are lost.
 pub extern "C" fn finish() {
     let Some(session) = session() else { return };
     thread::record_if_attached(|table| table.refresh());

@@ -114,6 +114,10 @@ real! {
     fn pthread_spin_trylock(lock: Spin) -> c_int;
     fn pthread_spin_unlock(lock: Spin) -> c_int;
 
+    fn pthread_cond_init @CONDITION_VERSION (
+        condition: Condition, attributes: *const libc::pthread_condattr_t
+    ) -> c_int;
+    fn pthread_cond_destroy @CONDITION_VERSION (condition: Condition) -> c_int;
     fn pthread_cond_wait @CONDITION_VERSION (condition: Condition, mutex: Mutex) -> c_int;
     fn pthread_cond_timedwait @CONDITION_VERSION (
         condition: Condition, mutex: Mutex, deadline: Deadline

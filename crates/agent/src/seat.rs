@@ -76,6 +76,8 @@ pub struct Seat {
     pub gate: Gate,
     pub inbox: Inbox,
     pub signal_stack: SignalStack,
+    /// Where the occupant's own alternate stack starts, or zero.
+    pub program_signal_stack: AtomicU64,
     pub side_stack: SideStack,
     pub table: UnsafeCell<Option<Table>>,
 }
@@ -118,6 +120,7 @@ impl Seat {
                 gate: Gate::default(),
                 inbox: Inbox::default(),
                 signal_stack,
+                program_signal_stack: AtomicU64::new(0),
                 side_stack,
                 table: UnsafeCell::new(None),
             });
@@ -133,6 +136,7 @@ impl Seat {
     pub fn vacate(&self) {
         self.set_thread(None);
         self.inbox.assign(0);
+        self.program_signal_stack.store(0, Ordering::Relaxed);
         self.holds.clear();
         self.presence.leave();
         self.occupied.store(false, Ordering::Release);

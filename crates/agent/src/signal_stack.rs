@@ -4,20 +4,23 @@
 //! | the program's alternate stack | the kernel has | the program is shown |
 //! |---|---|---|
 //! | none, or too small for a signal | ours | its own setting |
-//! | large enough | the program's | the same |
+//! | another thread's too | ours | its own setting |
+//! | left behind by the last handler that used it, and so perhaps freed | ours | its own setting |
+//! | any other | the program's | the same |
 //!
 //! The program's may have room for only one signal, so handlers that run on it block samples.
 
 use std::ffi::c_int;
 use std::ptr::{NonNull, null, null_mut};
 use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use libc::{sigaction, stack_t};
 use nix::errno::Errno;
 
 use crate::arch::PAGE_BYTES;
 use crate::local::Local;
+use crate::seat::Seat;
 use crate::signal::SIGNAL;
 use crate::sys::{self, syscall};
 
@@ -31,6 +34,8 @@ const NONE: stack_t = stack_t { ss_sp: null_mut(), ss_flags: libc::SS_DISABLE, s
 
 /// The signals to whose handlers' masks we added ours. Relaxed: it only corrects what is shown.
 static WIDENED: AtomicU64 = AtomicU64::new(0);
+/// The signals whose handlers run on the alternate stack. Relaxed: it guards nothing else.
+static ON_STACK: AtomicU64 = AtomicU64::new(0);
 
 #[derive(Clone, Copy)]
 pub struct SignalStack(NonNull<u8>);
@@ -61,18 +66,56 @@ impl State {
         self.ours.is_some_and(|ours| ours.0.as_ptr() == stack.ss_sp.cast())
     }
 
-    /// Puts ours in place of a stack that will not do.
-    fn cover(mut self) {
+    /// Puts ours in place of a stack that will not do, or that `is_abandoned`.
+    fn cover(mut self, is_abandoned: bool) {
         let stack = current();
         // SAFETY: always safe to call.
         let needed = unsafe { libc::sysconf(SC_MINSIGSTKSZ) } as usize + HANDLER_BYTES;
-        if let Some(ours) = self.ours.filter(|_| stack.ss_size < needed) {
+        let will_not_do =
+            !self.is_ours(stack) && (is_shared(stack) || stack.ss_size < needed || is_abandoned);
+        if let Some(ours) = self.ours.filter(|_| will_not_do) {
             self.hidden = stack;
             let ours = stack_t { ss_sp: ours.0.as_ptr().cast(), ss_flags: 0, ss_size: BYTES };
             // SAFETY: the memory is never freed, and is this thread's until `withdraw`.
             let _ = unsafe { exchange(&ours) };
         }
         Local::get().signal_stack.set(self);
+    }
+
+    /// Gives the program's stack back to the kernel, if it will do.
+    fn uncover(self) {
+        let is_hidden = self.hidden.ss_size > 0 && self.is_ours(current());
+        // SAFETY: the program has asked for this stack.
+        if is_hidden && unsafe { exchange(&self.hidden) }.is_ok() {
+            self.cover(false);
+        }
+    }
+}
+
+/// Notes the calling thread's stack, and returns whether another thread has the same.
+fn is_shared(stack: stack_t) -> bool {
+    let (Some(own), start) = (Local::get().seat.get(), stack.ss_sp as u64) else { return false };
+    // SeqCst: of two threads that do this at once, at least one sees the other.
+    own.program_signal_stack.store(start, SeqCst);
+    let mut others = Seat::all().filter(|&seat| !std::ptr::eq(seat, own));
+    start != 0 && others.any(|seat| seat.program_signal_stack.load(SeqCst) == start)
+}
+
+fn with_signals_blocked<T>(work: impl FnOnce() -> T) -> T {
+    let mask = sys::mask_signals(libc::SIG_SETMASK, u64::MAX);
+    let result = work();
+    sys::mask_signals(libc::SIG_SETMASK, mask);
+    result
+}
+
+/// The program has given the signal with this `bit` a new action.
+fn note_action(bit: u64, action: &sigaction) {
+    let state = Local::get().signal_stack.get();
+    if action.sa_flags & libc::SA_ONSTACK != 0 && action.sa_sigaction > libc::SIG_IGN {
+        ON_STACK.fetch_or(bit, Relaxed);
+        with_signals_blocked(|| state.uncover());
+    } else if ON_STACK.fetch_and(!bit, Relaxed) == bit {
+        with_signals_blocked(|| state.cover(true));
     }
 }
 
@@ -89,7 +132,7 @@ impl SignalStack {
     /// Makes this the calling thread's, unless that has kept one across `fork`.
     pub fn offer(self) {
         let state = Local::get().signal_stack.get();
-        State { ours: state.ours.or(Some(self)), ..state }.cover();
+        State { ours: state.ours.or(Some(self)), ..state }.cover(false);
     }
 }
 
@@ -118,7 +161,7 @@ pub unsafe fn change(is_setting: bool, old: *mut stack_t, change: impl FnOnce() 
         };
     }
     if is_setting && status == 0 {
-        state.cover();
+        state.cover(false);
     }
     sys::mask_signals(libc::SIG_SETMASK, mask);
     status
@@ -150,6 +193,7 @@ pub unsafe fn change_action(
                 Some(_) if widens => WIDENED.fetch_or(bit, Relaxed),
                 Some(_) => WIDENED.fetch_and(!bit, Relaxed),
             };
+            request.inspect(|new| note_action(bit, new));
             if let Some(old) = old.as_mut().filter(|_| before & bit != 0) {
                 libc::sigdelset(&mut old.sa_mask, SIGNAL);
             }

@@ -4,7 +4,6 @@ use std::ffi::{CStr, c_int};
 use std::ptr::NonNull;
 
 use nix::errno::Errno;
-use nix::time::ClockId;
 
 use crate::arch::PAGE_BYTES;
 
@@ -40,7 +39,7 @@ fn nanoseconds(time: &libc::timespec) -> u64 {
 /// `CLOCK_MONOTONIC`, which takes no system call.
 #[inline]
 pub fn now() -> u64 {
-    ClockId::CLOCK_MONOTONIC.now().map_or(0, |time| nanoseconds(time.as_ref()))
+    nanoseconds(&crate::clock::monotonic())
 }
 
 /// The processor time of a thread of this process; 0 names the calling thread.

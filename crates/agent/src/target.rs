@@ -9,9 +9,6 @@ use crate::arch::ELF_MACHINE;
 use crate::linked::Note;
 use crate::sys::{self, File, syscall};
 
-/// Holds the path of a program.
-pub type PathBuffer = [u8; libc::PATH_MAX as usize];
-
 /// The kernel follows this many `#!` lines.
 const MAX_SCRIPT_DEPTH: u32 = 4;
 
@@ -21,7 +18,7 @@ fn is_executable(path: &CStr) -> bool {
 }
 
 /// The file that `execvp` would run for `name`.
-pub fn search<'a>(name: &'a CStr, buffer: &'a mut PathBuffer) -> Option<&'a CStr> {
+pub fn search<'a>(name: &'a CStr, buffer: &'a mut [u8]) -> Option<&'a CStr> {
     if name.to_bytes().contains(&b'/') {
         return Some(name);
     }

@@ -20,9 +20,27 @@ const DESTRUCTOR_ROUNDS: usize = 4;
 static EXIT_KEY: AtomicU32 = AtomicU32::new(0);
 
 /// Arranges to hear of threads' ends. Returns false if that is impossible.
+///
+/// It takes the last of the keys that need no memory. Key 0 must stay empty: programs get away with
+/// reading a static key before they have created it.
 pub fn prepare() -> bool {
-    // SAFETY: a key is a `u32`, and no other thread reads it yet.
-    unsafe { libc::pthread_key_create(EXIT_KEY.as_ptr(), Some(end)) == 0 }
+    const LAST_FREE_OF_COST: u32 = 31;
+    let mut keys = [None; LAST_FREE_OF_COST as usize + 1];
+    for slot in &mut keys {
+        let mut key = 0;
+        // SAFETY: the pointer is to a key.
+        *slot = (unsafe { libc::pthread_key_create(&mut key, Some(end)) } == 0).then_some(key);
+        if slot.is_none_or(|key| key >= LAST_FREE_OF_COST) {
+            break;
+        }
+    }
+    let keys = keys.into_iter().flatten();
+    let kept = keys.clone().max_by_key(|&key| (key <= LAST_FREE_OF_COST, key));
+    for key in keys.filter(|&key| Some(key) != kept) {
+        // SAFETY: the key is ours, and unused.
+        unsafe { libc::pthread_key_delete(key) };
+    }
+    kept.map(|key| EXIT_KEY.store(key, Ordering::Relaxed)).is_some()
 }
 
 fn await_destructor_round(round: usize) {

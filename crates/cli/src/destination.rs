@@ -97,6 +97,10 @@ impl Destination {
         Ok(Self { name: name.into(), file })
     }
 
+    pub fn is_stream(&self) -> bool {
+        self.file.is_none()
+    }
+
     /// Returns where the earlier file went, if one was kept.
     pub fn write(&self, bytes: &[u8], earlier: Earlier) -> Result<Option<PathBuf>> {
         let write = || {

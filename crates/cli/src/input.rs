@@ -158,6 +158,9 @@ impl<'a> Subject<'a> {
             _ if self.selection.profile.runs.iter().any(|run| run.incomplete) => {
                 "No waiting was seen, but part of the run was out of sight."
             }
+            _ if !self.selection.profile.open_waits.is_empty() => {
+                "No waiting was timed, but some waits never ended."
+            }
             _ if self.query.waits == Waits::Conditions => {
                 "No thread waited on a condition, barrier or semaphore."
             }

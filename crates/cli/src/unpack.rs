@@ -41,8 +41,10 @@ pub fn install(bytes: &[u8], extension: &str) -> Result<PathBuf> {
 /// Whether another user could rename what is in `directory`.
 fn is_exposed(directory: &Path) -> io::Result<bool> {
     let found = directory.metadata()?;
-    let (open, sticky) = (found.mode() & libc::S_IWOTH != 0, found.mode() & libc::S_ISVTX != 0);
-    Ok(open && !sticky)
+    let (open, sticky) = (found.mode() & 0o022 != 0, found.mode() & libc::S_ISVTX != 0);
+    // In a user namespace, root goes by another number.
+    let trusted = [0, geteuid().as_raw(), Path::new("/").metadata()?.uid()];
+    Ok(open && !sticky || !trusted.contains(&found.uid()))
 }
 
 fn install_in(parent: &Path, agent: &[u8], extension: &str) -> io::Result<PathBuf> {

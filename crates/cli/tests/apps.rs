@@ -13,9 +13,13 @@ use support::{Bench, LOCKPROF, fixture, number, run};
 
 /// Checks that the books balance and that sampled time has whole stacks.
 fn check_profile(bench: &Bench) {
+    check_stacks(bench, &["blame", "wait", "work"]);
+}
+
+fn check_stacks(bench: &Bench, metrics: &[&str]) {
     let blame = bench.blame();
     assert!(blame.under("[unattributed]") <= blame.total() / 100, "{blame:?}");
-    for metric in ["blame", "wait", "work"] {
+    for &metric in metrics {
         let stacks = bench.folded(&["--metric", metric]);
         let never_sampled = ["[hand-off]", "[unattributed]", "[kernel]", "[unsampled]"];
         let sampled = stacks.sum(|frames| !never_sampled.contains(&&*frames[0]));
@@ -84,11 +88,16 @@ fn compressors_and_an_encoder() {
         "pigz -p 8 -b 32 -c input",
         "xz -T4 -1 --block-size=1MiB -c input",
         "zstd -T4 -9 -B1MiB -c input",
-        "x264 --quiet --threads 4 --preset fast --demuxer raw --input-res 320x240 -o - input",
     ] {
         check_output(&bench, command);
         check_profile(&bench);
     }
+    // Much of its work is in assembly that has no unwind tables.
+    check_output(
+        &bench,
+        "x264 --quiet --threads 4 --preset fast --demuxer raw --input-res 320x240 -o - input",
+    );
+    check_stacks(&bench, &["blame", "wait"]);
 }
 
 #[test]

@@ -205,3 +205,23 @@ fn full_tables_drop_into_a_bucket_that_every_report_mentions() {
     }
     assert!(bench.lockprof(&["export", "flamegraph"]).stderr.contains("records dropped"));
 }
+
+#[test]
+fn a_child_that_is_killed_keeps_its_open_wait() {
+    let bench = Bench::with("dies.c");
+    let truth = bench.record(&["sh", "-c", "./app hang; true"]);
+    let open = bench.blame().under("[unattributed]");
+    support::assert_near(open, truth.of("wait", "until_killed"), 20.0, &truth);
+}
+
+#[test]
+fn a_daemon_gets_its_window_whatever_the_linger_and_an_ignored_hang_up() {
+    let bench = Bench::new();
+    let script = "(sleep 0.1; kill -HUP $PPID; sleep 2) >&- 2>&- &";
+    for options in [["--linger=0", "--duration=0.5"], ["--linger=0.5", "--delay=0.6"]] {
+        let command =
+            [&["--ignore-signal=HUP", LOCKPROF, "record"], &options[..], &["sh", "-c", script]];
+        bench.run("env", &command.concat()).ok();
+        assert!(support::number(&bench.json(&[])["runs"][0]["duration_ns"]) >= 500 * MS);
+    }
+}

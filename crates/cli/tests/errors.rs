@@ -45,6 +45,8 @@ fn an_unwritable_output_is_found_before_the_program_runs() {
     ] {
         bench.lockprof(&["record", "-o", output, "--", "echo", "it ran"]).fails(125, words);
     }
+    let redirected = [r#""$0" record -o /dev/stdout true > out"#, support::LOCKPROF];
+    bench.run("sh", &[&["-c"], &redirected[..]].concat()).fails(125, "standard output");
     bench.lockprof(&["record", "-o", "app", "--", "./app"]).fails(125, "the program itself");
 }
 
@@ -152,9 +154,11 @@ fn one_that_a_wrapper_starts_is_named_and_not_called_free_of_contention() {
 #[test]
 fn one_that_cannot_reach_the_recording_is_named_too() {
     let bench = Bench::new();
-    // Root can open any file, so it has to become someone else; anyone else locks themselves out.
+    // Root has to become someone else, in a process that has lost its parent. Anyone else locks
+    // themselves out.
     let script = r#"chmod 0 "$LOCKPROF_LIVE"; [ "$(id -u)" = 0 ] && as="setpriv --reuid=65534"
-        $as /bin/true; chmod 600 "$LOCKPROF_LIVE""#;
+        mkfifo orphaned; { ({ cat orphaned; $as /bin/true; } &); : >orphaned; } | cat
+        chmod 600 "$LOCKPROF_LIVE""#;
     bench.record(&["sh", "-c", script]);
     let report = bench.report(&[]);
     assert!(report.contains("/bin/true") && report.contains("as another user"), "{report}");

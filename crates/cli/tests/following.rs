@@ -80,6 +80,22 @@ fn streams_arguments_and_status_are_the_programs_own() {
 }
 
 #[test]
+fn a_stream_that_the_program_closes_or_never_had_is_closed() {
+    let bench = Bench::new();
+    // The program ends only once its reader has seen the end of the stream.
+    for (stream, redirection) in [(1, ""), (3, "3>&1 >/dev/null")] {
+        let script = format!(
+            r#"rm -f seen; mkfifo seen
+            "$0" record sh -c 'exec {stream}>&-; timeout 60 cat seen >&2' {redirection} |
+                {{ cat; timeout 5 tee seen </dev/null; }}"#
+        );
+        bench.run("sh", &["-c", &script, LOCKPROF]).ok();
+        assert_eq!(bench.json(&[])["runs"][0]["exit_status"], 0);
+    }
+    bench.run("sh", &["-c", r#""$0" record test ! -e /dev/stdin <&-"#, LOCKPROF]).ok();
+}
+
+#[test]
 fn ignored_and_blocked_signals_are_inherited_as_they_were() {
     let bench = Bench::new();
     for setting in ["--default-signal", "--ignore-signal=PIPE,CHLD,INT", "--block-signal=TERM"] {

@@ -19,8 +19,9 @@ hazards! {
     deep_recursion many_threads short_threads
 
     own_signals resets_handlers waits_for_signals no_interruptions signals_between_threads
+    careless_signal_stacks
 
-    fork_amid_contention spawners daemon busy_execs dropped_privileges
+    fork_amid_contention spawners daemon busy_execs dropped_privileges spawns_from_small_stack
 
     closed_descriptors few_descriptors locking_malloc
 }
@@ -28,6 +29,19 @@ hazards! {
 #[test]
 fn exceptions() {
     check(&built("exceptions.cpp", &[]), &["./app"]);
+}
+
+#[test]
+fn own_clock() {
+    check(&built("own_clock.c", &["-rdynamic"]), &["./app"]);
+}
+
+#[test]
+fn unversioned_library() {
+    let bench = built("unversioned_library.c", &[]);
+    let flags = ["-shared", "-fPIC", "-nostdlib", "-DPLUGIN"];
+    bench.build("hazards/unversioned_library.c", "library.so", &flags);
+    check(&bench, &["./app"]);
 }
 
 #[test]
@@ -93,7 +107,10 @@ fn other_users_can_neither_read_the_tables_nor_change_the_agent() {
     let expected = format!("{user} 600\n{user} 555\n{user} 755\n");
     assert_eq!(modes(""), expected);
 
-    // A directory that others could write is passed over.
+    // A directory that others could write is passed over, as is one inside such a directory.
+    bench.run("mkdir", &["-m", "770", "for_group"]).ok();
+    assert_eq!(modes("for_group"), expected);
+    assert_eq!(bench.path("for_group").read_dir().unwrap().count(), 0);
     bench.run("mkdir", &["-p", "-m", "777", &format!("open/.lockprof-{user}")]).ok();
     assert_eq!(modes("open"), expected);
     assert_eq!(bench.path(&format!("open/.lockprof-{user}")).read_dir().unwrap().count(), 0);

@@ -64,3 +64,24 @@ fn a_disk_that_fills_under_the_profile_sends_it_elsewhere() {
     std::fs::rename(rescued, bench.path("lockprof.data")).unwrap();
     assert_finds_planted(&bench, &Truth(ran.stdout));
 }
+
+#[test]
+fn a_profile_with_nowhere_to_go_can_be_recovered() {
+    let bench = built("allocations.c", &[]);
+    let script = r#"
+        mkdir small; mount -t tmpfs -o size=64k none small; mount --bind small /var/tmp
+        mount -t tmpfs -o size=50m none /dev/shm
+        fill='for place in small /dev/shm; do cat /dev/zero 2>&- > $place/filler; done; true'
+        TMPDIR=$PWD/small "$0" record -o small/profile sh -c "./app; $fill" || "$0" recover"#;
+    let ran = with_mounts(&bench, script);
+    assert!(ran.stderr.contains("the recording is kept"), "{ran:#?}");
+    assert_finds_planted(&bench, &Truth(ran.ok()));
+}
+
+#[test]
+fn ids_from_another_namespace_are_not_taken_for_the_hosts() {
+    let bench = Bench::with("dies.c");
+    let ran = with_mounts(&bench, r#""$0" record unshare --pid --fork sh -c './app 9; true'"#);
+    assert!(!ran.stderr.contains("ran on") && !ran.stderr.contains("left running"), "{ran:#?}");
+    bench.blame().assert_blames(&Truth(ran.ok()), &["planted"]);
+}

@@ -12,6 +12,8 @@ use crate::sys;
 const PRELOAD: &[u8] = b"LD_PRELOAD";
 /// The variables, and the bytes for our own two, that fit on a signal handler's stack.
 const SMALL: (usize, usize) = (128, 256);
+/// And on the smallest thread's.
+const MEDIUM: (usize, usize) = (384, 512);
 /// A larger environment is passed on as it is.
 const LARGE: (usize, usize) = (1024, 2048);
 
@@ -56,13 +58,17 @@ impl Environment {
         let longest = (self.get(PRELOAD).map_or(0, <[u8]>::len) + agent.count_bytes())
             .max(live.map_or(0, CStr::count_bytes));
         // The slack is for our two variables and the null, and for a name and its punctuation.
-        let is_small = self.variables().count() + 3 <= SMALL.0 && longest + 32 <= SMALL.1;
+        let fits =
+            |(variables, bytes)| self.variables().count() + 3 <= variables && longest + 32 <= bytes;
         let agent = agent.to_bytes();
         match live {
             Some(_) if preloaded && named => start(self.0),
             None if !preloaded => start(self.0),
-            _ if is_small => {
+            _ if fits(SMALL) => {
                 self.run_changed::<{ SMALL.0 }, { SMALL.1 }, _>(agent, live, named, start)
+            }
+            _ if fits(MEDIUM) => {
+                self.run_changed::<{ MEDIUM.0 }, { MEDIUM.1 }, _>(agent, live, named, start)
             }
             _ => self.run_changed::<{ LARGE.0 }, { LARGE.1 }, _>(agent, live, named, start),
         }

@@ -40,9 +40,10 @@ fn note_obstacle(session: &Session, path: &CStr) -> Option<Obstacle> {
     Some(obstacle)
 }
 
+/// The stack may be small. A program with a longer path is passed over, which only costs a warning.
 #[inline(never)]
 fn search_and_note(session: &Session, name: &CStr) -> Option<Obstacle> {
-    note_obstacle(session, target::search(name, &mut [0; _])?)
+    note_obstacle(session, target::search(name, &mut [0; 512])?)
 }
 
 /// # Safety

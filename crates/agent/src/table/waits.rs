@@ -245,6 +245,7 @@ impl Table {
 
     /// The last `ns` of a condition wait, which ended `at`, were a wait for the mutex at `site`.
     pub fn charge_retake(&mut self, site: Site, ns: u64, at: u64) {
+        let ns = ns.min(at.saturating_sub(self.session.arena.header().window_start.get()));
         let known = self.known_account(DIRECTORY.0.find(site.lock), |one| one.wait.get() > 0);
         let weight =
             known.map_or(Some(ns), |_| self.retake_pacer.by_size(ns, at, &mut self.random));

@@ -9,10 +9,12 @@ use std::io::Write;
 use super::Image;
 use crate::arch::PAGE_BYTES;
 use crate::sys::{self, syscall};
-use crate::target::PathBuffer;
 
 /// Returns the length of the target, which it ends with a zero.
-fn read_link(link: std::fmt::Arguments, buffer: &mut PathBuffer) -> Option<usize> {
+fn read_link(
+    link: std::fmt::Arguments,
+    buffer: &mut [u8; libc::PATH_MAX as usize],
+) -> Option<usize> {
     let mut name = [0; 80];
     (&mut name[..79]).write_fmt(link).ok()?;
     // SAFETY: the name ends in a zero, and the kernel writes within the buffer.
@@ -30,7 +32,11 @@ fn read_link(link: std::fmt::Arguments, buffer: &mut PathBuffer) -> Option<usize
     Some(length)
 }
 
-pub fn path_of(image: Image, is_executable: bool, buffer: &mut PathBuffer) -> Option<&CStr> {
+pub fn path_of(
+    image: Image,
+    is_executable: bool,
+    buffer: &mut [u8; libc::PATH_MAX as usize],
+) -> Option<&CStr> {
     // The process's own directory is empty once its main thread has ended.
     let (tid, page) = (sys::tid(), PAGE_BYTES as u64);
     // A mapping is named by its bounds, which are a segment's unless the kernel has joined two.

@@ -16,6 +16,7 @@ pub const ELF_MACHINE: u16 = libc::EM_X86_64;
 pub const PAGE_BYTES: usize = 4096;
 /// The version of the condition functions that programs have been linked against since 2003.
 pub const CONDITION_VERSION: &std::ffi::CStr = c"GLIBC_2.3.2";
+pub const VDSO_CLOCK: &std::ffi::CStr = c"__vdso_clock_gettime";
 
 /// The program's registers as it entered a hook. Unwinding from here skips the agent's frames.
 #[derive(Clone, Copy)]

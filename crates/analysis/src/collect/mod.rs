@@ -36,6 +36,8 @@ pub struct Recording<'a> {
     /// The process that the recorder started, which lasted until then. Zero if unknown.
     pub pid: u32,
     pub is_running: &'a dyn Fn(u32) -> bool,
+    /// When a process that has gone was last seen running.
+    pub last_seen: &'a dyn Fn(u32) -> Option<u64>,
     /// Where to look for separate debug files, besides the usual places.
     pub debug_directories: &'a [PathBuf],
 }

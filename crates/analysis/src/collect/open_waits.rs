@@ -26,14 +26,15 @@ type Instance = (Id<Process>, u64);
 /// When each program image ended, where that is known.
 fn process_ends(arena: Arena, recording: &Recording) -> FxHashMap<Id<Process>, u64> {
     let mut images: Vec<_> = arena.records::<Process>().collect();
-    images.sort_by_key(|image| (image.pid.get(), image.started.get()));
+    images.sort_by_key(|image| (image.is_foreign.get(), image.pid.get(), image.started.get()));
     let end = |(index, image): (usize, &Entry<Process>)| {
         let pid = image.pid.get() as u32;
         let replaced = images.get(index + 1).filter(|next| next.pid.get() == image.pid.get());
         let end = match (image.ended.get(), replaced) {
             (0, Some(next)) => next.started.get(),
+            (0, None) if image.is_foreign.get() != 0 => return None,
             (0, None) if pid == recording.pid || (recording.is_running)(pid) => recording.ended,
-            (0, None) => return None,
+            (0, None) => (recording.last_seen)(pid)?,
             (ended, _) => ended,
         };
         Some((image.id, end.min(recording.ended)))
@@ -133,6 +134,9 @@ pub fn find(
         };
         let (since, signalled) = (record.waiting_since.get(), record.waiting_signalled.get());
         let end = ends.get(&process).copied().unwrap_or(since);
+        if end < arena.header().window_start.get() {
+            continue;
+        }
         let holder = |since| holders.of((process, record.waiting_address.get()), since);
         // A signal can also be lost, so it takes a holder to show that the mutex is the trouble.
         let is_overdue = signalled >= since && end.saturating_sub(signalled) >= RETAKE_NS;

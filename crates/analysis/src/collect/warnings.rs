@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use lockprof_profile::file::{Class, Profile, Sampler};
-use lockprof_profile::live::{Arena, Obstacle, Outsider};
+use lockprof_profile::live::{Arena, Obstacle, Outsider, Process};
 
 use super::Recording;
 use crate::names::text;
@@ -50,7 +50,8 @@ pub fn of(arena: Arena, recording: &Recording, profile: &Profile, files: &[Files
         ));
     }
 
-    let pids: BTreeSet<_> = profile.threads.iter().map(|thread| thread.pid).collect();
+    let images = arena.records::<Process>().filter(|image| image.is_foreign.get() == 0);
+    let pids: BTreeSet<_> = images.map(|image| image.pid.get() as u32).collect();
     let running = pids
         .into_iter()
         .filter(|&pid| recording.pid != 0 && pid != recording.pid && (recording.is_running)(pid));

@@ -15,7 +15,7 @@ use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::signal::{self, SigHandler, SigSet, SigmaskHow, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 
-use super::{Failure, program};
+use super::{Failure, descriptors, program};
 
 /// Signals that are meant for the program, and must not end the recorder before it has written.
 const PASSED_ON: [Signal; 7] = [
@@ -61,6 +61,18 @@ pub struct Received {
     pub is_from_keyboard: bool,
 }
 
+impl Received {
+    /// As `SIGHUP` is under `nohup`. A blocked signal is queued all the same.
+    pub fn is_ignored(&self) -> bool {
+        // SAFETY: zero is a valid action, and this only asks.
+        unsafe {
+            let mut action: libc::sigaction = std::mem::zeroed();
+            libc::sigaction(self.signal as i32, std::ptr::null(), &mut action);
+            action.sa_sigaction == libc::SIG_IGN
+        }
+    }
+}
+
 impl Signals {
     pub fn take_over() -> Result<Self> {
         let set: SigSet = PASSED_ON.into_iter().chain([Signal::SIGCHLD]).collect();
@@ -74,6 +86,12 @@ impl Signals {
                 (Signal::SIGXFSZ, set_ignored(Signal::SIGXFSZ, true)),
             ],
         })
+    }
+
+    /// From now on, signals act on the recorder as they would on any command.
+    pub fn give_back(&self) {
+        self.take(Some(Duration::ZERO));
+        let _ = self.mask.thread_set_mask();
     }
 
     /// Waits up to `limit` for a signal or a child's end, and returns the signals that have come.
@@ -117,6 +135,7 @@ pub fn spawn(
             for (signal, ignored) in ignored {
                 set_ignored(signal, ignored);
             }
+            descriptors::close_as_inherited();
             Ok(mask.thread_set_mask()?)
         });
     }

@@ -6,7 +6,7 @@ use std::os::fd::AsRawFd;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use nix::sys::socket::{ControlMessage, MsgFlags, getsockopt, sendmsg, sockopt};
 use nix::unistd::geteuid;
@@ -16,16 +16,24 @@ use super::child::parent;
 /// Longer than any real chain of parents. Reused ids could make a loop.
 const GENERATIONS: usize = 1024;
 
-/// Answers until the recorder exits. If it cannot, the agent warns of each program that it misses.
-pub fn open(live: &Path) {
-    let listen = || {
-        let address = SocketAddr::from_abstract_name(live.file_name()?.as_bytes()).ok()?;
-        UnixListener::bind_addr(&address).ok()
-    };
-    let Some(listener) = geteuid().is_root().then(listen).flatten() else { return };
-    let live = live.to_owned();
-    let _ = std::thread::Builder::new()
-        .spawn(move || listener.incoming().flatten().for_each(|caller| _ = answer(&caller, &live)));
+pub struct Door(UnixListener, PathBuf);
+
+impl Door {
+    /// Without a door, the agent warns of each program that it cannot follow.
+    pub fn new(live: &Path) -> Option<Self> {
+        let name = live.file_name().filter(|_| geteuid().is_root())?;
+        let address = SocketAddr::from_abstract_name(name.as_bytes()).ok()?;
+        Some(Self(UnixListener::bind_addr(&address).ok()?, live.into()))
+    }
+
+    /// Answers until the recorder exits. Call it once the program has started: a first thread makes
+    /// glibc take over a signal whose state the program must inherit.
+    pub fn open(self) {
+        let Self(listener, live) = self;
+        let serve =
+            move || listener.incoming().flatten().for_each(|caller| _ = answer(&caller, &live));
+        let _ = std::thread::Builder::new().spawn(serve);
+    }
 }
 
 fn answer(caller: &UnixStream, live: &Path) -> Option<usize> {

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, Write};
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow};
@@ -43,12 +43,16 @@ impl LiveFile {
         let arena = Arena::create(&pages);
         fill(arena.header());
         arena.header().recorder.set(std::process::id().into());
+        let namespace = Path::new("/proc/self/ns/pid").metadata();
+        arena.header().pid_namespace.set(namespace.map_or(0, |namespace| namespace.ino()));
         Log::new(arena, |_| true).push_with(&[command], |_: &Command| {});
         let pages: Vec<_> = pages.iter().flat_map(|word| word.get().to_ne_bytes()).collect();
 
         let create_in = |directory: &Path| {
             let mut file =
                 tempfile::Builder::new().prefix(PREFIX).tempfile_in(directory.canonicalize()?)?;
+            // The program must be able to open it, whatever the umask.
+            file.as_file().set_permissions(PermissionsExt::from_mode(0o600))?;
             file.as_file_mut().write_all(&pages)?;
             file.as_file().set_len(length(bytes))?;
             let (file, path) = file.keep()?;
@@ -118,12 +122,16 @@ impl LiveFile {
         let _ = self.file.unlock();
         let has_process = |words: Vec<Word>| {
             let mut images = Arena::open(&words).into_iter().flat_map(Arena::records::<Process>);
-            images.any(|image| image.ended.get() == 0 && is_running(image.pid.get() as u32))
+            images.any(|image| {
+                image.ended.get() == 0
+                    && image.is_foreign.get() == 0
+                    && is_running(image.pid.get() as u32)
+            })
         };
         is_locked || self.words().is_ok_and(has_process)
     }
 
-    fn read(&self, pages: u64) -> io::Result<Vec<Word>> {
+    pub fn read(&self, pages: u64) -> io::Result<Vec<Word>> {
         let length = self.file.metadata()?.len().min(MAX_BYTES as u64);
         let mut bytes = vec![0; pages.saturating_mul(PAGE_BYTES as u64).min(length) as usize];
         self.file.read_exact_at(&mut bytes, 0)?;

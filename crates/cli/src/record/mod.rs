@@ -1,7 +1,9 @@
 //! `lockprof record`: runs a program with the agent inside it, then names what the agent saw.
 
 mod agent;
+mod census;
 mod child;
+mod descriptors;
 mod door;
 mod live;
 mod program;
@@ -12,24 +14,29 @@ mod witness;
 
 use std::mem::offset_of;
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+use std::panic::resume_unwind;
 use std::path::Path;
 use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Result, anyhow, bail};
 use lockprof_analysis::collect::{self, Recording};
 use lockprof_analysis::names;
-use lockprof_profile::file::{Profile, Run};
-use lockprof_profile::live::{Arena, Header, Sampler};
+use lockprof_profile::file::Run;
+use lockprof_profile::live::{Arena, Header, Sampler, Word};
 use nix::time::ClockId;
 
 use crate::arguments::{self, Record};
 use crate::destination::{Destination, Earlier};
 use crate::text::{cause, say};
+use census::Census;
 use live::LiveFile;
 use watch::Watch;
 
 /// The status for a failure of lockprof's own, as `env` and `timeout` have it.
 const OWN_FAILURE: u8 = 125;
+/// As much as a main thread has, for the demanglers.
+const SAVING_STACK_BYTES: usize = 8 << 20;
 
 pub struct Failure {
     pub status: u8,
@@ -56,8 +63,8 @@ pub fn run(options: &Record) -> Result<u8, Failure> {
     let path = program::find(&options.command[0])?;
     let destination = check(options, &path)?;
     let sampler = choose_sampler(options.sampler)?;
-    let agent = agent::install()?;
     let signals = child::Signals::take_over()?;
+    let agent = agent::install()?;
     let command: Vec<_> =
         options.command.iter().flat_map(|word| [word.as_bytes(), &[0]].concat()).collect();
     let live = LiveFile::create(options.table_size << 20, &command, |header| {
@@ -67,44 +74,73 @@ pub fn run(options: &Record) -> Result<u8, Failure> {
         header.date.set(date());
     })?;
 
-    door::open(live.path());
+    let door = door::Door::new(live.path());
 
-    let outcome = child::spawn(&path, &options.command, &agent, live.path(), &signals).and_then(|child| {
-        let (pid, mut watch) = (child.id(), Watch::new(child, &signals, options.linger));
-        let profile = observe(options, pid, &mut watch, &live);
-        let earlier = if watch.status().unwrap_or(0) == 0 { Earlier::Keep } else { Earlier::KeepAll };
-        let saved = profile.and_then(|profile| saving::save(profile, &destination, earlier, &options.output));
-        // The program may have long to run yet, so a failure is told now.
-        let has_failed = saved.inspect_err(|error| say(format_args!("{error:#}"))).is_err();
-        let status = watch.finish()?;
-        if i32::from(status) == 128 + libc::SIGSYS {
-            say("the program's seccomp filter may have killed it for a system call of the agent's");
+    let child = match child::spawn(&path, &options.command, &agent, live.path(), &signals) {
+        Ok(child) => child,
+        Err(failure) => {
+            live.remove();
+            return Err(failure);
         }
-        Ok(if has_failed && status == 0 { OWN_FAILURE } else { status })
+    };
+    descriptors::release(&options.output);
+    if let Some(door) = door {
+        door.open();
+    }
+    let (pid, mut watch) = (child.id(), Watch::new(child, &signals, &live, options.linger));
+    let observed = observe(options, &mut watch, &live);
+
+    // The program may have long to run yet, and its signals must go on reaching it.
+    let (saved, status) = std::thread::scope(|scope| {
+        let store = || {
+            let saved = observed.and_then(|observed| observed.save(options, pid, &destination));
+            saved.inspect_err(|error| say(format_args!("{error:#}")))
+        };
+        let saving =
+            std::thread::Builder::new().stack_size(SAVING_STACK_BYTES).spawn_scoped(scope, store);
+        let status = watch.finish();
+        // A pipe may never get a reader.
+        if destination.is_stream() {
+            signals.give_back();
+        }
+        let saved = saving.map(|thread| thread.join().unwrap_or_else(|panic| resume_unwind(panic)));
+        (saved.unwrap_or_else(|error| Err(anyhow!(error).context(saving::Unsaved))), status)
     });
-    live.remove();
-    outcome
+    if saved.as_ref().is_err_and(|error| error.is::<saving::Unsaved>()) {
+        say("the recording is kept: `lockprof recover -o FILE` writes its profile");
+    } else {
+        live.remove();
+    }
+    let status = status?;
+    if i32::from(status) == 128 + libc::SIGSYS {
+        say("the program's seccomp filter may have killed it for a system call of the agent's");
+    }
+    Ok(if saved.is_err() && status == 0 { OWN_FAILURE } else { status })
 }
 
-/// Waits for the part of the run that was asked for, and returns its profile.
-fn observe(options: &Record, pid: u32, watch: &mut Watch, live: &LiveFile) -> Result<Profile> {
+/// The part of a run that was asked for.
+struct Observed {
+    words: Vec<Word>,
+    /// The tables at the start of that part, if it began late.
+    earlier: Option<Vec<Word>>,
+    run: Run,
+    ended: u64,
+    census: Census,
+}
+
+fn observe(options: &Record, watch: &mut Watch, live: &LiveFile) -> Result<Observed> {
     let mut earlier = None;
     if let Some(delay) = options.delay {
-        if !watch.run_until(Some(Instant::now() + delay), live)? {
+        if !watch.run_until(Some(Instant::now() + delay))? {
             bail!("the program ended before --delay had passed, so there is no profile");
         }
         live.set(offset_of!(Header, window_start), now());
         earlier = Some(live.words()?);
     }
     let (started, started_ns) = (now(), date());
-    watch.run_until(options.duration.map(|duration| Instant::now() + duration), live)?;
+    watch.run_until(options.duration.map(|duration| Instant::now() + duration))?;
     let (words, ended) = (live.words()?, now());
-    live.set(offset_of!(Header, is_over), 1);
-
-    let arena = Arena::open(&words).ok_or(anyhow!("the program overwrote the recording"))?;
-    if let Some(earlier) = earlier.as_deref().and_then(Arena::open) {
-        collect::subtract(arena, earlier, started);
-    }
+    live.set(offset_of!(Header, window_end), ended);
     let run = Run {
         command: options.command.iter().map(|word| names::text(word.as_bytes())).collect(),
         exit_status: watch.status().unwrap_or(0).into(),
@@ -113,12 +149,37 @@ fn observe(options: &Record, pid: u32, watch: &mut Watch, live: &LiveFile) -> Re
         period_ns: options.period_ns(),
         ..Run::default()
     };
-    let (is_running, debug_directories) = (&child::is_running, &options.debug_directories);
-    saving::resolve(arena, Recording { run, ended, pid, is_running, debug_directories })
+    Ok(Observed { words, earlier, run, ended, census: std::mem::take(&mut watch.census) })
+}
+
+impl Observed {
+    fn save(self, options: &Record, pid: u32, destination: &Destination) -> Result<()> {
+        let Self { words, earlier, run, ended, census } = self;
+        let arena = Arena::open(&words).ok_or(anyhow!("the program overwrote the recording"))?;
+        if let Some(earlier) = earlier.as_deref().and_then(Arena::open) {
+            collect::subtract(arena, earlier, ended - run.duration_ns);
+        }
+        let old = if run.exit_status == 0 { Earlier::Keep } else { Earlier::KeepAll };
+        let recording = Recording {
+            run,
+            ended,
+            pid,
+            is_running: &child::is_running,
+            last_seen: &|pid| census.last_seen(pid),
+            debug_directories: &options.debug_directories,
+        };
+        saving::save(saving::resolve(arena, recording)?, destination, old, &options.output)
+    }
 }
 
 fn check(options: &Record, program: &Path) -> Result<Destination> {
-    if options.output == Path::new("-") {
+    let file = |path: &Path| {
+        path.metadata().ok().filter(|one| one.is_file()).map(|one| (one.dev(), one.ino()))
+    };
+    let streams = ["/proc/self/fd/1", "/proc/self/fd/2"].map(|stream| file(stream.as_ref()));
+    if options.output == Path::new("-")
+        || file(&options.output).is_some_and(|one| streams.contains(&Some(one)))
+    {
         bail!("standard output belongs to the program; give -o the name of a file");
     }
     if options.output.canonicalize().is_ok_and(|output| program.canonicalize().ok() == Some(output))

@@ -32,7 +32,7 @@ fn remedy(obstacle: Obstacle) -> &'static str {
 pub fn find(name: &OsStr) -> Result<PathBuf, Failure> {
     let shown = name.display();
     let text = CString::new(name.as_bytes()).expect("arguments are C strings");
-    let mut buffer = [0; _];
+    let mut buffer = [0; libc::PATH_MAX as usize];
     let Some(path) = target::search(&text, &mut buffer) else {
         let error = match Path::new(name).is_file() {
             true => anyhow!(

@@ -17,6 +17,8 @@ use crate::text::{cause, plural, say, shell_words};
 
 const WARNING: &str =
     "this was recovered without its recorder, so its length and exit status are not known";
+const MIXED: &str = "its waiting is that of the whole run, but --delay and --duration have cut some \
+    blame and work";
 /// No run is taken to be longer, whatever the tables say.
 const LONGEST: Duration = Duration::from_secs(1 << 25);
 
@@ -58,7 +60,8 @@ pub fn run(options: &Recover) -> Result<()> {
         );
     };
     let header = arena.header();
-    let ended = if is_in_use { now() } else { last_sign(arena) };
+    let ended = if is_in_use { now() } else { last_sign(arena).max(header.window_end.get()) };
+    let is_mixed = header.window_start.get() != 0 || header.window_end.get() != 0;
     let command = arena.records::<Command>().next().map(|one| arena.bytes(one)).unwrap_or_default();
     let words = command.split_inclusive(|&byte| byte == 0);
     let run = Run {
@@ -66,14 +69,21 @@ pub fn run(options: &Recover) -> Result<()> {
         duration_ns: ended.saturating_sub(header.started.get()).min(LONGEST.as_nanos() as u64),
         started_ns: header.date.get(),
         period_ns: header.period.get(),
-        warnings: vec![WARNING.into()],
+        warnings: [WARNING].into_iter().chain(is_mixed.then_some(MIXED)).map(Into::into).collect(),
         ..Run::default()
     };
     say(format_args!("recovering the run of {}", shell_words(&run.command)));
     let debug_directories = &options.debug_directories;
     let profile = saving::resolve(
         arena,
-        Recording { run, ended, pid: 0, is_running: &is_running, debug_directories },
+        Recording {
+            run,
+            ended,
+            pid: 0,
+            is_running: &is_running,
+            last_seen: &|_| None,
+            debug_directories,
+        },
     )?;
     saving::save(profile, &destination, Earlier::Keep, &options.output)?;
     if is_in_use || is_running(header.recorder.get() as u32) {

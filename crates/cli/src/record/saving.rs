@@ -14,6 +14,16 @@ use crate::arguments::DEFAULT_PROFILE;
 use crate::destination::{Destination, Earlier};
 use crate::text::{duration, percent, say, shell_words};
 
+/// There was a profile, and it is nowhere.
+#[derive(Debug)]
+pub struct Unsaved;
+
+impl std::fmt::Display for Unsaved {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        out.write_str("the profile was not saved")
+    }
+}
+
 pub fn resolve(arena: Arena, mut recording: Recording) -> Result<Profile> {
     recording.run.recorder = concat!("lockprof ", env!("CARGO_PKG_VERSION")).into();
     let program = recording.run.command.first().cloned().unwrap_or_default();
@@ -51,7 +61,7 @@ pub fn save(
     file::write(&profile, &mut bytes)?;
     let old = destination.write(&bytes, earlier).map_err(|error| match rescue(&bytes) {
         Some(path) => anyhow!("{error:#}; the profile is in {} instead", path.display()),
-        None => error,
+        None => error.context(Unsaved),
     })?;
 
     for warning in profile.runs.iter().flat_map(|run| &run.warnings) {

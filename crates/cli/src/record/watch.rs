@@ -8,6 +8,7 @@ use anyhow::{Context, Result};
 use nix::sys::signal::{self, Signal};
 use nix::unistd::{Pid, getpgid, getpgrp};
 
+use super::census::Census;
 use super::child::Signals;
 use super::live::LiveFile;
 use super::witness::Witness;
@@ -15,66 +16,76 @@ use crate::text::say;
 
 /// `timeout` signals its child and then its group. Such a pair arrives within this time.
 const SETTLING: Duration = Duration::from_millis(20);
-/// How often to look whether the program's last descendant has gone.
+/// How often to look which of the program's processes are running.
 const LOOKING: Duration = Duration::from_millis(20);
 /// A longer wait for descendants is explained.
 const PATIENCE: Duration = Duration::from_millis(500);
+const LINGERING: &str = "waiting for processes that the program left running; Ctrl-C stops now, \
+    and --linger sets how long";
 
 pub struct Watch<'a> {
     child: Child,
     signals: &'a Signals,
     witness: Witness,
-    /// The exit status as a shell gives it, and when it came.
-    end: Option<(u8, Instant)>,
-    /// How long to wait for descendants after that. A signal cuts it to nothing.
+    live: &'a LiveFile,
+    pub census: Census,
+    /// The exit status as a shell gives it.
+    end: Option<u8>,
+    /// How long to wait for descendants after that.
     linger: Duration,
+    /// Whether a signal has said not to.
+    is_cut_short: bool,
 }
 
 impl<'a> Watch<'a> {
-    pub fn new(child: Child, signals: &'a Signals, linger: Duration) -> Self {
-        Self { child, signals, witness: Witness::start(), end: None, linger }
+    pub fn new(child: Child, signals: &'a Signals, live: &'a LiveFile, linger: Duration) -> Self {
+        let (witness, census) = (Witness::start(), Census::default());
+        Self { child, signals, witness, live, census, end: None, linger, is_cut_short: false }
     }
 
     pub fn status(&self) -> Option<u8> {
-        self.end.map(|(status, _)| status)
+        self.end
     }
 
     /// Returns true at `deadline`, or false sooner if there is nothing left to record.
-    pub fn run_until(&mut self, deadline: Option<Instant>, live: &LiveFile) -> Result<bool> {
-        let Some((_, ended)) = self.wait(deadline)? else { return Ok(true) };
-        let mut explanation = deadline.is_none().then_some("waiting for processes that the program left running; Ctrl-C stops now, and --linger sets how long");
-        while !self.linger.is_zero() && live.is_in_use() {
+    pub fn run_until(&mut self, deadline: Option<Instant>) -> Result<bool> {
+        if self.wait(deadline)?.is_none() {
+            return Ok(true);
+        }
+        let since = Instant::now();
+        let mut explanation = deadline.is_none().then_some(LINGERING);
+        while !self.is_cut_short && self.live.is_in_use() {
             match deadline {
                 Some(deadline) if Instant::now() >= deadline => return Ok(true),
-                None if ended.elapsed() >= self.linger => break,
-                _ => explanation.take_if(|_| ended.elapsed() >= PATIENCE).map(say),
+                None if since.elapsed() >= self.linger => break,
+                _ => explanation.take_if(|_| since.elapsed() >= PATIENCE).map(say),
             };
-            if !self.signals.take(Some(LOOKING)).is_empty() {
-                self.linger = Duration::ZERO;
-            }
+            self.census.take(self.live);
+            self.is_cut_short =
+                self.signals.take(Some(LOOKING)).iter().any(|one| !one.is_ignored());
         }
         Ok(false)
     }
 
     pub fn finish(mut self) -> Result<u8> {
-        Ok(self.wait(None)?.map_or(0, |(status, _)| status))
+        Ok(self.wait(None)?.unwrap_or(0))
     }
 
-    fn wait(&mut self, deadline: Option<Instant>) -> Result<Option<(u8, Instant)>> {
+    fn wait(&mut self, deadline: Option<Instant>) -> Result<Option<u8>> {
         while self.end.is_none() {
             if let Some(status) = self.child.try_wait().context("cannot wait for the program")? {
                 let number = status.code().or(status.signal().map(|number| 128 + number));
-                self.end = Some((number.unwrap_or(0) as u8, Instant::now()));
-                if status.signal().is_some() {
-                    self.linger = Duration::ZERO;
-                }
+                self.end = Some(number.unwrap_or(0) as u8);
+                self.is_cut_short = status.signal().is_some();
                 break;
             }
-            let left = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
-            if left.is_some_and(|left| left.is_zero()) {
+            let left =
+                deadline.map_or(LOOKING, |end| end.saturating_duration_since(Instant::now()));
+            if left.is_zero() {
                 break;
             }
-            let received = self.signals.take(left);
+            self.census.take(self.live);
+            let received = self.signals.take(Some(left.min(LOOKING)));
             if !received.is_empty() {
                 self.pass_on(received);
             }

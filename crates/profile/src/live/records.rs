@@ -36,9 +36,14 @@ records! {
         recorder: Word,
         started: Word,
         date: Word,
-        /// When the part to be kept began, if not at the start, and whether it is over.
+        /// When the part to be kept began, if not at the start, and when it ended, if it has.
         window_start: Word,
-        is_over: Word,
+        window_end: Word,
+        /// The inode of the recorder's namespace for process ids.
+        pid_namespace: Word,
+        /// How many processes have started in it, and a ring of the latest ones' ids.
+        births: Word,
+        newborn: [Word; 256],
     }
 
     /// One program image: `fork` and `exec` each start a new one. The bytes are its name.
@@ -47,6 +52,8 @@ records! {
         started: Word,
         /// Zero unless it called `exit`.
         ended: Word,
+        /// Whether `pid` is from another namespace than the recorder's.
+        is_foreign: Word,
     }
 
     /// An executable or library. The bytes are its build id, then its path.
@@ -207,5 +214,5 @@ impl Account {
 
 impl Header {
     /// Change the last byte with any change to the records.
-    pub const MAGIC: u64 = u64::from_le_bytes(*b"lplive\0\x02");
+    pub const MAGIC: u64 = u64::from_le_bytes(*b"lplive\0\x03");
 }

@@ -1,0 +1,47 @@
+//! When each process was last seen running. One that is killed cannot say when it ended, and the
+//! waits that it leaves open last until then.
+
+use std::collections::{HashMap, HashSet};
+
+use lockprof_profile::live::Arena;
+use nix::errno::Errno;
+use nix::sys::signal::kill;
+use nix::unistd::Pid;
+
+use super::child::is_running;
+use super::live::LiveFile;
+
+/// With more processes than this, the cheaper test serves, to which a zombie seems to be running.
+const FEW: usize = 16;
+
+#[derive(Default)]
+pub struct Census {
+    births: u64,
+    living: HashSet<u32>,
+    last_seen: HashMap<u32, u64>,
+}
+
+impl Census {
+    pub fn take(&mut self, live: &LiveFile) {
+        let page = live.read(1).unwrap_or_default();
+        if let Some(header) = Arena::open(&page).map(Arena::header) {
+            let (count, ring) = (header.births.get(), &header.newborn);
+            // An entry is counted before it is written, so the last few are read again.
+            let first =
+                self.births.saturating_sub(FEW as u64).max(count.saturating_sub(ring.len() as u64));
+            let pids = (first..count).map(|birth| ring[birth as usize % ring.len()].get() as u32);
+            self.living.extend(pids.filter(|&pid| pid as i32 > 0));
+            self.births = count;
+        }
+        let (now, are_many) = (super::now(), self.living.len() > 2 * FEW);
+        self.living.retain(|&pid| {
+            kill(Pid::from_raw(pid as i32), None) != Err(Errno::ESRCH)
+                && (are_many || is_running(pid))
+        });
+        self.last_seen.extend(self.living.iter().map(|&pid| (pid, now)));
+    }
+
+    pub fn last_seen(&self, pid: u32) -> Option<u64> {
+        self.last_seen.get(&pid).copied()
+    }
+}

@@ -3,12 +3,29 @@ TARGET := $(or $(CARGO_TARGET_DIR),target)
 LOCKPROF := $(TARGET)/release/lockprof
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 PACKAGE := lockprof-$(VERSION)-x86_64-linux-gnu
-NATIVE := $(wildcard fixtures/*.c fixtures/*.cpp fixtures/hazards/*.c*)
+NATIVE := $(wildcard fixtures/*.c fixtures/*.cpp fixtures/hazards/*.c* fixtures/approx/*.c*)
+PREFIX ?= /usr/local
+LIBRARY := $(TARGET)/library/release/liblockprof_sync
 
-.PHONY: build demo test test-apps test-install soak bench lint dist clean
+.PHONY: build library install install-library demo test test-apps test-install soak bench lint dist clean
 
 build:
 	$(CARGO) build --locked --release -p lockprof
+
+library:
+	$(CARGO) rustc --locked --release -p lockprof-sync --features c --crate-type cdylib,staticlib \
+		--target-dir "$(TARGET)/library" -- -C panic=abort -C link-arg=-Wl,-soname,liblockprof.so.0
+
+install: build install-library
+	install -D "$(LOCKPROF)" "$(DESTDIR)$(PREFIX)/bin/lockprof"
+
+install-library: library
+	install -D -m 644 -t "$(DESTDIR)$(PREFIX)/include" crates/sync/include/*.h
+	install -D "$(LIBRARY).so" "$(DESTDIR)$(PREFIX)/lib/liblockprof.so.0"
+	ln -sf liblockprof.so.0 "$(DESTDIR)$(PREFIX)/lib/liblockprof.so"
+	install -m 644 "$(LIBRARY).a" "$(DESTDIR)$(PREFIX)/lib/liblockprof.a"
+	install -d "$(DESTDIR)$(PREFIX)/lib/pkgconfig"
+	sed 's/@VERSION@/$(VERSION)/' crates/sync/lockprof.pc.in > "$(DESTDIR)$(PREFIX)/lib/pkgconfig/lockprof.pc"
 
 demo: build
 	$(CC) -O2 -g -pthread fixtures/demo.c -o "$(TARGET)/demo"
@@ -34,15 +51,17 @@ soak:
 		--test hazards --test hosts --test endings --test fuzz
 
 bench:
-	$(CARGO) bench --locked -p lockprof --bench overhead -- $(ROWS)
+	$(CARGO) bench --locked -p lockprof --bench overhead --bench approx -- $(ROWS)
 
 lint:
 	$(CARGO) fmt --check
 	$(CARGO) clippy --locked --all-targets -- -D warnings
-	rustfmt --check --edition 2024 fixtures/*.rs fixtures/rust/src/main.rs
+	$(CARGO) clippy --locked -p lockprof-sync --features c -- -D warnings
+	$(CARGO) clippy --locked -p lockprof-sync -- -D warnings
+	rustfmt --check --edition 2024 fixtures/*.rs fixtures/rust/src/main.rs fixtures/rust/src/lib.rs fixtures/rust/src/bin/*.rs
 	$(CARGO) clippy --locked --manifest-path fixtures/rust/Cargo.toml --target-dir "$(TARGET)" -- -D warnings
-	clang-format --dry-run --Werror $(NATIVE) fixtures/*.h fixtures/hazards/*.h crates/sync/include/*.h
-	cppcheck --quiet --error-exitcode=1 --inline-suppr -UWITH_ABSEIL --enable=warning,performance,portability $(NATIVE)
+	clang-format --dry-run --Werror $(NATIVE) fixtures/*.h fixtures/*/*.h crates/sync/include/*.h
+	cppcheck --quiet --error-exitcode=1 --inline-suppr -UWITH_ABSEIL -Icrates/sync/include --enable=warning,performance,portability $(NATIVE)
 	shellcheck .ci/*
 	flake8 fixtures/languages
 	mypy --strict --cache-dir "$(TARGET)/mypy" fixtures/languages/count.py
@@ -50,10 +69,11 @@ lint:
 	javac -Xlint -Werror -d "$(TARGET)/java" fixtures/languages/Count.java
 	test -z "$$(gofmt -l fixtures/languages)" && GOCACHE="$(abspath $(TARGET))/go" go vet fixtures/languages/count.go
 
-dist: build
+dist: build library
 	rm -rf dist/$(PACKAGE)
 	mkdir -p dist/$(PACKAGE)
-	cp -R "$(LOCKPROF)" crates/sync/include README.md docs LICENSE-* dist/$(PACKAGE)
+	$(MAKE) install-library DESTDIR= PREFIX=dist/$(PACKAGE)
+	cp -R "$(LOCKPROF)" README.md docs LICENSE-* dist/$(PACKAGE)
 	.ci/licences >> dist/$(PACKAGE)/LICENSE-THIRD-PARTY
 	tar -C dist --owner=0 --group=0 --numeric-owner -czf dist/$(PACKAGE).tar.gz $(PACKAGE)
 	@echo "Wrote dist/$(PACKAGE).tar.gz"

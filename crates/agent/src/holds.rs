@@ -120,12 +120,35 @@ impl Holds {
         self.addresses().rev().filter_map(LockAddress::from_bits)
     }
 
+    /// The same, each with the return address of the call that took it.
+    pub fn each(&self) -> impl Iterator<Item = (LockAddress, u64)> {
+        (0..self.depth.load(Relaxed)).rev().filter_map(|index| self.entry(index))
+    }
+
+    /// The section that the thread is in or, if it is in none, the last that it left.
+    #[inline]
+    pub fn latest(&self) -> Option<(LockAddress, u64)> {
+        self.entry(self.depth.load(Relaxed).saturating_sub(1))
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.depth.load(Relaxed) == 0
+    }
+
+    #[inline]
+    fn entry(&self, index: usize) -> Option<(LockAddress, u64)> {
+        let (address, taken_at) = self.entries.get(index)?;
+        Some((LockAddress::from_bits(address.load(Relaxed) & !NOTED)?, taken_at.get()))
+    }
+
     pub fn depth_of(&self, lock: LockAddress) -> usize {
         self.locks().filter(|&held| held == lock).count()
     }
 
     pub fn clear(&self) {
         self.depth.store(0, Relaxed);
+        self.entries[0].0.store(0, Relaxed);
         self.untracked.set(0);
     }
 

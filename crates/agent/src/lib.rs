@@ -16,6 +16,7 @@ mod arch;
 
 mod address;
 mod clock;
+mod delays;
 mod directory;
 mod door;
 mod heap;
@@ -47,6 +48,7 @@ pub mod target;
 mod thread;
 mod unwind;
 
+pub use delays::VARIABLE as DELAYS_VARIABLE;
 pub use sampler::perf_refusal;
 
 #[cfg_attr(preload, global_allocator)]

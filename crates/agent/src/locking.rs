@@ -12,11 +12,11 @@ use crate::arch::Caller;
 use crate::directory::DIRECTORY;
 use crate::holds::Holds;
 use crate::ledger::{Ending, LEDGER, Settled};
-use crate::local::Local;
+use crate::local::{Activity, Local};
 use crate::lock::Lock;
 use crate::seat::Seat;
 use crate::table::{Debt, Table, WaitEnd};
-use crate::{process, sys, thread};
+use crate::{delays, process, sys, thread};
 
 /// How long a thread that cannot record waits before it tries again, in acquisitions.
 const RETRY_GAP: i32 = 64;
@@ -156,13 +156,15 @@ pub fn counted(lock: impl Lock, caller: Caller, attempt: impl FnOnce() -> Outcom
 #[inline(never)]
 fn sampled(lock: impl Lock, caller: Caller, attempt: impl FnOnce() -> Outcome) -> c_int {
     let countdown = &Local::get().countdown;
-    countdown.set(RETRY_GAP);
+    countdown.set(if delays::are_wanted() { 1 } else { RETRY_GAP });
+    delays::point();
     let sample = thread::record(|table| {
         let sample = table.sample_acquisition(lock.site(caller));
         countdown.set(table.countdown);
         sample
     });
     let outcome = attempt();
+    delays::point();
     if let Some(sample) = sample.flatten().filter(|_| outcome.took) {
         thread::record(|table| table.confirm(sample, lock.address(), outcome.waited));
     }
@@ -171,14 +173,12 @@ fn sampled(lock: impl Lock, caller: Caller, attempt: impl FnOnce() -> Outcome) -
 
 #[inline(always)]
 pub fn without_wait(lock: impl Lock, caller: Caller, status: c_int) -> Outcome {
-    let took = is_taken(status);
+    let (took, mut waited) = (is_taken(status), false);
     if took {
         begin_hold(lock, caller);
-        if LEDGER.0.may_hold(lock.address()) {
-            settle_acquisition(lock);
-        }
+        waited = LEDGER.0.may_hold(lock.address()) && settle_acquisition(lock, caller);
     }
-    Outcome { status, took, waited: false }
+    Outcome { status, took, waited }
 }
 
 /// Returns whether the wait is being recorded.
@@ -195,19 +195,25 @@ pub fn begin_wait(lock: impl Lock, caller: Caller) -> bool {
 /// Ends the thread's wait for `lock`, if it has one, with the `status` of blocking.
 pub fn after_wait(lock: impl Lock, caller: Caller, status: c_int) -> Outcome {
     let took = is_taken(status);
-    let end = |table: &mut Table| {
-        let ticket = table.ticket(lock.address())?;
-        let ending = if took { Ending::Took } else { Ending::GaveUp };
-        let own = LEDGER.0.end_wait(ticket, ending, sys::now);
-        let mut end = WaitEnd { at: own.at, took, ..WaitEnd::default() };
-        if took {
-            begin_hold(lock, caller);
-            end.handoff = handoff(own.and(lock.settle_other_queue()), lock.is_shared());
-        }
-        table.end_wait(Some(lock.site(caller)), end);
-        Some(Outcome { status, took, waited: true })
-    };
-    thread::record(end).flatten().unwrap_or_else(|| without_wait(lock, caller, status))
+    if thread::record(|table| end_wait(table, lock, caller, took)).flatten().is_none() {
+        return without_wait(lock, caller, status);
+    }
+    if took {
+        begin_hold(lock, caller);
+    }
+    Outcome { status, took, waited: true }
+}
+
+fn end_wait(table: &mut Table, lock: impl Lock, caller: Caller, took: bool) -> Option<()> {
+    let ticket = table.ticket(lock.address())?;
+    let ending = if took { Ending::Took } else { Ending::GaveUp };
+    let own = LEDGER.0.end_wait(ticket, ending, sys::now);
+    let mut end = WaitEnd { at: own.at, took, ..WaitEnd::default() };
+    if took {
+        end.handoff = handoff(own.and(lock.settle_other_queue()), lock.is_shared());
+    }
+    table.end_wait(Some(lock.site(caller)), end);
+    Some(())
 }
 
 /// How much of the waiting that an acquisition finds was hand-off, and not an unseen holder's doing.
@@ -221,18 +227,25 @@ pub fn handoff(settled: Settled, is_shared: bool) -> u64 {
     if was_free { settled.ns } else { 0 }
 }
 
+/// Returns whether the thread had been waiting for `lock`, by trying it again and again.
 #[cold]
 #[inline(never)]
-fn settle_acquisition(lock: impl Lock) {
+fn settle_acquisition(lock: impl Lock, caller: Caller) -> bool {
     // The inner acquisition of a recursive lock changes no hands.
     if lock.outlasts_unlock() {
-        return;
+        return false;
+    }
+    let is_polling = Local::get().activity.get() == Activity::Spinning;
+    if is_polling && thread::record(|table| end_wait(table, lock, caller, true)).flatten().is_some()
+    {
+        return true;
     }
     let settled = LEDGER.0.acquire(lock.queue(), sys::now).and(lock.settle_other_queue());
     if settled.waiters > 0 {
         let ns = handoff(settled, lock.is_shared());
         thread::record(|table| table.charge_handoff(lock.address(), ns, settled.at));
     }
+    false
 }
 
 /// Settles with the waiters for `lock`, calls `unlock`, and only then unwinds.
@@ -256,10 +269,11 @@ pub fn release<T>(lock: impl Lock, caller: Caller, unlock: impl FnOnce() -> T) -
     let awaited = (changes_hands && LEDGER.0.may_hold(address)).then(|| lock.settle_release(&hold));
     let debt = awaited.and_then(|settled| Debt::of(settled, address, hold.taken_at));
     let result = unlock();
+    delays::point();
     if lap.is_some() || debt.is_some() {
         thread::record(|table| {
             if let Some(lap) = lap {
-                table.charge_hold(lap);
+                table.charge_hold(lap, lock.site(caller), hold.taken_at);
             }
             debt.map(|debt| table.charge_blame(lock.site(caller), debt))
         });

@@ -14,7 +14,7 @@ use crate::relay::MAILBOXES;
 use crate::seat::Seat;
 use crate::sleepers::SLEEPERS;
 use crate::sys::{self, File, syscall};
-use crate::{clock, door, linked, openmp, plain, real, signal, table, thread, unwind};
+use crate::{clock, delays, door, linked, openmp, plain, real, signal, table, thread, unwind};
 
 /// A page that is wiped by every kind of fork, even those that run no handler. Such a child
 /// finds zeros, and so stays out of its parent's pages.
@@ -143,6 +143,8 @@ pub extern "C" fn start() {
         // SAFETY: the handler lasts as long as the process.
         unsafe { libc::pthread_atfork(None, None, Some(after_fork)) };
         thread::attach(None, unwind::Stack::of_main_thread());
+    } else {
+        delays::prepare();
     }
     Errno::set_raw(errno);
 }

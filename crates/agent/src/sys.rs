@@ -56,8 +56,11 @@ pub fn cpu_time(tid: u32) -> Option<u64> {
 #[derive(Clone, Copy)]
 pub struct Usage {
     pub cpu: u64,
-    /// How often it has left the processor.
+    /// How often it has left the processor, and how often that was to sleep.
     pub switches: u64,
+    pub sleeps: u64,
+    /// The blocks that it has read from disks, or written for them.
+    pub blocks: u64,
 }
 
 pub fn usage() -> Option<Usage> {
@@ -71,6 +74,8 @@ pub fn usage() -> Option<Usage> {
     Some(Usage {
         cpu: nanoseconds(usage.ru_utime) + nanoseconds(usage.ru_stime),
         switches: (usage.ru_nvcsw + usage.ru_nivcsw) as u64,
+        sleeps: usage.ru_nvcsw as u64,
+        blocks: (usage.ru_inblock + usage.ru_oublock) as u64,
     })
 }
 

@@ -7,6 +7,7 @@
 #![deny(unsafe_code)]
 
 mod builder;
+pub mod candidates;
 pub mod collect;
 pub mod locks;
 mod merge;

@@ -21,6 +21,7 @@ pub struct Site {
 }
 
 pub struct Row<'a> {
+    pub index: u32,
     pub lock: &'a Lock,
     pub wait: u64,
     pub handoff: u64,
@@ -87,8 +88,9 @@ pub fn sites(selection: &Selection, metric: Metric) -> Vec<Site> {
 /// The locks, worst first. Filters choose the rows and their sites; figures are the whole lock's.
 pub fn rows<'a>(selection: &Selection<'a>) -> Vec<Row<'a>> {
     let profile = selection.profile;
-    let mut rows: Vec<_> = (profile.locks.iter())
-        .map(|lock| Row {
+    let mut rows: Vec<_> = (profile.locks.iter().zip(0..))
+        .map(|(lock, index)| Row {
+            index,
             lock,
             wait: 0,
             handoff: 0,

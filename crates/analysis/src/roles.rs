@@ -81,15 +81,19 @@ pub fn is_standard(name: &str, file: Option<&str>) -> bool {
         "g_cond_",
         "g_bit_",
         "libglib-2.0.so",
-        "lockprof_sync::mark::",
+        "lockprof_sync::",
+        "lockprof::lock",
+        "lockprof_decide_",
+        "liblockprof.so",
     ];
     let name = qualified(name, file);
     let name = name.trim_start_matches('<');
     let is_standard_file = |file: &str| {
         file.contains("/include/c++/")
             || file.starts_with("/rustc/")
-            || base_name(file) == "lockprof.h"
+            || matches!(base_name(file), "lockprof.h" | "lockprof_approx.h")
             || file.ends_with("/sync/src/mark.rs")
+            || file.contains("/sync/src/approx/")
     };
     PREFIXES.iter().any(|prefix| name.starts_with(prefix)) || file.is_some_and(is_standard_file)
 }

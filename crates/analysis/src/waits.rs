@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 
-use lockprof_profile::file::{Class, Metric, OpenWait, Profile};
+use lockprof_profile::file::{Class, Metric, OpenWait, Profile, Sample};
 use rustc_hash::FxHashMap;
 
 use crate::Selection;
@@ -16,8 +16,9 @@ pub enum Waits {
 }
 
 /// The waiting that a choice left out.
-#[derive(Clone, Copy, Default)]
+#[derive(Default)]
 pub struct LeftOut {
+    pub samples: Vec<Sample>,
     pub ns: u64,
     pub open_waits: usize,
 }
@@ -32,10 +33,16 @@ impl Waits {
             Self::All => true,
         };
         accounts.retain(|account| counts(account.lock));
-        let others = samples.extract_if(.., |sample| !sample.lock.is_none_or(counts));
+        let others: Vec<_> =
+            samples.extract_if(.., |sample| !sample.lock.is_none_or(counts)).collect();
         LeftOut {
-            ns: others.filter(|sample| sample.metric() == Metric::Wait).map(|one| one.value).sum(),
+            ns: others
+                .iter()
+                .filter(|sample| sample.metric() == Metric::Wait)
+                .map(|one| one.value)
+                .sum(),
             open_waits: open_waits.extract_if(.., |wait| !counts(wait.lock)).count(),
+            samples: others,
         }
     }
 }

@@ -5,6 +5,7 @@ use std::io::ErrorKind;
 use std::path::Path;
 
 use anyhow::{Result, anyhow, bail};
+use lockprof_analysis::candidates::{self, Candidate};
 use lockprof_analysis::tree::Naming;
 use lockprof_analysis::waits::{self, LeftOut};
 use lockprof_analysis::{Measure, Selection, merge};
@@ -46,7 +47,7 @@ pub struct Subject<'a> {
     pub measure: Measure,
     pub naming: Naming,
     pub query: &'a Query,
-    pub left_out: LeftOut,
+    pub left_out: &'a LeftOut,
 }
 
 impl<'a> Subject<'a> {
@@ -59,13 +60,7 @@ impl<'a> Subject<'a> {
             };
             anyhow!("{error}; `lockprof report {view}` lists names")
         })?;
-        Ok(Self {
-            selection,
-            measure: query.measure(),
-            naming: query.naming(),
-            query,
-            left_out: *left_out,
-        })
+        Ok(Self { selection, measure: query.measure(), naming: query.naming(), query, left_out })
     }
 
     pub fn metric_meaning(&self) -> &'static str {
@@ -79,6 +74,15 @@ impl<'a> Subject<'a> {
             Measure::Held => "Held: processor time inside critical sections",
             Measure::Work => "Work: processor time outside waits",
         }
+    }
+
+    pub fn candidates(&self) -> Vec<Candidate> {
+        candidates::rank(&self.selection, &self.left_out.samples)
+    }
+
+    pub fn lock_of(&self, candidate: &Candidate) -> &'a str {
+        let name = &self.selection.profile.locks[candidate.lock as usize].name;
+        if candidate.lock_rows > 1 { candidates::variable(name) } else { name }
     }
 
     pub fn total(&self) -> u64 {

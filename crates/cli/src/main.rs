@@ -5,9 +5,12 @@ mod destination;
 mod export;
 mod input;
 mod link;
+mod processes;
 mod record;
 mod report;
+mod signals;
 mod text;
+mod tune;
 mod unpack;
 
 use std::io;
@@ -51,6 +54,7 @@ fn main() -> ExitCode {
         }),
         Command::Report(options) => status_of(on_large_stack(|| report::run(&options))),
         Command::Export(options) => status_of(on_large_stack(|| export::run(&options))),
+        Command::Tune(options) => tune::run(&options).unwrap_or_else(|error| status_of(Err(error))),
         Command::Recover(options) => status_of(record::recover::run(&options)),
         Command::LinkFlags(options) => status_of(link::run(&options)),
     })

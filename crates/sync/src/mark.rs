@@ -47,6 +47,22 @@ fn agent() -> Option<Agent> {
     None
 }
 
+/// What the agent is told. Programs carry these numbers in their code, so none may change.
+#[derive(Clone, Copy)]
+#[allow(dead_code, reason = "the later ones are for optional features")]
+pub(crate) enum Event {
+    Waiting = 1,
+    Acquired = 2,
+    Releasing = 3,
+    GaveUp = 4,
+    /// The same as `Waiting` and `GaveUp`, for a pthread mutex that is tried again and again.
+    PollingMutex = 5,
+    GaveUpMutex = 6,
+    /// The thread is about to wait on a condition, or to signal one.
+    AwaitingCondition = 7,
+    Signalling = 8,
+}
+
 /// Stands for one lock, by its address. The lock is for one holder at a time.
 #[derive(Clone, Copy, Debug)]
 pub struct Mark<'a> {
@@ -71,32 +87,32 @@ impl<'a> Mark<'a> {
     /// An attempt has failed, and the thread will wait. Repeating it during the wait is harmless.
     #[inline(always)]
     pub fn waiting(self) {
-        self.send(1);
+        self.send(Event::Waiting);
     }
 
     /// The thread has just taken the lock, whether or not it waited.
     #[inline(always)]
     pub fn acquired(self) {
-        self.send(2);
+        self.send(Event::Acquired);
     }
 
     /// The thread is about to release the lock. Its stack here is the one that is blamed.
     #[inline(always)]
     pub fn releasing(self) {
-        self.send(3);
+        self.send(Event::Releasing);
     }
 
     /// The thread has stopped waiting without the lock.
     #[inline(always)]
     pub fn gave_up(self) {
-        self.send(4);
+        self.send(Event::GaveUp);
     }
 
     #[inline(always)]
-    fn send(self, event: c_int) {
+    pub(crate) fn send(self, event: Event) {
         if let Some(agent) = agent() {
             // SAFETY: the agent reads only the name, and only during the call.
-            unsafe { agent(event, self.lock, self.name.as_ptr(), self.name.len()) };
+            unsafe { agent(event as c_int, self.lock, self.name.as_ptr(), self.name.len()) };
             // A tail call would take the caller off the stack.
             core::hint::black_box(());
         }

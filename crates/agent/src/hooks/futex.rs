@@ -11,7 +11,7 @@ use crate::arch::Caller;
 use crate::ledger::{Ending, LEDGER, Queue};
 use crate::relay::Word;
 use crate::table::{Debt, Site, Table, WaitEnd};
-use crate::{locking, real, sys, thread};
+use crate::{delays, locking, real, signalling, sys, thread};
 
 pub(super) fn futex(caller: Caller, arguments: &[usize; 6]) -> c_long {
     let &[word, operation, value, d, e, f] = arguments;
@@ -31,6 +31,7 @@ pub(super) fn futex(caller: Caller, arguments: &[usize; 6]) -> c_long {
         | libc::FUTEX_WAKE_OP
         | libc::FUTEX_REQUEUE
         | libc::FUTEX_CMP_REQUEUE => {
+            signalling::note(site);
             if LEDGER.0.may_hold(site.lock) {
                 settle_wake(site);
             }
@@ -41,6 +42,7 @@ pub(super) fn futex(caller: Caller, arguments: &[usize; 6]) -> c_long {
 }
 
 fn wait(site: Site, is_shared: bool, sleep: impl FnOnce() -> c_long) -> c_long {
+    delays::point();
     if thread::record(|table| table.begin_wait(site, Queue::first(site.lock))).flatten().is_none() {
         return sleep();
     }

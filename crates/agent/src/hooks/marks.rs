@@ -4,18 +4,25 @@
 
 use std::ffi::{c_int, c_void};
 
-use lockprof_profile::live::LockKind;
+use lockprof_profile::live::{LockKind, Metric};
 
+use super::mutex::Mutex;
 use crate::address::{ADDRESS_BITS, LockAddress};
 use crate::arch::Caller;
+use crate::local::{Activity, Local};
 use crate::lock::Lock;
-use crate::locking;
 use crate::table::Site;
+use crate::{locking, signalling, thread};
 
 const WAITING: c_int = 1;
 const ACQUIRED: c_int = 2;
 const RELEASING: c_int = 3;
 const GAVE_UP: c_int = 4;
+/// The first and the last again, for a pthread mutex. A successful try ends such a wait by itself.
+const POLLING_MUTEX: c_int = 5;
+const GAVE_UP_MUTEX: c_int = 6;
+const AWAITING_CONDITION: c_int = 7;
+const SIGNALLING: c_int = 8;
 
 /// The program does the locking and unlocking, so here they always succeed.
 #[derive(Clone, Copy)]
@@ -45,6 +52,7 @@ impl Lock for Marked {
 
 hook! {
     fn lockprof_mark(caller, event: c_int, lock: *const c_void, name: *const u8, length: usize) {
+        let mutex = Mutex(lock.cast_mut().cast());
         // Any number may stand for a lock, since it is never followed.
         let lock = lock.map_addr(|address| (address % (1 << ADDRESS_BITS)).max(1));
         // SAFETY: the program vouches for the name, and a site does not outlive this call.
@@ -55,6 +63,13 @@ hook! {
             ACQUIRED => _ = locking::counted(lock, caller, || locking::after_wait(lock, caller, 0)),
             RELEASING => _ = locking::unlock(lock, caller),
             GAVE_UP => _ = locking::after_wait(lock, caller, libc::ETIMEDOUT),
+            POLLING_MUTEX if locking::begin_wait(mutex, caller) => Local::get().activity.set(Activity::Spinning),
+            GAVE_UP_MUTEX => _ = locking::after_wait(mutex, caller, libc::ETIMEDOUT),
+            AWAITING_CONDITION => {
+                let site = Site::new(LockAddress::new(LockKind::Condition, lock.lock), caller);
+                thread::record(|table| table.note_risk(site, Metric::Awaits));
+            }
+            SIGNALLING => signalling::note(Site::new(LockAddress::new(LockKind::Condition, lock.lock), caller)),
             _ => {}
         }
     }

@@ -22,6 +22,7 @@ pub struct Attempt {
 impl Table {
     /// Unwinds before the attempt, which keeps the unwind out of the critical section.
     pub fn sample_acquisition(&mut self, site: Site) -> Option<Attempt> {
+        self.note_risk(site, Metric::Nests);
         let next = self.census.next_gap(&mut self.random);
         let count = std::mem::replace(&mut self.gap, next).into();
         self.countdown = next as i32;

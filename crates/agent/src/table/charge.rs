@@ -66,19 +66,20 @@ impl Table {
     pub fn charge_work(&mut self, registers: Registers, ns: u64) {
         let node = self.context(Origin::Interrupted(registers));
         self.thread.work.add(ns);
-        if node.and_then(|node| self.add(Metric::Work, node, None, ns)).is_none() {
+        if node.and_then(|node| self.add(Metric::Work, node, None, None, ns)).is_none() {
             self.thread.dropped_work.add(ns);
         }
         if let Some(node) = node {
             let holds = &self.seat.holds;
-            for (depth, lock) in holds.locks().enumerate() {
+            for (depth, (lock, taken_at)) in holds.each().enumerate() {
                 let metric = if depth == 0 { Metric::Held } else { Metric::HeldOuter };
                 if !holds.locks().take(depth).any(|inner| inner == lock) {
-                    self.add(metric, node, DIRECTORY.0.find(lock), ns);
+                    let acquired = self.lone_node(taken_at);
+                    self.add(metric, node, DIRECTORY.0.find(lock), acquired, ns);
                 }
             }
             if let Some((lock, ns)) = suspects::share(self.seat, ns, sys::now(), &mut self.random) {
-                self.add(Metric::Suspect, node, Some(lock), ns);
+                self.add(Metric::Suspect, node, Some(lock), None, ns);
             }
         }
         self.refresh();
@@ -89,9 +90,10 @@ impl Table {
         metric: Metric,
         node: Id<Node>,
         lock: Option<Id<Lock>>,
+        acquired: Option<Id<Node>>,
         ns: u64,
     ) -> Option<()> {
-        let key = TallyKey { thread: self.thread.id, metric, node, lock, acquired: None };
+        let key = TallyKey { thread: self.thread.id, metric, node, lock, acquired };
         self.tally(key).map(|tally| tally.weight.add(ns))
     }
 

@@ -5,6 +5,7 @@
 mod acquisitions;
 mod charge;
 mod identity;
+mod risks;
 mod stopwatch;
 mod waits;
 
@@ -58,6 +59,7 @@ pub struct Table {
     roomy_calls: FxHashSet<(u64, u64)>,
     /// The wait in progress.
     waiting: Option<waits::Wait>,
+    waits_begun: u64,
     /// The last wait to be unwound at each stack pointer and return address.
     waiting_calls: FxHashMap<(u64, u64), charge::Sample>,
     nodes: FxHashMap<(Option<Id<Node>>, Frame), Id<Node>>,
@@ -66,6 +68,8 @@ pub struct Table {
     futexes: FxHashMap<(Id<Node>, LockAddress), Id<Lock>>,
     accounts: FxHashMap<Id<Lock>, Entry<'static, Account>>,
     tallies: FxHashMap<TallyKey, Entry<'static, Tally>>,
+    /// How often each has come.
+    occasions: FxHashMap<risks::Occasion, u64>,
     random: Random,
     blame_pacer: Pacer,
     wait_pacer: Pacer,
@@ -133,12 +137,14 @@ impl Table {
                     walker: Walker::new(),
                     roomy_calls: FxHashSet::default(),
                     waiting: None,
+                    waits_begun: 0,
                     waiting_calls: FxHashMap::default(),
                     futexes: FxHashMap::default(),
                     nodes: FxHashMap::default(),
                     locks: FxHashMap::default(),
                     accounts: FxHashMap::default(),
                     tallies: FxHashMap::default(),
+                    occasions: FxHashMap::default(),
                     random: Random::new(sys::now()),
                     blame_pacer: Pacer::default(),
                     wait_pacer: Pacer::default(),

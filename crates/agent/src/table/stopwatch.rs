@@ -5,9 +5,9 @@
 //! still between ticks and switches. A hold without a switch was all on the processor; for any
 //! other, the clocks give an upper bound and the samples of work an estimate.
 
-use lockprof_profile::live::{Account, Entry};
+use lockprof_profile::live::{Account, Entry, Metric};
 
-use super::Table;
+use super::{Site, Table};
 use crate::sys;
 
 /// A shorter hold cannot have left the processor, and samples of work measure it better.
@@ -34,6 +34,7 @@ pub struct Stopwatch {
     count: u64,
     usage: sys::Usage,
     work: u64,
+    waits: u64,
     since: u64,
 }
 
@@ -60,7 +61,15 @@ impl Stopwatch {
             return None;
         }
         let (usage, work) = (sys::usage()?, table.thread.work.get());
-        Some(Self { account, stride, count, usage, work, since: sys::now() })
+        Some(Self {
+            account,
+            stride,
+            count,
+            usage,
+            work,
+            waits: table.waits_begun,
+            since: sys::now(),
+        })
     }
 
     pub fn stop(self) -> Lap {
@@ -69,8 +78,14 @@ impl Stopwatch {
 }
 
 impl Table {
-    pub fn charge_hold(&mut self, Lap { stopwatch, until }: Lap) {
-        let Stopwatch { account, stride, count, usage, work, since } = stopwatch;
+    /// `site` is the release, and `taken_at` the return address of the acquisition.
+    pub fn charge_hold(
+        &mut self,
+        Lap { stopwatch, until }: Lap,
+        site: Site,
+        taken_at: Option<u64>,
+    ) {
+        let Stopwatch { account, stride, count, usage, work, waits, since } = stopwatch;
         let ns = until.saturating_sub(since);
         let limit = until.saturating_sub(self.opened_at) / LIFE_PER_SAMPLE;
         let weight = (count * stride).min(1 + limit / ns.max(1));
@@ -80,13 +95,25 @@ impl Table {
             return account.short_holds.add(stride);
         }
         resume_timing(&account);
-        let switches = sys::usage().map_or(0, |now| now.switches.saturating_sub(usage.switches));
+        let now = sys::usage().unwrap_or(usage);
+        let (switches, mut blocked) = (now.switches.saturating_sub(usage.switches), 0);
         if let Some(cpu) = (switches > 0).then(|| sys::cpu_time(0)).flatten() {
             let at_most = cpu.saturating_sub(usage.cpu);
             let sampled = self.thread.work.get().saturating_sub(work) + switches * SWITCH_NS;
+            let estimate = sampled.max(at_most.saturating_sub(LONGEST_TICK_NS));
             account.switched_hold.add(ns * weight);
             account.switched_cpu_bound.add(at_most.min(ns) * weight);
-            account.switched_cpu.add(sampled.max(at_most.saturating_sub(LONGEST_TICK_NS)) * weight);
+            account.switched_cpu.add(estimate * weight);
+            // Sleep in a wait of ours is counted as that wait.
+            if now.sleeps > usage.sleeps && self.waits_begun == waits {
+                blocked = ns.saturating_sub(estimate.min(at_most)) * weight;
+            }
+        }
+        let transfers = u64::from(now.blocks > usage.blocks);
+        for (metric, weight) in [(Metric::Blocked, blocked), (Metric::Transfers, transfers)] {
+            let sample =
+                (weight > 0).then(|| self.sample(site, metric, account.lock.id(), taken_at));
+            sample.flatten().inspect(|sample| sample.weight.add(weight));
         }
     }
 }

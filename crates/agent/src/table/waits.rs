@@ -77,6 +77,9 @@ impl Table {
         if self.session.is_over() {
             return None;
         }
+        let awaits_event = site.lock.is_signalled() || site.lock.kind() == LockKind::Futex;
+        self.note_risk(site, if awaits_event { Metric::Awaits } else { Metric::Nests });
+        self.waits_begun += 1;
 
         // A futex's waker relies on the record that its waiter chose, so that must come first.
         let join = || LEDGER.0.begin_wait(queue, sys::now);

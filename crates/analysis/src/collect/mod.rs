@@ -79,7 +79,7 @@ pub fn collect(arena: Arena, recording: Recording) -> Profile {
             .concat();
     let incomplete = arena.records::<live::Outsider>().next().is_some()
         || arena.header().dropped_records.get() > 0;
-    profile.runs.push(Run { warnings, incomplete, ..recording.run });
+    profile.runs.push(Run { warnings, incomplete, sees_risks: true, ..recording.run });
     profile
 }
 

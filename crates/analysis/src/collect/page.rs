@@ -91,7 +91,7 @@ impl Page {
             Metric::Suspect => &mut self.suspicions,
             Metric::Acquire => &mut self.acquisitions,
             Metric::Held | Metric::HeldOuter => return self.holds.sampled += tally.weight,
-            Metric::Work => return,
+            _ => return,
         };
         *shares.entry((tally.context, tally.acquired)).or_default() += tally.weight;
     }

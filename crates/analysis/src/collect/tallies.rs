@@ -22,15 +22,23 @@ pub fn read(arena: Arena, threads: &ThreadIndexes, contexts: &mut Contexts) -> V
         let metric = Metric::load(&tally.metric)?;
         let hook = match metric {
             Metric::Work | Metric::Held | Metric::HeldOuter | Metric::Suspect => None,
-            Metric::Blame | Metric::Relayed => Some(Callee::Unlock),
-            Metric::Wait | Metric::Acquire => Some(Callee::Lock),
+            Metric::Blame
+            | Metric::Relayed
+            | Metric::Blocked
+            | Metric::Transfers
+            | Metric::Signals => Some(Callee::Unlock),
+            Metric::Wait | Metric::Acquire | Metric::Awaits | Metric::Nests => Some(Callee::Lock),
         };
         Some(Tally {
             id: tally.id,
             thread: *threads.get(&tally.thread.id()?)?,
             metric,
             lock: tally.lock.id(),
-            context: contexts.context(tally.node.id()?, hook, tally.acquired.id())?,
+            context: contexts.context(
+                tally.node.id()?,
+                hook,
+                tally.acquired.id().filter(|_| hook.is_some()),
+            )?,
             acquired: tally.acquired.id().and_then(|node| contexts.lock_call(node)),
             weight: amount(&tally.weight),
         })

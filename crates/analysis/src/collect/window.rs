@@ -1,6 +1,6 @@
 //! Keeping only the part of a recording that came after some moment.
 
-use lockprof_profile::live::{Account, Arena, Tally, Thread, Word};
+use lockprof_profile::live::{Account, Arena, Metric, Tally, Thread, Word};
 
 fn reduce(word: &Word, by: u64) {
     word.set(word.get().saturating_sub(by));
@@ -10,7 +10,10 @@ fn reduce(word: &Word, by: u64) {
 pub fn subtract(tables: Arena, earlier: Arena, start: u64) {
     let less = |now: &Word, then: &Word| reduce(now, then.get());
     less(&tables.header().dropped_wait, &earlier.header().dropped_wait);
-    for then in earlier.records::<Tally>() {
+    for then in earlier
+        .records::<Tally>()
+        .filter(|one| !Metric::load(&one.metric).is_some_and(Metric::is_risk))
+    {
         tables.get(then.id).inspect(|now| less(&now.weight, &then.weight));
     }
     for then in earlier.records::<Account>() {

@@ -1,4 +1,4 @@
-//! The metrics that come from samples of running threads.
+//! The metrics that have no books to balance: samples of running threads, and what sections do.
 
 use std::collections::BTreeMap;
 
@@ -9,7 +9,6 @@ use super::tallies::Tally;
 use super::{DROPPED, Indexes, amount};
 use crate::builder::Builder;
 
-/// Writes `work` and `held`.
 pub fn write(
     arena: Arena,
     period: u64,
@@ -23,9 +22,14 @@ pub fn write(
             live::Metric::Work => Metric::Work,
             live::Metric::Held => Metric::Held,
             live::Metric::HeldOuter => Metric::HeldOuter,
+            live::Metric::Blocked => Metric::Blocked,
+            live::Metric::Signals => Metric::Signals,
+            live::Metric::Awaits => Metric::Awaits,
+            live::Metric::Nests => Metric::Nests,
+            live::Metric::Transfers => Metric::Transfers,
             _ => continue,
         };
-        let key = (metric as i32, tally.thread, tally.context, indexes.row(tally));
+        let key = (metric as i32, tally.thread, tally.context, indexes.row(tally), tally.acquired);
         *sums.entry(key).or_default() += tally.weight;
     }
     for thread in arena.records::<live::Thread>() {
@@ -42,17 +46,17 @@ pub fn write(
             ("[unsampled]", unseen - kernel),
             (DROPPED, amount(&thread.dropped_work)),
         ] {
-            sums.insert((Metric::Work as i32, index, builder.markers(name, &[]), None), ns);
+            sums.insert((Metric::Work as i32, index, builder.markers(name, &[]), None, None), ns);
         }
     }
     builder.profile.samples.extend(sums.into_iter().map(
-        |((metric, thread, context, lock), value)| Sample {
+        |((metric, thread, context, lock, acquired), value)| Sample {
             metric,
             context,
             thread: Some(thread),
             lock,
             value,
-            acquired: None,
+            acquired,
         },
     ));
 }

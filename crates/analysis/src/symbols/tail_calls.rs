@@ -66,6 +66,9 @@ fn hook(name: &[u8]) -> Option<Callee> {
     if matches!(name, "syscall" | "lockprof_mark" | "GOMP_barrier" | "GOMP_barrier_cancel") {
         return Some(Callee::Either);
     }
+    if name == "lockprof_decide_" {
+        return Some(Callee::Lock);
+    }
     let verb = FAMILIES.iter().find_map(|family| name.strip_prefix(family))?;
     let ends_with = |endings: &[&str]| endings.iter().any(|ending| verb.ends_with(ending));
     match verb {

@@ -1,6 +1,7 @@
 //! The command line.
 
 mod recording;
+mod tuning;
 
 use std::path::PathBuf;
 
@@ -9,6 +10,7 @@ use lockprof_analysis::tree::Naming;
 use lockprof_analysis::{Filters, Measure, waits};
 
 pub use recording::{LinkFlags, Record, Recover, Sampler};
+pub use tuning::{Comparison, Tune};
 
 pub const DEFAULT_PROFILE: &str = "lockprof.data";
 
@@ -35,6 +37,8 @@ pub enum Command {
     Report(Report),
     /// Write a profile as a flamegraph or as folded stacks
     Export(Export),
+    /// Find how much of a program's approximate sections to skip, by trying it
+    Tune(Tune),
     /// Write the profile of a run whose recorder was killed
     Recover(Recover),
     /// Print the linker flags that let a static program be recorded
@@ -74,6 +78,9 @@ pub struct View {
     /// One row for each thread
     #[arg(long)]
     pub threads: bool,
+    /// Critical sections, by what skipping them would gain
+    #[arg(long)]
+    pub candidates: bool,
 }
 
 #[derive(Args)]

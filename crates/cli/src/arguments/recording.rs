@@ -94,6 +94,6 @@ fn time(text: &str) -> Result<Duration, &'static str> {
     seconds.map(Duration::from_secs_f64).ok_or("give seconds, or a time such as 500ms, 2m or 1h")
 }
 
-fn positive_time(text: &str) -> Result<Duration, &'static str> {
+pub fn positive_time(text: &str) -> Result<Duration, &'static str> {
     Some(time(text)?).filter(|time| !time.is_zero()).ok_or("give a time above zero")
 }

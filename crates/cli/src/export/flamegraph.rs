@@ -9,6 +9,7 @@ use inferno::flamegraph::{self, Options, TextTruncateDirection};
 use quick_xml::escape as xml;
 
 use super::folded;
+use super::marks::{self, Marks};
 use crate::input::Subject;
 use crate::text::{duration, escape, fit, percent};
 
@@ -33,19 +34,26 @@ fn colour(subject: &Subject, frame: u32, is_site: bool) -> Color {
     Color { r, g, b }
 }
 
-fn stacks(subject: &Subject, palette: &mut PaletteMap) -> String {
+fn stacks(subject: &Subject, marks: &Marks, palette: &mut PaletteMap) -> String {
     let selection = &subject.selection;
     let mut labels = HashMap::new();
     folded::lines(selection.exclusive(subject.measure, subject.naming.all_frames), |context| {
         // The line that took or released the lock is the one to open, so its frame names it.
         let site = selection.frame_of(selection.roles.site(selection.profile, context));
         let mut site = Some(site).filter(|_| !subject.measure.is_sampled());
+        let mut marked = marks.find(context);
         let spell = |frame| {
             let is_site = site.take_if(|&mut site| site == frame).is_some();
-            let label = labels.entry((frame, is_site)).or_insert_with(|| {
+            let rank = marked.take_if(|&mut (marked, _)| marked == frame).map(|(_, rank)| rank);
+            let label = labels.entry((frame, is_site, rank)).or_insert_with(|| {
                 let label = folded::label(subject, frame, is_site).replace(';', SEMICOLON);
-                let label = label.replace("# ", "#\u{a0}") + END;
-                palette.insert(&label, colour(subject, frame, is_site));
+                // At the end, which is what a narrow frame keeps.
+                let badge = rank.map(|rank| format!("\u{a0}#{rank}")).unwrap_or_default();
+                let label = label.replace("# ", "#\u{a0}") + &badge + END;
+                palette.insert(
+                    &label,
+                    rank.map_or_else(|| colour(subject, frame, is_site), marks::colour),
+                );
                 label
             });
             label.clone()
@@ -88,7 +96,13 @@ fn relabel(frame: &str) -> Option<String> {
     let (before, after) = frame.split_once("..</text>")?;
     let (markup, label) = before.rsplit_once('>')?;
     let room = xml::unescape(label).ok()?.chars().count() + 1;
-    let label = fit::truncate(fit::unqualify(&name, room + 1).trim_start_matches('…'), room);
+    let (name, badge) = name
+        .rsplit_once("\u{a0}#")
+        .filter(|(_, rank)| rank.parse::<u8>().is_ok())
+        .map_or((&*name, String::new()), |(name, rank)| (name, format!("#{rank} ")));
+    let room = room.saturating_sub(badge.len());
+    let label =
+        badge + &fit::truncate(fit::unqualify(name, room + 1).trim_start_matches('…'), room);
     Some(format!("{markup}>{}</text>{after}", xml::escape(label)))
 }
 
@@ -103,7 +117,8 @@ pub fn render(subject: &Subject, title: Option<&str>) -> Result<String> {
         _ => ("ms", 1e-6),
     };
     let mut palette = PaletteMap::default();
-    let stacks = stacks(subject, &mut palette);
+    let marks = Marks::new(subject);
+    let stacks = stacks(subject, &marks, &mut palette);
     palette.insert("", Color { r: 225, g: 225, b: 225 });
 
     let mut options = Options::default();
@@ -120,5 +135,5 @@ pub fn render(subject: &Subject, title: Option<&str>) -> Result<String> {
     let svg: String = (String::from_utf8(svg)?.split_inclusive("<g><title>"))
         .map(|frame| relabel(frame).unwrap_or_else(|| frame.into()))
         .collect();
-    Ok(svg.replace(SEMICOLON, ";").replace(END, "") + "\n")
+    Ok(marks.with_legend(svg.replace(SEMICOLON, ";").replace(END, "")) + "\n")
 }

@@ -2,6 +2,7 @@
 
 mod flamegraph;
 mod folded;
+mod marks;
 
 use std::io::{IsTerminal, Write};
 use std::path::Path;

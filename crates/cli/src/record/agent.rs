@@ -19,3 +19,13 @@ pub fn install() -> Result<PathBuf> {
     }
     unpack::install(AGENT, "so")
 }
+
+/// The value for `LD_PRELOAD`. The agent goes last, so that a library which has to be first still is.
+pub fn preload(agent: &std::path::Path) -> std::ffi::OsString {
+    let mut preload = std::env::var_os("LD_PRELOAD").unwrap_or_default();
+    if !preload.is_empty() {
+        preload.push(":");
+    }
+    preload.push(agent);
+    preload
+}

@@ -8,8 +8,8 @@ use nix::errno::Errno;
 use nix::sys::signal::kill;
 use nix::unistd::Pid;
 
-use super::child::is_running;
 use super::live::LiveFile;
+use crate::processes::is_running;
 
 /// With more processes than this, the cheaper test serves, to which a zombie seems to be running.
 const FEW: usize = 16;

@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use nix::sys::socket::{ControlMessage, MsgFlags, getsockopt, sendmsg, sockopt};
 use nix::unistd::geteuid;
 
-use super::child::parent;
+use crate::processes::parent;
 
 /// Longer than any real chain of parents. Reused ids could make a loop.
 const GENERATIONS: usize = 1024;

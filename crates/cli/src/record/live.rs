@@ -11,7 +11,7 @@ use nix::sys::resource::{Resource, getrlimit};
 use nix::sys::statvfs::statvfs;
 use nix::unistd::geteuid;
 
-use super::child::is_running;
+use crate::processes::is_running;
 use crate::text::cause;
 
 const PREFIX: &str = "lockprof-live-";

@@ -1,6 +1,6 @@
 //! `lockprof record`: runs a program with the agent inside it, then names what the agent saw.
 
-mod agent;
+pub mod agent;
 mod census;
 mod child;
 mod descriptors;
@@ -63,7 +63,7 @@ pub fn run(options: &Record) -> Result<u8, Failure> {
     let path = program::find(&options.command[0])?;
     let destination = check(options, &path)?;
     let sampler = choose_sampler(options.sampler)?;
-    let signals = child::Signals::take_over()?;
+    let signals = crate::signals::Signals::take_over()?;
     let agent = agent::install()?;
     let command: Vec<_> =
         options.command.iter().flat_map(|word| [word.as_bytes(), &[0]].concat()).collect();
@@ -164,7 +164,7 @@ impl Observed {
             run,
             ended,
             pid,
-            is_running: &child::is_running,
+            is_running: &crate::processes::is_running,
             last_seen: &|pid| census.last_seen(pid),
             debug_directories: &options.debug_directories,
         };

@@ -8,11 +8,11 @@ use lockprof_analysis::names;
 use lockprof_profile::file::Run;
 use lockprof_profile::live::{Account, Arena, Command, Process};
 
-use super::child::is_running;
 use super::live::LiveFile;
 use super::{now, saving};
 use crate::arguments::Recover;
 use crate::destination::{Destination, Earlier};
+use crate::processes::is_running;
 use crate::text::{cause, plural, say, shell_words};
 
 const WARNING: &str =

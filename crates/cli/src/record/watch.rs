@@ -9,9 +9,9 @@ use nix::sys::signal::{self, Signal};
 use nix::unistd::{Pid, getpgid, getpgrp};
 
 use super::census::Census;
-use super::child::Signals;
 use super::live::LiveFile;
 use super::witness::Witness;
+use crate::signals::{Received, Signals};
 use crate::text::say;
 
 /// `timeout` signals its child and then its group. Such a pair arrives within this time.
@@ -93,7 +93,7 @@ impl<'a> Watch<'a> {
         Ok(self.end)
     }
 
-    fn pass_on(&mut self, mut received: Vec<super::child::Received>) {
+    fn pass_on(&mut self, mut received: Vec<Received>) {
         std::thread::sleep(SETTLING);
         received.extend(self.signals.take(Some(Duration::ZERO)));
         let witness = std::mem::replace(&mut self.witness, Witness::start());

@@ -1,6 +1,6 @@
 //! Every view as JSON. Released fields are permanent: add to them, never rename or remove.
 
-use anyhow::Result;
+use lockprof_analysis::candidates::Candidate;
 use lockprof_analysis::locks::{self, Row, Site};
 use lockprof_analysis::tree::{self, Level, Node, Shape};
 use lockprof_analysis::waits::{self, Stuck};
@@ -8,8 +8,9 @@ use lockprof_analysis::{Location, Measure, threads};
 use lockprof_profile::file::Metric;
 use serde_json::{Value, json};
 
-use super::{Threshold, View, summary};
+use super::{Threshold, View, candidates, summary};
 use crate::input::Subject;
+use crate::text::json_line;
 
 fn joined(mut first: Value, second: Value) -> Value {
     if let (Some(first), Value::Object(second)) = (first.as_object_mut(), second) {
@@ -18,7 +19,7 @@ fn joined(mut first: Value, second: Value) -> Value {
     first
 }
 
-pub fn render(subject: &Subject, view: View, threshold: Threshold) -> Result<String> {
+pub fn render(subject: &Subject, view: View, threshold: Threshold) -> String {
     let selection = &subject.selection;
     let (name, body) = match view {
         View::Summary => ("summary", summary(subject)),
@@ -35,6 +36,13 @@ pub fn render(subject: &Subject, view: View, threshold: Threshold) -> Result<Str
             let smallest = threshold.of(selection.total(Measure::Wait));
             let rows = locks::rows(selection).into_iter().filter(|row| row.wait >= smallest);
             ("locks", json!({ "locks": Value::from_iter(rows.map(|row| lock(subject, &row))) }))
+        }
+        View::Candidates => {
+            let all = subject.candidates();
+            let ranked = (1..).zip(&all).filter(|(_, one)| one.gain >= threshold.0);
+            let list = Value::from_iter(ranked.map(|(rank, one)| candidate(subject, rank, one)));
+            let notes = [candidates::blind_spots(subject, &all), vec![candidates::CAVEAT]].concat();
+            ("candidates", json!({ "candidates": list, "notes": notes }))
         }
         View::Threads => ("threads", threads(subject, threshold)),
     };
@@ -58,17 +66,7 @@ pub fn render(subject: &Subject, view: View, threshold: Threshold) -> Result<Str
         "warnings": subject.warnings(),
         "open_waits": Value::from_iter(waits::open(selection).iter().map(|one| open_wait(subject, one))),
     });
-    // JSON escapes the low control characters; a terminal also obeys the high ones.
-    let text = serde_json::to_string(&joined(head, body))?;
-    let is_high_control = |character| matches!(character, '\u{7f}'..='\u{9f}');
-    let mut safe = String::with_capacity(text.len() + 1);
-    for character in text.chars() {
-        match is_high_control(character) {
-            true => safe.push_str(&format!("\\u{:04x}", character as u32)),
-            false => safe.push(character),
-        }
-    }
-    Ok(safe + "\n")
+    json_line(&joined(head, body))
 }
 
 fn location(location: Option<Location>) -> Value {
@@ -127,6 +125,28 @@ fn lock(subject: &Subject, row: &Row) -> Value {
     })
 }
 
+fn candidate(subject: &Subject, rank: usize, one: &Candidate) -> Value {
+    let (policy, reason) = candidates::policy(one);
+    let figures = json!({
+        "rank": rank,
+        "lock": subject.lock_of(one),
+        "released": one.end.map(|end| frame(subject, end)),
+        "gain": one.gain,
+        "gain_ns": one.gain_ns(),
+        "blame_ns": one.blame,
+        "handoff_ns": one.handoff,
+        "work_ns": one.is_seen_whole.then_some(one.work),
+        "blocked_ns": one.is_seen_whole.then_some(one.blocked),
+        "mean_waiters": one.mean_waiters(),
+        "mean_wait_ns": one.mean_wait(),
+        "other_sections": one.other_sections,
+        "policy": policy,
+        "policy_reason": reason,
+        "risks": Value::from_iter(one.risks.iter().map(|risk| risk.text())),
+    });
+    joined(frame(subject, one.frame), figures)
+}
+
 fn open_wait(subject: &Subject, &Stuck { wait, is_deadlocked }: &Stuck) -> Value {
     let profile = subject.selection.profile;
     let thread = |index: u32| {
@@ -161,6 +181,7 @@ fn summary(subject: &Subject) -> Value {
         "locks": Value::from_iter(worst.map(|row| lock(subject, row))),
         "holders": top(Metric::Blame, Measure::Blame),
         "waiters": top(Metric::Wait, Measure::Wait),
+        "candidate": subject.candidates().first().map(|first| candidate(subject, 1, first)),
         "hot_path": Value::from_iter(path.into_iter().map(|one| frame(subject, one))),
     })
 }

@@ -77,11 +77,7 @@ fn write_table(page: &mut Page, subject: &Subject, listed: &[Row], rest: &[Row])
     }
     // The details repeat the columns that a narrow terminal loses.
     let lost = if page.is_narrower_than(WIDE) { &[2, 4, 5, 6, 7][..] } else { &[] };
-    fn without<T>(lost: &[usize], row: impl IntoIterator<Item = T>) -> Vec<T> {
-        let cells = row.into_iter().enumerate();
-        cells.filter_map(|(column, cell)| (!lost.contains(&column)).then_some(cell)).collect()
-    }
-    page.table(&without(lost, headings), rows.into_iter().map(|row| without(lost, row)).collect());
+    page.table_without(lost, &headings, rows);
     if listed.iter().any(Row::has_holds) {
         page.sentence("~ marks an estimate: acquisitions and holds are sampled.", Style::Dim);
     }

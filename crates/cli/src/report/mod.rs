@@ -1,5 +1,6 @@
 //! `lockprof report`.
 
+mod candidates;
 mod json;
 mod locks;
 mod open_waits;
@@ -10,10 +11,10 @@ mod tree;
 
 use std::io::Write;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use lockprof_analysis::tree::Shape;
 
-use crate::arguments::{self, Report};
+use crate::arguments::{self, Report, Waits};
 use crate::input::{self, Subject};
 use crate::text::{Cell, Page, Style, duration, percent};
 
@@ -25,6 +26,7 @@ enum View {
     Tree(Shape),
     Locks,
     Threads,
+    Candidates,
 }
 
 impl From<&arguments::View> for View {
@@ -35,6 +37,7 @@ impl From<&arguments::View> for View {
             arguments::View { flat: true, .. } => Self::Tree(Shape::Flat),
             arguments::View { locks: true, .. } => Self::Locks,
             arguments::View { threads: true, .. } => Self::Threads,
+            arguments::View { candidates: true, .. } => Self::Candidates,
             _ => Self::Summary,
         }
     }
@@ -51,13 +54,16 @@ impl Threshold {
 }
 
 pub fn run(options: &Report) -> Result<()> {
+    if options.view.candidates && options.query.waits == Waits::Conditions {
+        bail!("only the sections of locks can be skipped; leave out --waits conditions");
+    }
     let profile = input::load(&options.query)?;
     let subject = Subject::new(&profile, &options.query)?;
     let default = if options.json { 0.0 } else { DEFAULT_MIN_PERCENT };
     let threshold = Threshold(options.min_percent.unwrap_or(default) / 100.0);
     let view = View::from(&options.view);
     let text = match options.json {
-        true => json::render(&subject, view, threshold)?,
+        true => json::render(&subject, view, threshold),
         false => render(&subject, view, threshold),
     };
     std::io::stdout().write_all(text.as_bytes()).context("cannot write the report")
@@ -69,6 +75,7 @@ fn render(subject: &Subject, view: View, threshold: Threshold) -> String {
         View::Summary => summary::write(&mut page, subject),
         View::Tree(shape) => tree::write(&mut page, subject, shape, threshold),
         View::Locks => locks::write(&mut page, subject, threshold),
+        View::Candidates => candidates::write(&mut page, subject, threshold),
         View::Threads => threads::write(&mut page, subject, threshold),
     }
     match view {

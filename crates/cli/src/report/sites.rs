@@ -8,19 +8,23 @@ use crate::text::{Cell, Page, Style, plural};
 
 const PATH_FRAMES: usize = 6;
 
-/// For a holder, the whole section if its start is known: `bank.c:31-40`.
-pub fn place(subject: &Subject, site: &Site) -> Option<String> {
+/// The lines from one frame to another, if they follow each other in one function: `bank.c:31-40`.
+pub fn span(subject: &Subject, from: u32, to: u32) -> Option<String> {
     let selection = &subject.selection;
-    let released = selection.location(site.frame)?;
-    let here = |&frame: &u32| selection.function(frame) == selection.function(site.frame);
-    match (site.acquired.filter(here).and_then(|frame| selection.location(frame)), released) {
-        (Some(start @ Location::Line { file, line }), Location::Line { file: same, line: end })
-            if file == same && line < end =>
+    match (selection.location(from)?, selection.location(to)?) {
+        (start @ Location::Line { file, line }, Location::Line { file: same, line: end })
+            if file == same && line < end && selection.function(from) == selection.function(to) =>
         {
             Some(format!("{start}-{end}"))
         }
-        _ => Some(released.to_string()),
+        _ => None,
     }
+}
+
+/// For a holder, the whole section if its start is known.
+fn place(subject: &Subject, site: &Site) -> Option<String> {
+    let whole = site.acquired.and_then(|start| span(subject, start, site.frame));
+    whole.or_else(|| Some(subject.selection.location(site.frame)?.to_string()))
 }
 
 pub fn cell(subject: &Subject, site: &Site) -> Cell {

@@ -6,7 +6,7 @@ use lockprof_analysis::tree::{self, Shape};
 use lockprof_analysis::{Location, Measure};
 use lockprof_profile::file::{Class, Metric};
 
-use super::{open_waits, sites, time_cells, time_lost, write_heading};
+use super::{candidates, open_waits, sites, time_cells, time_lost, write_heading};
 use crate::arguments::Waits;
 use crate::input::Subject;
 use crate::text::{Cell, Page, Style, count, duration, percent};
@@ -55,7 +55,8 @@ pub fn write(page: &mut Page, subject: &Subject) {
         if subject.query.waits == Waits::Locks && subject.left_out.ns > 0 {
             page.sentence("Threads did wait on conditions: see --waits conditions.", Style::Dim);
         }
-        return open_waits::write(page, subject, TOP);
+        open_waits::write(page, subject, TOP);
+        return candidates::write_first(page, subject);
     }
     if subject.measure.is_sampled() {
         let what = match subject.measure {
@@ -78,6 +79,7 @@ pub fn write(page: &mut Page, subject: &Subject) {
         write_sites(page, subject, &rows, &sites);
     }
     write_path(page, subject, &sites);
+    candidates::write_first(page, subject);
 }
 
 fn write_functions(page: &mut Page, subject: &Subject) {

@@ -26,6 +26,19 @@ pub fn escape(text: &str) -> Cow<'_, str> {
     text.chars().map(spell).collect::<String>().into()
 }
 
+/// JSON escapes the low control characters, but a terminal also obeys the high ones.
+pub fn json_line(value: &serde_json::Value) -> String {
+    let text = value.to_string();
+    let mut safe = String::with_capacity(text.len() + 1);
+    for character in text.chars() {
+        match character {
+            '\u{7f}'..='\u{9f}' => safe.push_str(&format!("\\u{:04x}", character as u32)),
+            _ => safe.push(character),
+        }
+    }
+    safe + "\n"
+}
+
 /// Joins words so that a shell would split them the same way.
 pub fn shell_words(words: &[String]) -> String {
     let is_plain =

@@ -7,7 +7,7 @@ mod units;
 
 use std::io::{self, Write};
 
-pub use escape::{escape, shell_words};
+pub use escape::{escape, json_line, shell_words};
 pub use page::{Cell, Page, Style};
 pub use units::{count, duration, percent, plural};
 

@@ -105,6 +105,16 @@ impl Page {
         Self { text: String::new(), width: asked.filter(|&columns| columns > 0).or(actual), colour }
     }
 
+    /// For a file.
+    pub fn plain() -> Self {
+        Self { text: String::new(), width: None, colour: false }
+    }
+
+    /// A line to be copied, which is therefore never cut or wrapped.
+    pub fn command(&mut self, text: &str) {
+        self.text.extend(["  ", &escape(text), "\n"]);
+    }
+
     pub fn into_text(self) -> String {
         self.text
     }
@@ -159,6 +169,16 @@ impl Page {
         let headings = headings.iter().enumerate().map(heading).map(|cell| cell.style(Style::Dim));
         let headings = headings.collect();
         self.rows([headings].into_iter().chain(rows).collect());
+    }
+
+    /// A table less the columns that are `lost`.
+    pub fn table_without(&mut self, lost: &[usize], headings: &[&str], rows: Vec<Vec<Cell>>) {
+        fn without<T>(lost: &[usize], row: Vec<T>) -> Vec<T> {
+            let cells = row.into_iter().enumerate();
+            cells.filter_map(|(column, cell)| (!lost.contains(&column)).then_some(cell)).collect()
+        }
+        let rows = rows.into_iter().map(|row| without(lost, row)).collect();
+        self.table(&without(lost, headings.to_vec()), rows);
     }
 
     /// Rows in columns. An empty row is a blank line.

@@ -58,6 +58,9 @@ pub struct Run {
     /// Whether waiting may be missing, as when the agent could not enter one of the programs.
     #[prost(bool, tag = "8")]
     pub incomplete: bool,
+    /// Whether the agent looked for `Blocked` and the metrics after it.
+    #[prost(bool, tag = "9")]
+    pub sees_risks: bool,
 }
 
 #[derive(Clone, PartialEq, Eq, Hash, Message)]
@@ -208,7 +211,7 @@ pub struct Sample {
     pub lock: Option<u32>,
     #[prost(uint64, tag = "5")]
     pub value: u64,
-    /// For blame, the frame that took the lock, if known.
+    /// For what happens in a section, the frame that took the lock, if known.
     #[prost(uint32, optional, tag = "6")]
     pub acquired: Option<u32>,
 }
@@ -232,6 +235,14 @@ pub enum Metric {
     HeldOuter = 8,
     /// Waiting for the sample's lock, shared among the threads that were working meanwhile.
     Suspect = 9,
+    /// Time for which a section of the sample's lock slept, at its release.
+    Blocked = 10,
+    /// A section of the sample's lock signalled a condition, waited on one, took another lock, or
+    /// read or wrote a disk. The value means nothing.
+    Signals = 11,
+    Awaits = 12,
+    Nests = 13,
+    Transfers = 14,
 }
 
 /// What waiting for a lock means.

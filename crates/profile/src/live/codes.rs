@@ -73,6 +73,13 @@ codes! {
         /// The blame for a futex again, on the assumption that it is one thread's place in the
         /// queue of a lock. It may be any thread's, and leaves out the hand-off along the queue.
         Relayed,
+        /// Time for which a section slept, at its release.
+        Blocked,
+        /// What a section was seen to do, at the call that did it or else at its release.
+        Signals,
+        Awaits,
+        Nests,
+        Transfers,
     }
 
     /// Why the agent cannot be loaded into a program.
@@ -87,5 +94,12 @@ codes! {
         OutOfReach,
         /// Static, and linked with the agent of another release.
         OtherAgent,
+    }
+}
+
+impl Metric {
+    /// Whether its tallies say only that something happened.
+    pub fn is_risk(self) -> bool {
+        matches!(self, Self::Signals | Self::Awaits | Self::Nests | Self::Transfers)
     }
 }

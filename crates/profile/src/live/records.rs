@@ -173,7 +173,7 @@ records! {
         node: Word,
         /// Zero for work.
         lock: Word,
-        /// For blame, a parentless [`Node`] for the call that took the lock, if known.
+        /// For what happens in a section, a parentless [`Node`] for the call that took the lock, if known.
         acquired: Word,
         weight: Word,
     }

@@ -1,0 +1,167 @@
+//! Ranking sections by what skipping them would gain.
+//!
+//! The gain is the waiting that a section causes, its part of its lock's hand-off, and the time
+//! inside it. It is an upper bound: it assumes that every entry is skipped and nothing else changes.
+
+mod candidate;
+mod risks;
+mod sections;
+
+use std::cmp::Reverse;
+use std::collections::BTreeSet;
+
+use lockprof_profile::file::{Class, Metric, Sample};
+use rustc_hash::{FxHashMap, FxHashSet};
+
+pub use candidate::{Advice, Candidate};
+pub use risks::Risk;
+
+use crate::Selection;
+use crate::locks::{self, Row};
+use sections::Sections;
+
+/// Sleep is a risk once it is this fraction of a section. Any section may meet a page fault.
+const NOTABLE_SLEEP: u64 = 20;
+
+fn is_about_a_section(sample: &Sample) -> bool {
+    use Metric::{HandOff, Suspect, Unattributed, Unknown, Work};
+    !matches!(sample.metric(), HandOff | Suspect | Unattributed | Unknown | Work)
+}
+
+/// Gives the sections of one lock their parts of its figures. Each part goes by the first of its
+/// weights that any section has.
+fn share_out(row: &Row, members: &[usize], all: &mut [Candidate]) {
+    let part =
+        |total: u64, one: &Candidate, all: &[Candidate], weights: [fn(&Candidate) -> u64; 2]| {
+            let share = |weight: fn(&Candidate) -> u64| {
+                let sum: u64 = members.iter().map(|&index| weight(&all[index])).sum();
+                (u128::from(total) * u128::from(weight(one))).checked_div(sum.into())
+            };
+            weights.into_iter().find_map(share).unwrap_or(0) as u64
+        };
+    for &index in members {
+        let handoff = part(row.handoff, &all[index], all, [|one| one.blame, |one| one.waited]);
+        // Timed holds include the kernel, which samples miss.
+        let on_cpu = row.hold.saturating_sub(row.hold_off_cpu);
+        let work = part(on_cpu, &all[index], all, [|one| one.held, |one| one.acquisitions]);
+        let one = &mut all[index];
+        (one.handoff, one.work) = (handoff, work);
+        one.waits = (row.wait_count(), row.wait, row.mean_waiters() * row.wait_count() as f64);
+        (one.other_sections, one.is_seen_whole) = (members.len() - 1, row.has_holds());
+        if one.blocked * NOTABLE_SLEEP > one.work + one.blocked {
+            one.risks.insert(Risk::Blocks);
+        }
+        one.end = one.ends.iter().max_by_key(|&(&frame, &ns)| (ns, frame)).map(|(&frame, _)| frame);
+    }
+}
+
+/// A futex's holds are unseen, so its sections are judged by what else their functions do.
+fn guess_risks(
+    selection: &Selection,
+    conditions: &[Sample],
+    sections: &Sections,
+    all: &mut [Candidate],
+) {
+    let profile = selection.profile;
+    let mut by_function: FxHashMap<_, BTreeSet<_>> = FxHashMap::default();
+    for sample in conditions.iter().chain(&profile.samples) {
+        let risk = match sample.metric() {
+            _ if sample
+                .lock
+                .is_none_or(|lock| profile.locks[lock as usize].class() != Class::Condition) =>
+            {
+                continue;
+            }
+            Metric::Wait => Risk::Awaits,
+            Metric::Blame => Risk::Signals,
+            _ => continue,
+        };
+        by_function.entry(sections.name(sections.site(sample))).or_default().insert(risk);
+    }
+    for one in all.iter_mut().filter(|one| !one.is_seen_whole) {
+        one.risks.extend(by_function.get(sections.name(one.frame)).into_iter().flatten());
+    }
+}
+
+/// The futexes inside our own marked mutexes, which show when a condition wait takes one back.
+fn inner_futexes(selection: &Selection) -> FxHashSet<u32> {
+    let profile = selection.profile;
+    let is_ours = |frame: u32| {
+        let file = profile.frames[frame as usize].file.map(|file| &*profile.files[file as usize]);
+        file.is_some_and(|file| file.ends_with("/src/approx/mutex.rs"))
+    };
+    let waits = profile.samples.iter().filter(|sample| sample.metric() == Metric::Wait);
+    let lock = |wait: &Sample| {
+        let lock = wait.lock.filter(|&lock| profile.locks[lock as usize].only_waits_seen)?;
+        selection.frames(wait.context).any(is_ours).then_some(lock)
+    };
+    waits.filter_map(lock).collect()
+}
+
+/// Makes one candidate of a line that takes the elements of an array, or heap locks of several rows.
+fn merge(selection: &Selection, mut all: Vec<Candidate>) -> Vec<Candidate> {
+    all.sort_by_key(|one| Reverse(one.gain_ns()));
+    let (mut merged, mut indexes) = (Vec::<Candidate>::new(), FxHashMap::default());
+    for one in all {
+        let lock = &selection.profile.locks[one.lock as usize];
+        let family = if lock.name.starts_with("heap lock") { "" } else { variable(&lock.name) };
+        let line = (&selection.function(one.frame).name, selection.location(one.frame));
+        let index = *indexes.entry((family, one.is_seen_whole, line)).or_insert(merged.len());
+        match merged.get_mut(index) {
+            Some(first) => first.absorb(one),
+            None => merged.push(one),
+        }
+    }
+    merged
+}
+
+/// The name of a static lock, less its offset.
+pub fn variable(lock: &str) -> &str {
+    lock.rsplit_once("+0x").map_or(lock, |(variable, _)| variable)
+}
+
+/// Best first, and those with risks last. `left_out` is the samples that are no longer in the profile.
+pub fn rank(selection: &Selection, left_out: &[Sample]) -> Vec<Candidate> {
+    let profile = selection.profile;
+    let (mut sections, mut all) = (Sections::new(selection, left_out), Vec::<Candidate>::new());
+    let (mut is_chosen, mut asleep) = (Vec::new(), 0);
+    for sample in profile.samples.iter().filter(|sample| is_about_a_section(sample)) {
+        asleep += if sample.metric() == Metric::Blocked { sample.value } else { 0 };
+        let Some(index) = sections.of(sample) else { continue };
+        all.resize_with(sections.list.len(), Candidate::default);
+        is_chosen.resize(all.len(), false);
+        all[index].add(selection, sample, sections.site(sample));
+        is_chosen[index] |= selection.passes(sample.lock, sample.thread, sample.context);
+    }
+    for (one, section) in all.iter_mut().zip(&sections.list) {
+        (one.lock, one.lock_rows, one.frame) = (section.lock, 1, section.frame);
+    }
+    for row in locks::rows(selection) {
+        share_out(&row, sections.of_lock(row.index), &mut all);
+    }
+    guess_risks(selection, left_out, &sections, &mut all);
+
+    let inner = inner_futexes(selection);
+    let can_be_skipped = |one: &Candidate| {
+        let lock = &profile.locks[one.lock as usize];
+        lock.class() == Class::Lock
+            && lock.kind != "once"
+            && !inner.contains(&one.lock)
+            && !selection.is_runtime(one.frame)
+    };
+    let chosen =
+        all.into_iter().zip(is_chosen).filter_map(|(one, is_chosen)| is_chosen.then_some(one));
+    let mut ranked = merge(selection, chosen.filter(can_be_skipped).collect());
+    let whole = (selection.effort.total() + asleep).max(1);
+    for one in &mut ranked {
+        one.gain = (one.gain_ns() as f64 / whole as f64).min(1.0);
+    }
+    ranked.sort_by_key(|one| {
+        (
+            !one.risks.is_empty(),
+            Reverse((one.gain_ns(), one.acquisitions)),
+            selection.location(one.frame),
+        )
+    });
+    ranked
+}

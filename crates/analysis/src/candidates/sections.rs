@@ -1,0 +1,127 @@
+//! Finding a profile's sections, and the one that each sample belongs to.
+//!
+//! A section is a lock and the line that takes it. The agent knows only the return address of that
+//! call, which may be in a wrapper, so a sample is matched by the functions on its stack as well.
+
+use lockprof_profile::file::{Class, Metric, Sample};
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use crate::{Location, Selection};
+
+#[derive(Clone, Copy)]
+pub struct Section {
+    pub lock: u32,
+    /// Where it starts or, if that was never seen, where it ends.
+    pub frame: u32,
+}
+
+pub struct Sections<'a> {
+    selection: &'a Selection<'a>,
+    pub list: Vec<Section>,
+    by_place: FxHashMap<(u32, &'a str, Option<Location<'a>>), usize>,
+    by_function: FxHashMap<(u32, &'a str), Vec<usize>>,
+    by_lock: FxHashMap<u32, Vec<usize>>,
+    /// Condition waits take their mutex again, but start no section. Each is here with the mutex, or
+    /// with `None` if only the condition is known.
+    resumptions: FxHashSet<(Option<u32>, &'a str, Option<Location<'a>>)>,
+    known: FxHashMap<(u32, u32), usize>,
+}
+
+/// Whether a sample's context ends in the call that takes its lock.
+fn is_entry(sample: &Sample) -> bool {
+    matches!(sample.metric(), Metric::Acquire | Metric::Wait)
+}
+
+impl<'a> Sections<'a> {
+    /// Takes in every sample, so that filters change what is counted and not what a section is.
+    pub fn new(selection: &'a Selection<'a>, left_out: &[Sample]) -> Self {
+        let profile = selection.profile;
+        let (list, by_place, by_function, by_lock, resumptions, known) = Default::default();
+        let mut sections =
+            Self { selection, list, by_place, by_function, by_lock, resumptions, known };
+        for sample in profile.samples.iter().chain(left_out) {
+            let is_condition = |lock: u32| profile.locks[lock as usize].class() == Class::Condition;
+            let mutex = match sample.metric() {
+                Metric::Awaits => sample.lock,
+                Metric::Wait if sample.lock.is_some_and(is_condition) => None,
+                _ => continue,
+            };
+            let site = sections.site(sample);
+            sections.resumptions.insert((mutex, sections.name(site), selection.location(site)));
+        }
+        for sample in &profile.samples {
+            sample.lock.zip(sections.start(sample)).map(|(lock, frame)| sections.at(lock, frame));
+        }
+        sections
+    }
+
+    /// Where the section of `sample` starts, if the sample says.
+    fn start(&self, sample: &Sample) -> Option<u32> {
+        let frame = if is_entry(sample) { self.site(sample) } else { sample.acquired? };
+        let resumes = |lock| {
+            self.resumptions.contains(&(lock, self.name(frame), self.selection.location(frame)))
+        };
+        (!resumes(sample.lock) && !resumes(None)).then_some(frame)
+    }
+
+    /// The frame in which the program chose to make the call that `sample` ends in.
+    pub fn site(&self, sample: &Sample) -> u32 {
+        let selection = self.selection;
+        selection.frame_of(selection.roles.site(selection.profile, sample.context))
+    }
+
+    pub fn name(&self, frame: u32) -> &'a str {
+        &self.selection.function(frame).name
+    }
+
+    /// The section that starts in `frame`. A marker starts none.
+    fn at(&mut self, lock: u32, frame: u32) -> Option<usize> {
+        self.selection.module(frame)?;
+        let (name, next) = (self.name(frame), self.list.len());
+        let index =
+            *self.by_place.entry((lock, name, self.selection.location(frame))).or_insert(next);
+        if index == next {
+            self.list.push(Section { lock, frame });
+            self.by_function.entry((lock, name)).or_default().push(index);
+            self.by_lock.entry(lock).or_default().push(index);
+        }
+        Some(index)
+    }
+
+    pub fn of_lock(&self, lock: u32) -> &[usize] {
+        self.by_lock.get(&lock).map_or(&[], Vec::as_slice)
+    }
+
+    /// Of the sections of `lock` in `frame`'s function, the last to start before it.
+    fn around(&self, lock: u32, frame: u32) -> Option<usize> {
+        let rivals = self.by_function.get(&(lock, self.name(frame)))?.iter().copied();
+        let start = |index: usize| self.selection.location(self.list[index].frame);
+        let before = rivals.clone().filter(|&index| start(index) <= self.selection.location(frame));
+        before
+            .max_by_key(|&index| start(index))
+            .or_else(|| rivals.min_by_key(|&index| start(index)))
+    }
+
+    pub fn of(&mut self, sample: &Sample) -> Option<usize> {
+        let lock = sample.lock?;
+        if let Some(frame) = self.start(sample) {
+            return self.at(lock, frame);
+        }
+        let key = (lock, sample.context);
+        if let Some(&known) = self.known.get(&key) {
+            return Some(known);
+        }
+        let found =
+            self.selection.frames(sample.context).find_map(|frame| self.around(lock, frame));
+        let found = found.or_else(|| match self.of_lock(lock) {
+            // A futex's holder is seen only as it wakes a waiter, and may never have waited itself.
+            _ if self.selection.profile.locks[lock as usize].only_waits_seen => None,
+            &[only] => Some(only),
+            _ => None,
+        });
+        let is_release = matches!(sample.metric(), Metric::Blame | Metric::Awaits);
+        let found = found.or_else(|| self.at(lock, is_release.then(|| self.site(sample))?))?;
+        self.known.insert(key, found);
+        Some(found)
+    }
+}

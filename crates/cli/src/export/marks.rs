@@ -1,0 +1,111 @@
+//! Marking the top candidates in a flamegraph, and its legend.
+
+use std::collections::HashMap;
+use std::fmt::Write;
+
+use inferno::flamegraph::color::Color;
+use lockprof_analysis::candidates::Candidate;
+use quick_xml::escape as xml;
+
+use crate::input::Subject;
+use crate::text::{escape, fit, percent};
+
+/// Unlike the flames and the markers, and unlike each other to the colour-blind.
+const COLOURS: [(u8, u8, u8); 3] = [(60, 200, 160), (200, 150, 240), (190, 225, 90)];
+/// A smaller gain is not worth a mark.
+const SMALLEST_GAIN: f64 = 0.005;
+const LINE: usize = 18;
+const MAX_NAME_CHARACTERS: usize = 45;
+
+pub fn colour(rank: usize) -> Color {
+    let (r, g, b) = COLOURS[rank - 1];
+    Color { r, g, b }
+}
+
+pub struct Marks<'a> {
+    subject: &'a Subject<'a>,
+    /// With their ranks.
+    candidates: Vec<(usize, Candidate)>,
+    /// Which of them each context, as it is drawn, belongs to.
+    contexts: HashMap<u32, usize>,
+}
+
+impl<'a> Marks<'a> {
+    pub fn new(subject: &'a Subject<'a>) -> Self {
+        let selection = &subject.selection;
+        let top = (1..=COLOURS.len()).zip(subject.candidates());
+        let candidates: Vec<_> = top.filter(|(_, one)| one.gain >= SMALLEST_GAIN).collect();
+        let mut contexts = HashMap::new();
+        for (index, (_, candidate)) in candidates.iter().enumerate().rev() {
+            for &context in &candidate.contexts {
+                contexts.insert(context, index);
+                contexts.insert(selection.roles.above_standard(selection.profile, context), index);
+            }
+        }
+        Self { subject, candidates, contexts }
+    }
+
+    /// The frame of `context` that is in a candidate's function, and that candidate's rank.
+    pub fn find(&self, context: u32) -> Option<(u32, usize)> {
+        let selection = &self.subject.selection;
+        let (rank, candidate) = &self.candidates[*self.contexts.get(&context)?];
+        let functions = [Some(candidate.frame), candidate.end].into_iter().flatten();
+        let mut frames = functions.filter_map(|own| {
+            selection
+                .frames(context)
+                .find(|&frame| selection.function(frame) == selection.function(own))
+        });
+        Some((frames.next()?, *rank))
+    }
+
+    fn describe(&self, rank: usize, candidate: &Candidate) -> String {
+        let selection = &self.subject.selection;
+        let short =
+            |name: &str| fit::cut(&fit::unqualify(name, MAX_NAME_CHARACTERS), MAX_NAME_CHARACTERS);
+        let name = short(&self.subject.naming.name(selection, candidate.frame));
+        let place = selection
+            .location(candidate.frame)
+            .map(|place| format!(" ({})", short(&place.to_string())));
+        let lock = short(self.subject.lock_of(candidate));
+        let risky = if candidate.risks.is_empty() { "" } else { ", risky" };
+        format!(
+            "#{rank} {name}{} on {lock}: up to {} of effort{risky}",
+            place.unwrap_or_default(),
+            percent(candidate.gain)
+        )
+    }
+
+    /// Makes inferno's picture taller, and puts the legend in the new space beneath it.
+    pub fn with_legend(&self, svg: String) -> String {
+        let height = svg
+            .split_once(" height=\"")
+            .and_then(|(_, rest)| rest.split('"').next()?.parse::<usize>().ok());
+        let (Some(height), Some(body), false) =
+            (height, svg.trim_end().strip_suffix("</svg>"), self.candidates.is_empty())
+        else {
+            return svg;
+        };
+        let extra = LINE * (self.candidates.len() + 2);
+        let mut svg = body.replacen(
+            &format!(" height=\"{height}\""),
+            &format!(" height=\"{}\"", height + extra),
+            1,
+        );
+        svg = svg.replacen(&format!(" {height}\""), &format!(" {}\"", height + extra), 1);
+        let _ = write!(
+            svg,
+            r#"<g id="legend"><rect y="{height}" width="100%" height="{extra}" fill="white"/><text x="10" y="{}">Legend: candidates for skipping, which only a trial shows to be safe</text>"#,
+            height + LINE - 4
+        );
+        for ((rank, candidate), row) in self.candidates.iter().zip(1..) {
+            let (Color { r, g, b }, y) = (colour(*rank), height + row * LINE + 3);
+            let _ = write!(
+                svg,
+                r#"<rect x="10" y="{y}" width="14" height="14" fill="rgb({r},{g},{b})"/><text x="30" y="{}">{}</text>"#,
+                y + 11,
+                xml::escape(escape(&self.describe(*rank, candidate)))
+            );
+        }
+        svg + "</g></svg>"
+    }
+}

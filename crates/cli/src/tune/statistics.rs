@@ -1,0 +1,69 @@
+//! The little statistics that tuning needs.
+
+/// The 97.5th percentile of Student's t for 1 to 10 degrees of freedom.
+const T: [f64; 10] = [12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365, 2.306, 2.262, 2.228];
+
+pub fn mean(values: &[f64]) -> f64 {
+    values.iter().sum::<f64>() / values.len() as f64
+}
+
+/// There is at least one value.
+pub fn median(values: &[f64]) -> f64 {
+    let mut values = values.to_vec();
+    values.sort_by(f64::total_cmp);
+    (values[(values.len() - 1) / 2] + values[values.len() / 2]) / 2.0
+}
+
+/// The geometric mean of two or more ratios, between the ends of its 95% confidence interval.
+pub fn interval(ratios: &[f64]) -> [f64; 3] {
+    let logarithms: Vec<_> = ratios.iter().map(|ratio| ratio.ln()).collect();
+    let (centre, freedom) = (mean(&logarithms), ratios.len() - 1);
+    let variance =
+        logarithms.iter().map(|value| (value - centre).powi(2)).sum::<f64>() / freedom as f64;
+    // Beyond the table, a series in 1 / freedom is good to three places.
+    let series = |inverse: f64| 1.96 + 2.372 * inverse + 3.08 * inverse * inverse;
+    let t = T.get(freedom - 1).copied().unwrap_or_else(|| series(1.0 / freedom as f64));
+    let margin = t * (variance / ratios.len() as f64).sqrt();
+    [centre - margin, centre, centre + margin].map(f64::exp)
+}
+
+/// The least-squares parabola through `points`, if they have three different `x`.
+pub fn parabola(points: &[(f64, f64)]) -> Option<impl Fn(f64) -> f64 + use<>> {
+    let power = |n: usize| points.iter().map(|(x, _)| x.powi(n as i32)).sum::<f64>();
+    let moment = |n: usize| points.iter().map(|(x, y)| x.powi(n as i32) * y).sum::<f64>();
+    // Cramer's rule, on the normal equations.
+    let determinant = |replaced: Option<usize>| {
+        let at = |row: usize, column: usize| {
+            if Some(column % 3) == replaced { moment(row) } else { power(row + column % 3) }
+        };
+        (0..3)
+            .map(|first| {
+                at(0, first)
+                    * (at(1, first + 1) * at(2, first + 2) - at(1, first + 2) * at(2, first + 1))
+            })
+            .sum::<f64>()
+    };
+    let whole = Some(determinant(None)).filter(|whole| whole.abs() > 1e-12)?;
+    let [a, b, c] = [0, 1, 2].map(|column| determinant(Some(column)) / whole);
+    Some(move |x: f64| a + b * x + c * x * x)
+}
+
+#[test]
+fn a_parabola_is_found_through_noise_that_cancels() {
+    let truth = |x: f64| 1.0 + 3.0 * x - 2.5 * x * x;
+    let points = (0..10).flat_map(|step| [0.1, -0.1].map(|noise| (f64::from(step) / 10.0, noise)));
+    let fitted = parabola(&Vec::from_iter(points.map(|(x, noise)| (x, truth(x) + noise)))).unwrap();
+    assert!([0.0, 0.55, 1.0].iter().all(|&x| (fitted(x) - truth(x)).abs() < 1e-9));
+    assert!(parabola(&[(0.1, 1.0), (0.2, 2.0), (0.2, 3.0)]).is_none());
+}
+
+#[test]
+fn intervals_agree_with_the_tables() {
+    // Logarithms of ±1 have a mean of 0, and a standard error of 1 / sqrt(n - 1).
+    for (count, t) in [(4, 3.182), (12, 2.201), (30, 2.045)] {
+        let ratios: Vec<_> = (0..count).map(|index| f64::from(index % 2 * 2 - 1).exp()).collect();
+        let [low, centre, high] = interval(&ratios).map(f64::ln);
+        assert!(centre.abs() < 1e-12 && (low + high).abs() < 1e-12);
+        assert!((high * f64::from(count - 1).sqrt() - t).abs() < 0.002, "{count}");
+    }
+}

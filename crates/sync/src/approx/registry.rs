@@ -1,0 +1,127 @@
+//! The sections of this process, what its environment says of them, and their log.
+
+use std::ffi::{OsString, c_int};
+use std::fs::File;
+use std::io::Write;
+use std::path::PathBuf;
+use std::sync::{LazyLock, Mutex, PoisonError};
+
+use super::policy::is_punctuation;
+use super::state::{Counts, State};
+use super::{LOG_VARIABLE, SEED_VARIABLE, SETTING_VARIABLE, Setting};
+
+unsafe extern "C" {
+    safe fn atexit(handler: extern "C" fn()) -> c_int;
+}
+
+struct Environment {
+    setting: Setting,
+    seed: u64,
+    log: Option<PathBuf>,
+}
+
+static ENVIRONMENT: LazyLock<Environment> = LazyLock::new(Environment::read);
+static SECTIONS: Mutex<Vec<&'static State>> = Mutex::new(Vec::new());
+
+/// A malformed setting stops the program before it has begun anything, not in the middle.
+#[cfg(target_os = "linux")]
+#[used]
+#[unsafe(link_section = ".init_array")]
+static READ_AT_START: extern "C" fn() = {
+    extern "C" fn check() {
+        _ = setting();
+    }
+    check
+};
+
+fn say(message: String) {
+    let _ = writeln!(std::io::stderr(), "lockprof: {message}");
+}
+
+fn refuse(variable: &str, why: impl std::fmt::Display) -> ! {
+    say(format!("{variable}: {why}"));
+    std::process::exit(2)
+}
+
+/// A setuid program takes no orders from its caller's environment.
+fn variable(name: &str) -> Option<OsString> {
+    #[cfg(target_os = "linux")]
+    {
+        unsafe extern "C" {
+            safe fn getauxval(key: std::ffi::c_ulong) -> std::ffi::c_ulong;
+        }
+        const AT_SECURE: std::ffi::c_ulong = 23;
+        if getauxval(AT_SECURE) != 0 {
+            return None;
+        }
+    }
+    std::env::var_os(name).filter(|value| !value.is_empty())
+}
+
+fn parsed<T: std::str::FromStr<Err: std::fmt::Display> + Default>(name: &str) -> T {
+    let Some(text) = variable(name) else { return T::default() };
+    text.to_string_lossy().trim().parse().unwrap_or_else(|why| refuse(name, why))
+}
+
+fn setting() -> Setting {
+    parsed(SETTING_VARIABLE)
+}
+
+impl Environment {
+    fn read() -> Self {
+        let log = variable(LOG_VARIABLE).and_then(|path| std::path::absolute(path).ok());
+        let environment = Self { setting: setting(), seed: parsed(SEED_VARIABLE), log };
+        if environment.log.is_some() || !environment.setting.0.is_empty() {
+            atexit(at_exit);
+        }
+        environment
+    }
+}
+
+pub fn seed() -> u64 {
+    ENVIRONMENT.seed
+}
+
+/// The state for `name`, which lasts as long as the process.
+#[cold]
+pub fn find(name: &str) -> &'static State {
+    let name = name.trim().replace(is_punctuation, "_");
+    let name = if name.is_empty() || name == "*" { "_".into() } else { name };
+    let Environment { setting, log, .. } = &*ENVIRONMENT;
+    let mut sections = SECTIONS.lock().unwrap_or_else(PoisonError::into_inner);
+    if let Some(known) = sections.iter().find(|known| known.name == name) {
+        return known;
+    }
+    let fixed = setting.policy(&name);
+    let state = Box::leak(Box::new(State::new(name, fixed, log.is_some())));
+    sections.push(state);
+    drop(sections);
+    // The program may not end by `exit`.
+    write_log(&[state]);
+    state
+}
+
+fn write_log(sections: &[&State]) {
+    let Some(path) = &ENVIRONMENT.log else { return };
+    let line = |state: &&State| {
+        let Counts { entered, skipped } = state.counts();
+        let locks: String = state.lock_hashes().map(|hash| format!("\t{hash:x}")).collect();
+        format!("{}\t{}\t{entered}\t{skipped}{locks}\n", state.name, std::process::id())
+    };
+    let lines: String = sections.iter().map(line).collect();
+    let file = File::options().append(true).create(true).open(path);
+    if let Err(why) = file.and_then(|mut file| file.write_all(lines.as_bytes())) {
+        say(format!("{LOG_VARIABLE}: cannot write {path:?}: {why}"));
+    }
+}
+
+extern "C" fn at_exit() {
+    // In the child of a fork, the list may be locked for good.
+    let Ok(sections) = SECTIONS.try_lock() else { return };
+    write_log(&sections);
+    let used: Vec<_> = sections.iter().map(|state| state.name.as_str()).collect();
+    for name in ENVIRONMENT.setting.0.keys().filter(|&name| name != "*" && !used.contains(&&**name))
+    {
+        say(format!("{SETTING_VARIABLE}: this process used no section {name:?}, only {used:?}"));
+    }
+}

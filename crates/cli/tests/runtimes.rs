@@ -4,11 +4,10 @@
 
 mod support;
 
-use std::path::Path;
 use std::sync::LazyLock;
 
 use support::checks::assert_slow_holder_is_blamed;
-use support::{Bench, alone, assert_near, fixture, number};
+use support::{Bench, alone, assert_near, number};
 
 fn check_native(flags: &[&str], name: &str, kind: &str) {
     let _alone = alone();
@@ -179,13 +178,7 @@ fn readers_share_the_wait_of_writers() {
     }
 }
 
-/// The path of the Rust fixture, which needs crates and so is built by cargo.
-static RUST: LazyLock<String> = LazyLock::new(|| {
-    let target = Path::new(env!("CARGO_TARGET_TMPDIR")).join("rust-fixture");
-    let mut cargo = Bench::new().command(env!("CARGO"), &["build", "--release", "--locked"]);
-    support::run(cargo.current_dir(fixture("rust")).arg("--target-dir").arg(&target)).ok();
-    target.join("release/rust-fixture").to_str().unwrap().into()
-});
+static RUST: LazyLock<String> = LazyLock::new(|| support::approx::rust("rust-fixture"));
 
 #[test]
 fn rust_locks() {

@@ -47,8 +47,8 @@ lockprof_lock(lockprof_section *section, pthread_mutex_t *mutex) {
     return lockprof_decide_(section, mutex);
 }
 
-/* Takes effect at once, unless the environment has given the section a policy. Returns 0, or says on
- * standard error what is wrong and returns EINVAL. */
+/* Takes effect at once, unless the environment has given the section a policy. Returns 0, or says
+ * on standard error what is wrong and returns EINVAL. */
 int lockprof_set_policy(lockprof_section *section, const char *policy);
 
 /* How often the section was entered and skipped. An exact one keeps no count. */

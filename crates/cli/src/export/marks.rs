@@ -58,7 +58,7 @@ impl<'a> Marks<'a> {
         Some((frames.next()?, *rank))
     }
 
-    fn describe(&self, rank: usize, candidate: &Candidate) -> String {
+    fn describe(&self, rank: usize, candidate: &Candidate, is_drawn: bool) -> String {
         let selection = &self.subject.selection;
         let short =
             |name: &str| fit::cut(&fit::unqualify(name, MAX_NAME_CHARACTERS), MAX_NAME_CHARACTERS);
@@ -67,9 +67,10 @@ impl<'a> Marks<'a> {
             .location(candidate.frame)
             .map(|place| format!(" ({})", short(&place.to_string())));
         let lock = short(self.subject.lock_of(candidate));
+        let absent = if is_drawn { "" } else { " (not in this picture)" };
         let risky = if candidate.risks.is_empty() { "" } else { ", risky" };
         format!(
-            "#{rank} {name}{} on {lock}: up to {} of effort{risky}",
+            "#{rank} {name}{} on {lock}: up to {} of effort{risky}{absent}",
             place.unwrap_or_default(),
             percent(candidate.gain)
         )
@@ -103,7 +104,11 @@ impl<'a> Marks<'a> {
                 svg,
                 r#"<rect x="10" y="{y}" width="14" height="14" fill="rgb({r},{g},{b})"/><text x="30" y="{}">{}</text>"#,
                 y + 11,
-                xml::escape(escape(&self.describe(*rank, candidate)))
+                xml::escape(escape(&self.describe(
+                    *rank,
+                    candidate,
+                    body.contains(&format!("\u{a0}#{rank} ("))
+                )))
             );
         }
         svg + "</g></svg>"

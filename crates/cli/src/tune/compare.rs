@@ -80,21 +80,26 @@ pub fn accuracy(comparison: Comparison, exact: &[u8], other: &[u8]) -> f64 {
         let is_same = exact.map(|(_, spelling)| spelling).eq(other.map(|(_, spelling)| spelling));
         return f64::from(u8::from(is_same));
     }
-    let (mut items, mut error) = (0u64, 0.0);
+    let (mut numbers, mut same_words, mut other_items, mut error) = (0u64, 0, 0, 0.0);
+    let value = |(token, _)| token;
     loop {
-        error += match (exact.next().map(|(token, _)| token), other.next().map(|(token, _)| token))
-        {
-            (None, None) => return 1.0 - error / items.max(1) as f64,
-            // Labels and punctuation that agree are no evidence of accuracy.
-            (Some(Token::Word(one)), Some(Token::Word(other))) if one == other => continue,
-            (Some(Token::Number(one)), Some(Token::Number(other))) if one == other => 0.0,
-            (Some(Token::Number(one)), Some(Token::Number(other))) => {
-                ((one - other) / one).abs().min(1.0)
+        match (exact.next().map(value), other.next().map(value)) {
+            (None, None) => break,
+            (Some(Token::Word(one)), Some(Token::Word(other))) if one == other => same_words += 1,
+            (Some(Token::Number(one)), found) => {
+                numbers += 1;
+                error += match found {
+                    Some(Token::Number(other)) if one == other => 0.0,
+                    Some(Token::Number(other)) => ((one - other) / one).abs().min(1.0),
+                    _ => 1.0,
+                };
             }
-            _ => 1.0,
-        };
-        items += 1;
+            _ => (other_items, error) = (other_items + 1, error + 1.0),
+        }
     }
+    // Beside numbers, words are labels, and their agreeing is no evidence of accuracy.
+    let items = other_items + if numbers > 0 { numbers } else { same_words };
+    1.0 - error / items.max(1) as f64
 }
 
 /// What a scoring command has printed: the last word, as a fraction or a percentage.
@@ -150,6 +155,7 @@ mod tests {
             ("1 2", "1 2 3 4", 0.5),
             ("0 1", "0.001 1000", 0.0),
             ("ACGT 5", "ACGA 5", 0.5),
+            ("AC GT TT AA", "AC GT TA AA", 0.75),
             ("3 4", "nan 4", 0.5),
             ("123a77", "124a77", 0.0),
             ("1 2", "12", 0.0),

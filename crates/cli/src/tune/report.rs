@@ -8,6 +8,7 @@ use super::lab::Failure;
 use super::screen::{Exact, Section, Verdict};
 use super::search::{Point, Search, Stage};
 use super::statistics::mean;
+use super::trial::whole;
 use crate::arguments::Tune;
 use crate::text::{Cell, Page, Style, count, duration, percent, plural, shell_words};
 
@@ -36,7 +37,7 @@ pub fn family(point: &Point) -> String {
 }
 
 fn assignment(setting: &Setting) -> String {
-    format!("{SETTING_VARIABLE}={}", shell_words(&[setting.to_string()]))
+    format!("{SETTING_VARIABLE}={}", shell_words(&[whole(setting)]))
 }
 
 fn verdict(section: &Section) -> &'static str {

@@ -4,7 +4,8 @@ use std::ffi::{OsString, c_int};
 use std::fs::File;
 use std::io::Write;
 use std::path::PathBuf;
-use std::sync::{LazyLock, Mutex, PoisonError};
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicPtr, Ordering};
 
 use super::policy::is_punctuation;
 use super::state::{Counts, State};
@@ -21,7 +22,20 @@ struct Environment {
 }
 
 static ENVIRONMENT: LazyLock<Environment> = LazyLock::new(Environment::read);
-static SECTIONS: Mutex<Vec<&'static State>> = Mutex::new(Vec::new());
+/// A list that only grows. A lock here would show in profiles, and could be left locked by `fork`.
+static SECTIONS: AtomicPtr<Entry> = AtomicPtr::new(std::ptr::null_mut());
+
+struct Entry {
+    state: State,
+    next: *mut Entry,
+}
+
+/// The sections from `first`, which has been read from [`SECTIONS`] with `Acquire`.
+fn sections(first: *mut Entry) -> impl Iterator<Item = &'static State> {
+    // SAFETY: a listed entry is never changed or freed, and was listed with `Release`.
+    let follow = |entry: *mut Entry| unsafe { entry.as_ref() };
+    std::iter::successors(follow(first), move |entry| follow(entry.next)).map(|entry| &entry.state)
+}
 
 /// A malformed setting stops the program before it has begun anything, not in the middle.
 #[cfg(target_os = "linux")]
@@ -88,17 +102,23 @@ pub fn find(name: &str) -> &'static State {
     let name = name.trim().replace(is_punctuation, "_");
     let name = if name.is_empty() || name == "*" { "_".into() } else { name };
     let Environment { setting, log, .. } = &*ENVIRONMENT;
-    let mut sections = SECTIONS.lock().unwrap_or_else(PoisonError::into_inner);
-    if let Some(known) = sections.iter().find(|known| known.name == name) {
-        return known;
+    loop {
+        let first = SECTIONS.load(Ordering::Acquire);
+        if let Some(known) = sections(first).find(|known| known.name == name) {
+            return known;
+        }
+        let state = State::new(name.clone(), setting.policy(&name), log.is_some());
+        let new = Box::into_raw(Box::new(Entry { state, next: first }));
+        let is_listed =
+            SECTIONS.compare_exchange(first, new, Ordering::AcqRel, Ordering::Relaxed).is_ok();
+        if is_listed {
+            // The program may not end by `exit`.
+            write_log(&Vec::from_iter(sections(new).take(1)));
+        } else {
+            // SAFETY: no other thread has seen it.
+            drop(unsafe { Box::from_raw(new) });
+        }
     }
-    let fixed = setting.policy(&name);
-    let state = Box::leak(Box::new(State::new(name, fixed, log.is_some())));
-    sections.push(state);
-    drop(sections);
-    // The program may not end by `exit`.
-    write_log(&[state]);
-    state
 }
 
 fn write_log(sections: &[&State]) {
@@ -116,8 +136,7 @@ fn write_log(sections: &[&State]) {
 }
 
 extern "C" fn at_exit() {
-    // In the child of a fork, the list may be locked for good.
-    let Ok(sections) = SECTIONS.try_lock() else { return };
+    let sections = Vec::from_iter(sections(SECTIONS.load(Ordering::Acquire)));
     write_log(&sections);
     let used: Vec<_> = sections.iter().map(|state| state.name.as_str()).collect();
     for name in ENVIRONMENT.setting.0.keys().filter(|&name| name != "*" && !used.contains(&&**name))

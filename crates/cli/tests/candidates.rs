@@ -1,0 +1,163 @@
+//! The ranking, against what each fixture knows of its own sections.
+
+mod support;
+
+use serde_json::{Value, json};
+use support::approx::{installed, rust};
+use support::{Bench, alone, assert_near, find, line_of, number};
+
+fn ranking(bench: &Bench) -> Vec<Value> {
+    bench.json(&["--candidates"])["candidates"].as_array().unwrap().clone()
+}
+
+/// Where the only section in `function` is ranked.
+#[track_caller]
+fn rank(ranking: &[Value], function: &str) -> usize {
+    let is_it =
+        |one: &&Value| one["function"].as_str().unwrap().rsplit("::").next() == Some(function);
+    assert_eq!(ranking.iter().filter(is_it).count(), 1, "{function} in {ranking:#?}");
+    ranking.iter().position(|one| is_it(&one)).unwrap()
+}
+
+#[test]
+fn gains_and_risks_are_each_sections_own_with_or_without_wrappers() {
+    let _alone = alone();
+    for flags in [&[][..], &["-DWRAPPED"]] {
+        let bench = Bench::new();
+        bench.build("sections.c", "app", flags);
+        let truth = bench.record(&["-F", "1000", "./app"]);
+        let ranking = ranking(&bench);
+        let of = |function| &ranking[rank(&ranking, function)];
+
+        for (one, name) in ranking.iter().zip(["first", "second"]) {
+            assert_eq!(
+                one["line"],
+                line_of("sections.c", &format!("// {name} starts")),
+                "{ranking:#?}"
+            );
+            assert_eq!((&one["lock"], &one["other_sections"]), (&"hot".into(), &1.into()));
+            assert_near(number(&one["blame_ns"]), truth.of("blame", name), 10.0, one);
+            assert!(one["mean_waiters"].as_f64() >= Some(1.0) && number(&one["mean_wait_ns"]) > 0);
+        }
+        let handoff =
+            number(&find(&bench.json(&["--locks"])["locks"], "name", "hot")["handoff_ns"]);
+        assert!(
+            handoff - number(&ranking[0]["handoff_ns"]) - number(&ranking[1]["handoff_ns"]) <= 1
+        );
+        // Samples also count the time that a hypervisor takes, which the thread's own clock does not.
+        let inside = number(&of("uncontended")["gain_ns"]);
+        assert!(inside >= truth.of("inside", "uncontended") * 9 / 10, "{ranking:#?}");
+        assert_near(
+            number(&of("sleeps")["gain_ns"]),
+            truth.of("inside", "sleeps"),
+            5.0,
+            of("sleeps"),
+        );
+        assert_eq!(of("uncontended")["policy"], "rate");
+
+        for (function, risks) in [
+            ("uncontended", json!([])),
+            ("trivial", json!([])),
+            ("nested", json!([])),
+            ("sleeps", json!(["blocks in I/O or sleep"])),
+            ("writes", json!(["blocks in I/O or sleep"])),
+            ("nests", json!(["takes other locks"])),
+            ("posts_inside", json!(["signals a condition"])),
+            ("signals_after", json!(["signals a condition"])),
+            ("awaits", json!(["waits on a condition"])),
+        ] {
+            assert_eq!(of(function)["risks"], risks, "{function} {flags:?}");
+        }
+        assert_eq!(
+            (rank(&ranking, "uncontended"), rank(&ranking, "sleeps"), ranking.len()),
+            (2, 5, 11)
+        );
+
+        let report = bench.report(&["--candidates"]);
+        assert!(
+            report.contains("Only a trial shows") && report.contains("Risks: it takes other locks"),
+            "{report}"
+        );
+        assert_eq!(
+            bench.json(&["--candidates", "--lock", "lonely"])["candidates"][0]["function"],
+            "uncontended"
+        );
+        assert_eq!(bench.json(&[])["candidate"], ranking[0]);
+        assert!(bench.report(&[]).split_once("First candidate").unwrap().1.contains("contended"));
+    }
+}
+
+#[test]
+fn real_work_is_ranked_and_the_queue_is_flagged_in_c_and_rust() {
+    let bench = installed(&["kmeans.c", "genome.c", "queue.c"]);
+    let _alone = alone();
+    for path in [|name: &str| format!("./{name}"), rust] {
+        let ranked = |name| {
+            bench.record(&["-F", "2000", &path(name)]);
+            ranking(&bench)
+        };
+        let kmeans = ranked("kmeans");
+        assert_eq!(
+            ["update_model", "survey_peers"].map(|function| rank(&kmeans, function)),
+            [0, 1]
+        );
+        assert!(
+            kmeans[rank(&kmeans, "note_progress")]["gain"].as_f64() < kmeans[1]["gain"].as_f64()
+        );
+        assert_eq!(rank(&ranked("genome"), "insert_read"), 0);
+
+        let queue = ranked("queue");
+        let [safe, push, pop] =
+            ["note_richest", "push_job", "pop_job"].map(|function| rank(&queue, function));
+        assert!(safe < push.min(pop) && queue[safe]["risks"] == json!([]), "{queue:#?}");
+        assert_eq!(
+            [&queue[push]["risks"][0], &queue[pop]["risks"][0]],
+            ["signals a condition", "waits on a condition"]
+        );
+    }
+}
+
+#[test]
+fn the_flamegraph_marks_each_rank_in_the_colour_of_its_legend() {
+    let _alone = alone();
+    let (bench, _) = Bench::recorded("sections.c");
+    let svg = bench.lockprof(&["export", "flamegraph", "--metric", "work"]).ok();
+    let options = roxmltree::ParsingOptions { allow_dtd: true, ..Default::default() };
+    let document = roxmltree::Document::parse_with_options(&svg, options).unwrap();
+    let with_text = |tag: &str, start: &str| {
+        let mut nodes = document.descendants().filter(|node| node.has_tag_name(tag));
+        nodes.find(|node| node.text().is_some_and(|text| text.starts_with(start))).expect(start)
+    };
+    for (rank, function) in [(1, "contended"), (2, "contended"), (3, "uncontended")] {
+        let frame = with_text("title", &format!("{function}\u{a0}#{rank} "))
+            .next_sibling_element()
+            .unwrap();
+        let key = with_text("text", &format!("#{rank} {function} (sections.c:"))
+            .prev_sibling_element()
+            .unwrap();
+        assert_eq!(frame.attribute("fill").unwrap(), key.attribute("fill").unwrap());
+        let number =
+            |node: roxmltree::Node, name| node.attribute(name).unwrap().parse::<u32>().unwrap();
+        assert!(
+            number(key, "y") + number(key, "height") <= number(document.root_element(), "height")
+        );
+    }
+}
+
+#[test]
+fn what_cannot_be_known_is_said() {
+    let bench = Bench::new();
+    let _alone = alone();
+    bench.record(&[&rust("rust-fixture"), "mutex"]);
+    let first = &ranking(&bench)[0];
+    assert!(first["work_ns"].is_null() && first["gain"].as_f64() > Some(0.5), "{first:#}");
+    assert!(bench.report(&["--candidates"]).contains("A futex lock"));
+
+    let old = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/profiles/version-1.data");
+    assert!(bench.report(&["--candidates", "-i", old]).contains("did not look for risks"));
+    bench.record(&["true"]);
+    assert!(bench.report(&["--candidates"]).starts_with("No candidates"));
+    bench
+        .lockprof(&["report", "--candidates", "--waits", "conditions"])
+        .fails(1, "only the sections of locks");
+}

@@ -27,7 +27,7 @@ extern "C" {
 /* Sections of one name share their policy and their counts. One section may serve many mutexes. */
 typedef struct lockprof_section {
     const char *name;
-    const uint64_t *state_;
+    uint64_t *state_;
 } lockprof_section;
 
 #define LOCKPROF_SECTION(name)                                                                     \
@@ -36,15 +36,28 @@ typedef struct lockprof_section {
 /* No error has this number. */
 #define LOCKPROF_SKIPPED (-1)
 
-int lockprof_decide_(lockprof_section *section, pthread_mutex_t *mutex);
+int lockprof_decide_(lockprof_section *section, pthread_mutex_t *mutex, uint32_t *row);
 
 /* Returns LOCKPROF_SKIPPED, or else what pthread_mutex_lock does. */
 static __inline__ __attribute__((always_inline, unused, warn_unused_result)) int
 lockprof_lock(lockprof_section *section, pthread_mutex_t *mutex) {
-    const uint64_t *state = __atomic_load_n(&section->state_, __ATOMIC_ACQUIRE);
-    if (state && __atomic_load_n(state, __ATOMIC_RELAXED) == 0)
-        return pthread_mutex_lock(mutex);
-    return lockprof_decide_(section, mutex);
+    /* A state starts with its policy, which is zero if exact. A thread's row in it has the policy
+     * last seen, the entries so far, and how many there will be before the next skip. */
+    static __thread uint32_t offset;
+    uint64_t *state = __atomic_load_n(&section->state_, __ATOMIC_ACQUIRE);
+    uint64_t policy, entered, *row;
+    if (!state)
+        return lockprof_decide_(section, mutex, &offset);
+    policy = __atomic_load_n(state, __ATOMIC_RELAXED);
+    if (policy != 0) {
+        row = state + offset;
+        entered = __atomic_load_n(row + 1, __ATOMIC_RELAXED);
+        if (__atomic_load_n(row, __ATOMIC_RELAXED) != policy ||
+            entered >= __atomic_load_n(row + 2, __ATOMIC_RELAXED))
+            return lockprof_decide_(section, mutex, &offset);
+        __atomic_store_n(row + 1, entered + 1, __ATOMIC_RELAXED);
+    }
+    return pthread_mutex_lock(mutex);
 }
 
 /* Takes effect at once, unless the environment has given the section a policy. Returns 0, or says

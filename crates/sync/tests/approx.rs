@@ -40,6 +40,17 @@ fn rates_are_met_and_counted_and_exclusion_holds() {
     }
 }
 
+#[test]
+fn a_new_policy_takes_effect_at_once_whatever_came_before() {
+    let (section, lock) = (Section::new("changing"), Mutex::new(()));
+    let [never, always] = [0.0, 1.0].map(Policy::Rate);
+    let idle = Policy::Counting(1.0);
+    for policy in [never, always, idle, always, Policy::Rate(-0.0), idle, never, always, never] {
+        section.set_policy(policy).unwrap();
+        assert!((0..100).all(|_| section.lock(&lock).is_none() == (policy == always)), "{policy}");
+    }
+}
+
 /// A lock that is always found taken, and is had after `wait` unless it is `shut`.
 #[derive(Default)]
 struct Busy {

@@ -3,8 +3,10 @@
 mod compare;
 mod confirm;
 mod journal;
+mod json;
 mod lab;
 mod picture;
+mod point;
 mod process;
 mod progress;
 mod report;
@@ -54,7 +56,7 @@ pub fn run(options: &Tune) -> Result<u8> {
         report::write(&mut page, &findings);
         page.into_text()
     };
-    let json = json_line(&report::json(&findings));
+    let json = json_line(&json::render(&findings));
     let files = [
         ("report.txt", &text(Page::plain())),
         ("report.json", &json),

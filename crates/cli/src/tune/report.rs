@@ -1,13 +1,12 @@
-//! What tuning found, as tables and as JSON.
+//! What tuning found, in words and tables.
 
 use lockprof_sync::approx::{SETTING_VARIABLE, Setting};
-use serde_json::{Value, json};
 
 use super::confirm::Confirmed;
 use super::lab::Failure;
+use super::point::{Point, Stage};
 use super::screen::{Exact, Section, Verdict};
-use super::search::{Point, Search, Stage};
-use super::statistics::mean;
+use super::search::Search;
 use super::trial::whole;
 use crate::arguments::Tune;
 use crate::text::{Cell, Page, Style, count, duration, percent, plural, shell_words};
@@ -24,7 +23,7 @@ pub struct Findings<'a> {
     pub is_complete: bool,
 }
 
-fn nanoseconds(seconds: f64) -> u64 {
+pub fn nanoseconds(seconds: f64) -> u64 {
     (seconds * 1e9) as u64
 }
 
@@ -36,11 +35,11 @@ pub fn family(point: &Point) -> String {
     }
 }
 
-fn assignment(setting: &Setting) -> String {
+pub fn assignment(setting: &Setting) -> String {
     format!("{SETTING_VARIABLE}={}", shell_words(&[whole(setting)]))
 }
 
-fn verdict(section: &Section) -> &'static str {
+pub fn verdict(section: &Section) -> &'static str {
     match section.verdict {
         Verdict::Complete => "complete",
         Verdict::Partial => "partial",
@@ -216,74 +215,4 @@ pub fn write(page: &mut Page, findings: &Findings) {
         page.sentence(&format!("In {pairs} fresh pairs of runs it took {tuned} against {exact}, and its worst accuracy was {worst}. To use it:"), Style::Plain);
         page.command(&format!("{} {command}", assignment(&best.setting)));
     }
-}
-
-fn failure(Failure { setting, reason, command }: &Failure) -> Value {
-    json!({ "setting": setting, "reason": reason, "command": command })
-}
-
-pub fn json(findings: &Findings) -> Value {
-    let search = &findings.search;
-    let section = |section: &Section| {
-        let others = search
-            .sections
-            .iter()
-            .filter(|other| other.lock == section.lock && other.name != section.name);
-        let best =
-            search.ranking().into_iter().find(|point| point.policy_of(&section.name).is_some());
-        json!({
-            "name": section.name,
-            "entries": section.entries,
-            "shares_lock_with": Vec::from_iter(others.map(|other| &other.name)),
-            "verdict": verdict(section),
-            "failure": if let Verdict::Rejected(why) = &section.verdict { failure(why) } else { Value::Null },
-            "gainful_rates": search.gainful_rates.get(&section.name).map(|range| [range.start(), range.end()].map(|&end| f64::from(end) / 100.0)),
-            "best": best.map(|point| json!({ "setting": point.setting.to_string(), "speedup": point.speedup() })),
-        })
-    };
-    let point = |point: &Point| {
-        let measured = Some(point).filter(|point| point.is_measured());
-        json!({
-            "setting": point.setting.to_string(),
-            "policy": family(point),
-            "stage": match point.stage {
-                Stage::Sweep => "sweep",
-                Stage::Refinement => "refinement",
-                Stage::Combination => "combination",
-            },
-            "runs": point.speedups.len(),
-            "speedup": measured.map(Point::speedup),
-            "accuracy": measured.map(|point| mean(&point.accuracies)),
-            "worst_accuracy": measured.map(Point::accuracy),
-            "skipped_share": point.skipped(),
-            "failure": point.failure.as_ref().map(failure),
-        })
-    };
-    let confirmed = |one: &Confirmed| {
-        json!({
-            "setting": one.setting.to_string(),
-            "assignment": assignment(&one.setting),
-            "speedup": one.speedup[1],
-            "speedup_interval": [one.speedup[0], one.speedup[2]],
-            "accuracy": one.accuracy,
-            "worst_accuracy": one.worst_accuracy,
-            "exact_ns": nanoseconds(one.seconds[0]),
-            "tuned_ns": nanoseconds(one.seconds[1]),
-            "pairs": one.pairs,
-        })
-    };
-    let tried = search.points.iter().filter(|point| point.is_measured() || point.failure.is_some());
-    json!({
-        "answer": findings.answer(),
-        "command": findings.command(),
-        "floor": search.floor,
-        "complete": findings.is_complete,
-        "runs": findings.runs,
-        "exact_ns": nanoseconds(findings.exact.seconds),
-        "exact_accuracy": findings.exact.accuracy,
-        "best": findings.best().map(confirmed),
-        "finalist": findings.confirmed.as_ref().map(confirmed),
-        "sections": Value::from_iter(search.sections.iter().map(section)),
-        "settings": Value::from_iter(tried.map(point)),
-    })
 }

@@ -7,6 +7,7 @@ use anyhow::Result;
 use lockprof_sync::approx::{Policy, Setting};
 
 use super::lab::{Failure, Lab};
+use super::point::{Point, Stage};
 use super::screen::{Section, Verdict};
 use super::statistics::{median, parabola};
 use super::trial::Trial;
@@ -20,49 +21,6 @@ const NOTABLE_SKIPPING: f64 = 0.002;
 const NOTABLE_SPEEDUP: f64 = 1.02;
 /// All combinations of this many sections are tried.
 const COMBINED: usize = 4;
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum Stage {
-    Sweep,
-    Refinement,
-    Combination,
-}
-
-/// What is known of one setting.
-pub struct Point {
-    pub setting: Setting,
-    pub stage: Stage,
-    /// One of each for every run.
-    pub speedups: Vec<f64>,
-    pub accuracies: Vec<f64>,
-    /// Entries into its sections, and how many of them were skipped.
-    attempts: (u64, u64),
-    pub failure: Option<Failure>,
-}
-
-impl Point {
-    pub fn speedup(&self) -> f64 {
-        median(&self.speedups)
-    }
-
-    /// Its worst run's.
-    pub fn accuracy(&self) -> f64 {
-        self.accuracies.iter().copied().fold(1.0, f64::min)
-    }
-
-    pub fn skipped(&self) -> Option<f64> {
-        (self.attempts.0 > 0).then(|| self.attempts.1 as f64 / self.attempts.0 as f64)
-    }
-
-    pub fn is_measured(&self) -> bool {
-        self.failure.is_none() && !self.speedups.is_empty()
-    }
-
-    /// Its policy, if it is for `section` alone.
-    pub fn policy_of(&self, section: &str) -> Option<Policy> {
-        self.setting.0.get(section).copied().filter(|_| self.setting.0.len() == 1)
-    }
-}
 
 pub struct Search {
     pub sections: Vec<Section>,
@@ -137,15 +95,7 @@ impl Search {
     ) -> Result<()> {
         for setting in settings {
             if !self.points.iter().any(|point| point.setting == *setting) {
-                let (speedups, accuracies, attempts, failure) = Default::default();
-                self.points.push(Point {
-                    setting: setting.clone(),
-                    stage,
-                    speedups,
-                    accuracies,
-                    attempts,
-                    failure,
-                });
+                self.points.push(Point::new(setting.clone(), stage));
             }
         }
         for round in 0..rounds as usize {

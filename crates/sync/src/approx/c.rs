@@ -2,6 +2,7 @@
 
 #![allow(clippy::missing_safety_doc, reason = "the header has the contracts")]
 
+use std::cell::Cell;
 use std::ffi::{CStr, c_char, c_int};
 use std::io::Write;
 use std::sync::atomic::{AtomicPtr, Ordering};
@@ -10,6 +11,7 @@ use std::time::Instant;
 use libc::{pthread_mutex_t, timespec};
 
 use super::state::State;
+use super::visitor::Visitor;
 use super::{Lock, Policy, decide, registry};
 use crate::mark::{Event, Mark};
 
@@ -107,11 +109,19 @@ impl Lock for Mutex {
 }
 
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn lockprof_decide_(section: &Section, mutex: *mut pthread_mutex_t) -> c_int {
-    match section.state() {
-        state if state.is_plain() => Mutex(mutex).lock(),
-        state => decide::lock(state, Mutex(mutex)).unwrap_or(SKIPPED),
+pub unsafe extern "C" fn lockprof_decide_(
+    section: &Section,
+    mutex: *mut pthread_mutex_t,
+    row: &Cell<u32>,
+) -> c_int {
+    let state = section.state();
+    if state.is_plain() {
+        return Mutex(mutex).lock();
     }
+    if row.get() == 0 {
+        row.set(Visitor::with(|visitor| state.row_offset(visitor)));
+    }
+    decide::lock(state, Mutex(mutex)).unwrap_or(SKIPPED)
 }
 
 #[unsafe(no_mangle)]

@@ -10,7 +10,8 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use super::state::{Quantity, State, Visitor, mix};
+use super::state::{Quantity, State};
+use super::visitor::{Visitor, mix};
 use super::{Lock, Policy};
 
 /// This share of timed waits is seen through, and only they make the mean. A mean of waits that were
@@ -18,6 +19,9 @@ use super::{Lock, Policy};
 const FULL_WAITS: f32 = 1.0 / 32.0;
 /// A timed wait spins for this long at most, since no sleep can be timed so finely.
 const SPINNING: Duration = Duration::from_micros(50);
+/// A counted waiter stands back for this many pauses, well under a microsecond. Coming straight back
+/// would drag the lock's cache line to and fro between it and a holder of many short sections.
+const PAUSES: u32 = 16;
 /// A limit further off than this is as good as none.
 const FOR_EVER_NS: f64 = 3e12;
 
@@ -40,7 +44,7 @@ pub fn lock<L: Lock>(state: &State, lock: L) -> Option<L::Guard> {
         return guard;
     }
     let is_entered = Visitor::with(|visitor| {
-        let is_skipped = matches!(policy, Policy::Rate(rate) if visitor.chance(rate));
+        let is_skipped = matches!(policy, Policy::Rate(rate) if state.is_skip_due(visitor, rate));
         state.count(visitor, !is_skipped);
         !is_skipped
     });
@@ -77,6 +81,7 @@ fn count_waiters<L: Lock>(
     let (Ok(others) | Err(others)) = joined;
     state.observe(visitor, Quantity::Queue, u64::from(others) + 1);
     let _place = joined.ok().map(|_| InQueue(waiters))?;
+    (0..PAUSES).for_each(|_| std::hint::spin_loop());
     Some(lock.lock())
 }
 

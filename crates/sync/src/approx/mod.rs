@@ -36,6 +36,7 @@ mod policy;
 mod registry;
 mod section;
 mod state;
+mod visitor;
 
 pub use lock::Lock;
 pub use mutex::{Condvar, Mutex, MutexGuard};

@@ -3,10 +3,10 @@
 //! Orderings are `Relaxed` throughout: every word is a number on its own, and the lock does all the
 //! synchronising. The means are therefore a little stale, which costs nothing.
 
-use std::cell::Cell;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU64, AtomicUsize};
 
+use super::visitor::{Visitor, mix};
 use super::{Error, Policy};
 
 /// This many threads get a row each. Later ones share as many more, by atomic additions.
@@ -33,10 +33,15 @@ pub enum Quantity {
     Wait,
 }
 
+/// The C header reads the first three words, and adds to the second.
 #[derive(Debug, Default)]
-#[repr(align(64))]
+#[repr(C, align(64))]
 struct Row {
+    /// The mode for which `skips_at` was drawn.
+    drawn_for: AtomicU64,
     entered: AtomicU64,
+    /// Under a rate, the value of `entered` at which the next try is skipped.
+    skips_at: AtomicU64,
     skipped: AtomicU64,
     /// For each [`Quantity`], how many observations there were and their sum.
     observed: [[AtomicU64; 2]; 2],
@@ -47,6 +52,8 @@ struct Row {
 pub struct State {
     /// The policy, and zero if there is nothing to do but lock. The C header reads this word.
     mode: AtomicU64,
+    /// Zeros. With `mode` they look like a row that allows no entry, to a thread that has none.
+    no_row: [u64; 2],
     pub name: String,
     /// Whether the environment has chosen the policy.
     is_fixed: bool,
@@ -59,66 +66,11 @@ pub struct State {
     rows: [Row; 2 * OWN_ROWS],
 }
 
-/// The calling thread.
-pub struct Visitor {
-    /// From 1, or 0 until it has one.
-    number: Cell<usize>,
-    random: Cell<u64>,
-}
-
-/// SplitMix64's finaliser.
-pub fn mix(value: u64) -> u64 {
-    let value = (value ^ (value >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
-    let value = (value ^ (value >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
-    value ^ (value >> 31)
-}
-
-impl Visitor {
-    #[inline(always)]
-    pub fn with<T>(work: impl FnOnce(&Self) -> T) -> T {
-        // It has no destructor, so it serves in other destructors too.
-        thread_local!(static VISITOR: Visitor = const { Visitor { number: Cell::new(0), random: Cell::new(0) } });
-        VISITOR.with(|visitor| {
-            if visitor.number.get() == 0 {
-                visitor.arrive();
-            }
-            work(visitor)
-        })
-    }
-
-    #[cold]
-    fn arrive(&self) {
-        static THREADS: AtomicUsize = AtomicUsize::new(0);
-        self.number.set(1 + THREADS.fetch_add(1, Relaxed));
-        self.random.set(mix(mix(super::registry::seed()) ^ self.number.get() as u64));
-    }
-
-    /// True with this probability.
-    #[inline(always)]
-    pub fn chance(&self, probability: f32) -> bool {
-        self.random.set(self.random.get().wrapping_add(0x9e37_79b9_7f4a_7c15));
-        ((mix(self.random.get()) >> 40) as u32 as f32) < probability * (1 << 24) as f32
-    }
-
-    /// Adds to a word of this thread's row, and returns the sum.
-    #[inline(always)]
-    fn add(&self, state: &State, word: impl FnOnce(&Row) -> &AtomicU64, amount: u64) -> u64 {
-        let index = self.number.get() - 1;
-        if index >= OWN_ROWS {
-            return word(&state.rows[OWN_ROWS + index % OWN_ROWS]).fetch_add(amount, Relaxed)
-                + amount;
-        }
-        let word = word(&state.rows[index]);
-        let sum = word.load(Relaxed) + amount;
-        word.store(sum, Relaxed);
-        sum
-    }
-}
-
 impl State {
     pub fn new(name: String, fixed: Option<Policy>, is_logged: bool) -> Self {
         let state = Self {
             mode: AtomicU64::new(0),
+            no_row: [0; 2],
             name,
             is_fixed: fixed.is_some(),
             is_logged,
@@ -136,13 +88,18 @@ impl State {
     }
 
     fn store(&self, policy: Policy) {
+        self.mode.store(self.mode_of(policy), Relaxed);
+    }
+
+    #[inline(always)]
+    fn mode_of(&self, policy: Policy) -> u64 {
         let (kind, number) = match policy {
             Policy::Exact => (0, f32::from(u8::from(self.is_logged))),
             Policy::Counting(factor) => (1, factor),
             Policy::Timed(factor) => (2, factor),
             Policy::Rate(rate) => (3, rate),
         };
-        self.mode.store(kind << 32 | u64::from(number.to_bits()), Relaxed);
+        kind << 32 | u64::from(number.to_bits())
     }
 
     #[inline(always)]
@@ -165,9 +122,50 @@ impl State {
         Ok(())
     }
 
+    /// How many words from the start `visitor`'s row is, or zero if it must always call `decide`.
+    #[cfg(feature = "c")]
+    pub fn row_offset(&self, visitor: &Visitor) -> u32 {
+        let bytes = std::mem::offset_of!(Self, rows) + visitor.index() * size_of::<Row>();
+        if visitor.index() < OWN_ROWS && !self.is_logged { bytes as u32 / 8 } else { 0 }
+    }
+
+    /// Adds to a word of `visitor`'s row, and returns the sum.
+    #[inline(always)]
+    fn add(&self, visitor: &Visitor, word: impl FnOnce(&Row) -> &AtomicU64, amount: u64) -> u64 {
+        let index = visitor.index();
+        if index >= OWN_ROWS {
+            let shared = &self.rows[OWN_ROWS + index % OWN_ROWS];
+            return word(shared).fetch_add(amount, Relaxed) + amount;
+        }
+        let word = word(&self.rows[index]);
+        let sum = word.load(Relaxed) + amount;
+        word.store(sum, Relaxed);
+        sum
+    }
+
     #[inline(always)]
     pub fn count(&self, visitor: &Visitor, is_entered: bool) {
-        visitor.add(self, |row| if is_entered { &row.entered } else { &row.skipped }, 1);
+        self.add(visitor, |row| if is_entered { &row.entered } else { &row.skipped }, 1);
+    }
+
+    /// Whether this try is one of the `rate` that are skipped. A thread with a row of its own draws
+    /// the gap to its next skip, so that an entry costs only a comparison.
+    #[inline(always)]
+    pub fn is_skip_due(&self, visitor: &Visitor, rate: f32) -> bool {
+        let Some(row) = self.rows[..OWN_ROWS].get(visitor.index()) else {
+            return visitor.chance(rate);
+        };
+        let (mode, entered) = (self.mode_of(Policy::Rate(rate)), row.entered.load(Relaxed));
+        let draw = || row.skips_at.store(entered.saturating_add(visitor.gap(rate)), Relaxed);
+        if row.drawn_for.load(Relaxed) != mode || entered > row.skips_at.load(Relaxed) {
+            row.drawn_for.store(mode, Relaxed);
+            draw();
+        }
+        let is_due = entered == row.skips_at.load(Relaxed);
+        if is_due {
+            draw();
+        }
+        is_due
     }
 
     fn sum(&self, word: impl Fn(&Row) -> &AtomicU64) -> u64 {
@@ -180,8 +178,8 @@ impl State {
 
     pub fn observe(&self, visitor: &Visitor, quantity: Quantity, value: u64) {
         let index = quantity as usize;
-        visitor.add(self, |row| &row.observed[index][1], value.max(1));
-        let own = visitor.add(self, |row| &row.observed[index][0], 1);
+        self.add(visitor, |row| &row.observed[index][1], value.max(1));
+        let own = self.add(visitor, |row| &row.observed[index][0], 1);
         if own <= WARM_UP || own.is_multiple_of(INTERVAL) || own.is_power_of_two() {
             let [count, sum] = [0, 1].map(|word| self.sum(|row| &row.observed[index][word]));
             if count >= WARM_UP {

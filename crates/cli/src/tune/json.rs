@@ -1,0 +1,80 @@
+//! What tuning found, as JSON.
+
+use serde_json::{Value, json};
+
+use super::confirm::Confirmed;
+use super::lab::Failure;
+use super::point::{Point, Stage};
+use super::report::{Findings, assignment, family, nanoseconds, verdict};
+use super::screen::{Section, Verdict};
+use super::statistics::mean;
+
+fn failure(Failure { setting, reason, command }: &Failure) -> Value {
+    json!({ "setting": setting, "reason": reason, "command": command })
+}
+
+pub fn render(findings: &Findings) -> Value {
+    let search = &findings.search;
+    let section = |section: &Section| {
+        let others = search
+            .sections
+            .iter()
+            .filter(|other| other.lock == section.lock && other.name != section.name);
+        let best =
+            search.ranking().into_iter().find(|point| point.policy_of(&section.name).is_some());
+        json!({
+            "name": section.name,
+            "entries": section.entries,
+            "shares_lock_with": Vec::from_iter(others.map(|other| &other.name)),
+            "verdict": verdict(section),
+            "failure": if let Verdict::Rejected(why) = &section.verdict { failure(why) } else { Value::Null },
+            "gainful_rates": search.gainful_rates.get(&section.name).map(|range| [range.start(), range.end()].map(|&end| f64::from(end) / 100.0)),
+            "best": best.map(|point| json!({ "setting": point.setting.to_string(), "speedup": point.speedup() })),
+        })
+    };
+    let point = |point: &Point| {
+        let measured = Some(point).filter(|point| point.is_measured());
+        json!({
+            "setting": point.setting.to_string(),
+            "policy": family(point),
+            "stage": match point.stage {
+                Stage::Sweep => "sweep",
+                Stage::Refinement => "refinement",
+                Stage::Combination => "combination",
+            },
+            "runs": point.speedups.len(),
+            "speedup": measured.map(Point::speedup),
+            "accuracy": measured.map(|point| mean(&point.accuracies)),
+            "worst_accuracy": measured.map(Point::accuracy),
+            "skipped_share": point.skipped(),
+            "failure": point.failure.as_ref().map(failure),
+        })
+    };
+    let confirmed = |one: &Confirmed| {
+        json!({
+            "setting": one.setting.to_string(),
+            "assignment": assignment(&one.setting),
+            "speedup": one.speedup[1],
+            "speedup_interval": [one.speedup[0], one.speedup[2]],
+            "accuracy": one.accuracy,
+            "worst_accuracy": one.worst_accuracy,
+            "exact_ns": nanoseconds(one.seconds[0]),
+            "tuned_ns": nanoseconds(one.seconds[1]),
+            "pairs": one.pairs,
+        })
+    };
+    let tried = search.points.iter().filter(|point| point.is_measured() || point.failure.is_some());
+    json!({
+        "answer": findings.answer(),
+        "command": findings.command(),
+        "floor": search.floor,
+        "complete": findings.is_complete,
+        "runs": findings.runs,
+        "exact_ns": nanoseconds(findings.exact.seconds),
+        "exact_accuracy": findings.exact.accuracy,
+        "best": findings.best().map(confirmed),
+        "finalist": findings.confirmed.as_ref().map(confirmed),
+        "sections": Value::from_iter(search.sections.iter().map(section)),
+        "settings": Value::from_iter(tried.map(point)),
+    })
+}

@@ -42,6 +42,8 @@ pub struct Holds {
 }
 
 impl Holds {
+    pub const DEPTH_OFFSET: usize = std::mem::offset_of!(Self, depth);
+
     /// The depth grows first, so that a signal handler's locks go above this entry.
     #[inline(always)]
     pub fn try_push(&self, lock: LockAddress, return_address: u64) -> bool {

@@ -34,6 +34,7 @@ mod plain;
 mod process;
 mod real;
 mod relay;
+mod risks;
 mod sampler;
 mod seat;
 mod signal;

@@ -50,8 +50,8 @@ pub struct Local {
     pub creator: Cell<*const Local>,
     /// The stack pointer of the call of the OpenMP barrier that the thread is in, if any.
     pub barrier_frame: Cell<u64>,
-    /// A hash of the thread's last signal and its section, and a count of signals that wraps.
-    pub last_signal: Cell<(u64, u8)>,
+    pub last_signal: crate::risks::Recent,
+    pub last_transfer: crate::risks::Recent,
     pub openmp: crate::openmp::Recent,
 }
 

@@ -195,13 +195,13 @@ pub fn begin_wait(lock: impl Lock, caller: Caller) -> bool {
 /// Ends the thread's wait for `lock`, if it has one, with the `status` of blocking.
 pub fn after_wait(lock: impl Lock, caller: Caller, status: c_int) -> Outcome {
     let took = is_taken(status);
-    if thread::record(|table| end_wait(table, lock, caller, took)).flatten().is_none() {
-        return without_wait(lock, caller, status);
-    }
+    // A reader's hold is annotated as the wait ends, so it must have begun.
     if took {
         begin_hold(lock, caller);
     }
-    Outcome { status, took, waited: true }
+    let waited = thread::record(|table| end_wait(table, lock, caller, took)).flatten().is_some()
+        || took && LEDGER.0.may_hold(lock.address()) && settle_acquisition(lock, caller);
+    Outcome { status, took, waited }
 }
 
 fn end_wait(table: &mut Table, lock: impl Lock, caller: Caller, took: bool) -> Option<()> {

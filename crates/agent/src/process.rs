@@ -132,6 +132,7 @@ pub extern "C" fn start() {
     let errno = Errno::last_raw();
     clock::prepare();
     real::resolve_all();
+    crate::hooks::transfers::resolve_all();
     plain::check();
     openmp::note_first_modules();
     if let Some(session) =

@@ -40,6 +40,30 @@ fn look_up(slot: &AtomicPtr<c_void>, linked: usize, name: &str, version: Option<
     slot.store(address, Ordering::Relaxed);
 }
 
+/// A function that is only jumped to, so that its signature does not matter. The address comes first.
+#[repr(C)]
+pub struct Next {
+    /// Null until it is resolved. Relaxed: see [`look_up`].
+    address: AtomicPtr<c_void>,
+    /// Ends in a zero.
+    name: &'static str,
+    linked: fn() -> usize,
+}
+
+impl Next {
+    pub const fn new(name: &'static str, linked: fn() -> usize) -> Self {
+        Self { address: AtomicPtr::new(std::ptr::null_mut()), name, linked }
+    }
+
+    pub fn is_resolved(&self) -> bool {
+        !self.address.load(Ordering::Relaxed).is_null()
+    }
+
+    pub fn resolve(&self) {
+        look_up(&self.address, (self.linked)(), self.name, None);
+    }
+}
+
 macro_rules! real {
     ($(fn $name:ident $(@$version:ident)? ($($argument:ident: $type:ty),*) -> $result:ty;)*) => {
         $(

@@ -8,7 +8,7 @@
 
 use std::ffi::c_int;
 
-use lockprof_profile::live::{LockKind, Metric};
+use lockprof_profile::live::LockKind;
 
 use crate::address::LockAddress;
 use crate::arch::Caller;
@@ -18,7 +18,7 @@ use crate::lock::Lock;
 use crate::locking::{self, Outcome};
 use crate::sleepers::{self, Signal, State, Woken};
 use crate::table::{Debt, Site, Table, WaitEnd};
-use crate::{delays, sys, thread};
+use crate::{delays, risks, sys, thread};
 
 /// A sleeper takes about this long to wake, so a shorter hold has not kept it from its mutex.
 const WAKING_NS: u64 = 20_000;
@@ -164,34 +164,10 @@ fn claim(on: LockAddress, reach: Reach) -> (Option<Debt>, Option<LockAddress>) {
     (Debt::of(sum, on, None), wanted)
 }
 
-/// Marks the section from which the signal at `site` comes. A condition's may come just after it.
-#[inline(always)]
-pub fn note(site: Site) {
-    let Some(holds) = Local::holds() else { return delays::point() };
-    let is_related = !holds.is_empty() || site.lock.kind() == LockKind::Condition;
-    let Some((lock, taken_at)) = holds.latest().filter(|_| is_related) else { return };
-    // A signal is often inside a busy section, so a repeat mostly gets no further than this.
-    let ((pointer, return_address), recent) = (site.caller.call(), &Local::get().last_signal);
-    let (print, (last, repeats)) = (pointer ^ return_address << 16 ^ taken_at << 32, recent.get());
-    recent.set((print, repeats.wrapping_add(1)));
-    if print != last || repeats == 0 {
-        note_slowly(site, lock, taken_at, holds.is_empty());
-    }
-}
-
-#[cold]
-#[inline(never)]
-fn note_slowly(site: Site, lock: LockAddress, taken_at: u64, has_left: bool) {
-    thread::record(|table| match has_left {
-        true => _ = table.note_risk_of(lock, taken_at, site, Metric::Signals),
-        false => table.note_risk(site, Metric::Signals),
-    });
-}
-
 /// Runs `wake`, which signals or posts.
 #[inline(always)]
 pub fn signal(site: Site, reach: Reach, wake: impl FnOnce() -> c_int) -> c_int {
-    note(site);
+    risks::note_signal(site);
     if LEDGER.0.may_hold(site.lock) { signal_watched(site, reach, wake) } else { wake() }
 }
 

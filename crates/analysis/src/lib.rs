@@ -18,6 +18,7 @@ mod symbols;
 pub mod threads;
 pub mod tree;
 pub mod waits;
+mod wrappers;
 
 pub use merge::merge;
 pub use roles::Roles;

@@ -2,62 +2,8 @@
 
 use lockprof_profile::file::Profile;
 
-use crate::names::{base_name, qualified, without_arguments, words};
-
-/// A function whose name is made of these words alone only passes a lock call on.
-const LOCK_WORDS: &[&str] = &[
-    "lock",
-    "unlock",
-    "trylock",
-    "timedlock",
-    "mutex",
-    "mtx",
-    "spin",
-    "spinlock",
-    "acquire",
-    "release",
-    "guard",
-    "cond",
-    "wait",
-    "timedwait",
-    "rwlock",
-    "rdlock",
-    "wrlock",
-    "futex",
-];
-const FILLER_WORDS: &[&str] = &[
-    "try",
-    "timed",
-    "until",
-    "for",
-    "do",
-    "my",
-    "raw",
-    "impl",
-    "internal",
-    "slow",
-    "helper",
-    "wrapper",
-    "scoped",
-    "unique",
-    "auto",
-    "recursive",
-    "instrumented",
-    "locker",
-    "holder",
-    "var",
-    "py",
-    "thread",
-    "pthread",
-    "os",
-    "sys",
-    "rw",
-    "read",
-    "write",
-    "shared",
-    "exclusive",
-    "wake",
-];
+use crate::names::{base_name, qualified};
+use crate::wrappers::{halves_of_sections, is_lock_wrapper, mentions_locks};
 
 /// Whether a function belongs to a standard library, or to another that supplies locks.
 pub fn is_standard(name: &str, file: Option<&str>) -> bool {
@@ -104,49 +50,42 @@ pub fn is_system_library(path: &str) -> bool {
         .any(|name| base_name(path).starts_with(name))
 }
 
-/// Whether a function seems only to wrap a lock call, so that the line to read is its caller's.
-pub fn is_lock_wrapper(name: &str) -> bool {
-    let plain = without_arguments(name);
-    let words = words(plain.rsplit("::").next().unwrap_or_default());
-    let words: Vec<_> = words.iter().map(String::as_str).collect();
-    let about_locks = |word: &&str| LOCK_WORDS.contains(word);
-    match words[..] {
-        // A library's prefix, as in `uv_mutex_lock`.
-        [_, "mutex" | "mtx" | "spin" | "spinlock" | "cond" | "rwlock" | "sem", verb]
-            if about_locks(&verb) =>
-        {
-            true
-        }
-        // `Pool::acquire` and `Queue::wait` do real work; `Mutex::acquire` does not.
-        ["acquire" | "release" | "wait"] => {
-            ["mutex", "lock", "cond"].iter().any(|word| plain.to_lowercase().contains(word))
-        }
-        _ => {
-            words.iter().any(about_locks)
-                && words.iter().all(|word| about_locks(word) || FILLER_WORDS.contains(word))
-        }
-    }
-}
-
 /// Classifies each frame of a profile once.
 pub struct Roles {
     standard: Vec<bool>,
     wrapper: Vec<bool>,
+    /// Wrappers, and any other function that returns with its lock held.
+    opener: Vec<bool>,
 }
 
 impl Roles {
     pub fn new(profile: &Profile) -> Self {
-        let wraps: Vec<_> =
-            profile.functions.iter().map(|one| is_lock_wrapper(&one.name)).collect();
-        let (standard, wrapper) = (profile.frames.iter())
+        let (takes, releases) = halves_of_sections(profile);
+        // A name such as `db_lock` may be a wrapper's or a holder's, so it counts only with evidence.
+        let wraps = profile.functions.iter().enumerate().map(|(index, one)| {
+            is_lock_wrapper(&one.name)
+                || (takes[index] || releases[index]) && mentions_locks(&one.name)
+        });
+        let wraps: Vec<_> = wraps.collect();
+        let (standard, (wrapper, opener)) = (profile.frames.iter())
             .map(|frame| {
-                let name = &profile.functions[frame.function as usize].name;
+                let function = frame.function as usize;
                 let file = frame.file.map(|file| profile.files[file as usize].as_str());
-                let standard = is_standard(name, file);
-                (standard, standard || wraps[frame.function as usize])
+                let standard = is_standard(&profile.functions[function].name, file);
+                let wrapper = standard || wraps[function];
+                (standard, (wrapper, wrapper || takes[function]))
             })
-            .unzip();
-        Self { standard, wrapper }
+            .collect();
+        Self { standard, wrapper, opener }
+    }
+
+    /// The part of `context`, a call that takes a lock, that ends in the function around the section.
+    pub fn opening(&self, profile: &Profile, context: u32) -> u32 {
+        climb(profile, context, &self.opener)
+    }
+
+    pub fn is_opener(&self, frame: u32) -> bool {
+        self.opener[frame as usize]
     }
 
     /// `context` without the standard library's frames at its leaf.
@@ -175,22 +114,4 @@ fn climb(profile: &Profile, context: u32, skip: &[bool]) -> u32 {
         module.is_some_and(|module| !is_system_library(&profile.modules[module as usize].path))
     };
     found.filter(in_program).unwrap_or(context)
-}
-
-#[test]
-fn wrappers_are_told_from_code_that_uses_locks() {
-    for name in [
-        "rocksdb::port::Mutex::Unlock",
-        "rocksdb::InstrumentedMutex::LockInternal",
-        "rocksdb::port::CondVar::Wait",
-        "MutexLock::~MutexLock",
-        "ScopedLock<Spin>::ScopedLock",
-        "uv_mutex_lock",
-        "PyThread_acquire_lock_timed",
-    ] {
-        assert!(is_lock_wrapper(name), "{name}");
-    }
-    for name in ["main", "block", "update_under_lock", "Pool::acquire", "helper", "app+0x1f0"] {
-        assert!(!is_lock_wrapper(name), "{name}");
-    }
 }

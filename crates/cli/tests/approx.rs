@@ -38,6 +38,14 @@ fn policies_come_from_the_code_or_the_environment_and_skips_are_counted() {
 }
 
 #[test]
+fn forked_children_choose_and_count_for_themselves() {
+    let bench = installed(&["forks.c"]);
+    let truth = Truth(with_setting(&bench, "section=rate:50%", &["./forks"]).ok());
+    let patterns = std::collections::BTreeSet::from_iter(truth.by_context("pattern").into_values());
+    assert_eq!((patterns.len(), truth.total("tries")), (4, 4 * 64), "{truth:?}");
+}
+
+#[test]
 fn a_malformed_policy_is_a_clear_error() {
     let bench = installed(&["interface.cpp"]);
     for program in ["./interface", &rust("queue")] {

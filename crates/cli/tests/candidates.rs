@@ -22,7 +22,7 @@ fn rank(ranking: &[Value], function: &str) -> usize {
 #[test]
 fn gains_and_risks_are_each_sections_own_with_or_without_wrappers() {
     let _alone = alone();
-    for flags in [&[][..], &["-DWRAPPED"]] {
+    for flags in [&[][..], &["-DWRAPPED"], &["-DWRAPPED", "-Dmy_lock=enter", "-Dmy_unlock=leave"]] {
         let bench = Bench::new();
         bench.build("sections.c", "app", flags);
         let truth = bench.record(&["-F", "1000", "./app"]);
@@ -53,6 +53,7 @@ fn gains_and_risks_are_each_sections_own_with_or_without_wrappers() {
             5.0,
             of("sleeps"),
         );
+        assert!(truth.0.contains("logged once 1 2 3 4 5 0.5 1.5 2.5 3.5 4.5 5.5 6.5 7.5 8.5\n"));
         assert_eq!(of("uncontended")["policy"], "rate");
 
         for (function, risks) in [
@@ -61,6 +62,7 @@ fn gains_and_risks_are_each_sections_own_with_or_without_wrappers() {
             ("nested", json!([])),
             ("sleeps", json!(["blocks in I/O or sleep"])),
             ("writes", json!(["blocks in I/O or sleep"])),
+            ("logs_once", json!(["blocks in I/O or sleep"])),
             ("nests", json!(["takes other locks"])),
             ("posts_inside", json!(["signals a condition"])),
             ("signals_after", json!(["signals a condition"])),
@@ -70,7 +72,7 @@ fn gains_and_risks_are_each_sections_own_with_or_without_wrappers() {
         }
         assert_eq!(
             (rank(&ranking, "uncontended"), rank(&ranking, "sleeps"), ranking.len()),
-            (2, 5, 11)
+            (2, 5, 12)
         );
 
         let report = bench.report(&["--candidates"]);
@@ -84,6 +86,18 @@ fn gains_and_risks_are_each_sections_own_with_or_without_wrappers() {
         );
         assert_eq!(bench.json(&[])["candidate"], ranking[0]);
         assert!(bench.report(&[]).split_once("First candidate").unwrap().1.contains("contended"));
+    }
+}
+
+#[test]
+fn a_pair_of_wrappers_is_known_by_what_it_does() {
+    let bench = Bench::new();
+    bench.build("sections.c", "app", &["-DWRAPPED", "-Dmy_lock=db_lock", "-Dmy_unlock=db_unlock"]);
+    let _alone = alone();
+    bench.record(&["./app"]);
+    let summary = bench.json(&[]);
+    for place in [&summary["holders"][0], &summary["waiters"][0], &summary["candidate"]] {
+        assert_eq!(place["function"], "contended", "{summary:#}");
     }
 }
 

@@ -211,6 +211,26 @@ fn a_budget_cuts_the_search_short_and_says_so() {
 }
 
 #[test]
+fn a_changed_input_is_not_resumed_and_a_blind_score_is_doubted() {
+    let bench = installed(&["naps.c"]);
+    let arguments = ["--section=first", "sh", "-c", "echo >> runs; ./naps >&2; cat $0", "input"];
+    fs::write(bench.path("input"), "1\n").unwrap();
+    let mut command = bench.command(LOCKPROF, &[&["tune"], &arguments[..]].concat());
+    let mut tuner = command.stderr(Stdio::null()).spawn().unwrap();
+    eventually(|| bench.path("runs").metadata().is_ok_and(|runs| runs.len() > 5));
+    tuner.kill().and_then(|()| tuner.wait()).unwrap();
+    let changed = |name| bench.path(name).metadata().unwrap().modified().unwrap();
+    eventually(|| {
+        fs::write(bench.path("input"), "5\n").unwrap();
+        changed("input") > changed("lockprof-tune/journal")
+    });
+
+    let found = tune(&bench, &arguments);
+    assert!(text(&found["warnings"][0]).starts_with("Every setting scored 100%"), "{found:#}");
+    assert_eq!(fs::read_dir(bench.path("lockprof-tune")).unwrap().count(), 5);
+}
+
+#[test]
 fn what_cannot_be_tuned_is_named() {
     let bench = installed(&["naps.c"]);
     for (arguments, words) in [
@@ -222,6 +242,7 @@ fn what_cannot_be_tuned_is_named() {
         ),
         (&["--timeout=0.1", "sleep", "600"], "hung"),
         (&["sh", "-c", "./naps >&2; echo run$$"], "two exact runs score only 0.0%"),
+        (&["--budget=0.5", "--score=sleep 600 #", "./naps"], "the budget ran out"),
         (&["--section=third", "./naps"], "no section 'third', only '<second>' first"),
         (&["--result=naps", "./naps"], "did not write naps"),
         (&["--score=echo 93 #", "./naps"], "above 1 or 100%"),

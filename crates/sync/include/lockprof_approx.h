@@ -64,7 +64,8 @@ lockprof_lock(lockprof_section *section, pthread_mutex_t *mutex) {
  * on standard error what is wrong and returns EINVAL. */
 int lockprof_set_policy(lockprof_section *section, const char *policy);
 
-/* How often the section was entered and skipped. An exact one keeps no count. */
+/* How often the section was entered and skipped. An exact one keeps no count, and a child
+ * of fork starts from zero. */
 uint64_t lockprof_entered(lockprof_section *section);
 uint64_t lockprof_skipped(lockprof_section *section);
 

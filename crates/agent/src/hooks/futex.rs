@@ -11,7 +11,7 @@ use crate::arch::Caller;
 use crate::ledger::{Ending, LEDGER, Queue};
 use crate::relay::Word;
 use crate::table::{Debt, Site, Table, WaitEnd};
-use crate::{delays, locking, real, signalling, sys, thread};
+use crate::{delays, locking, real, risks, sys, thread};
 
 pub(super) fn futex(caller: Caller, arguments: &[usize; 6]) -> c_long {
     let &[word, operation, value, d, e, f] = arguments;
@@ -31,7 +31,7 @@ pub(super) fn futex(caller: Caller, arguments: &[usize; 6]) -> c_long {
         | libc::FUTEX_WAKE_OP
         | libc::FUTEX_REQUEUE
         | libc::FUTEX_CMP_REQUEUE => {
-            signalling::note(site);
+            risks::note_signal(site);
             if LEDGER.0.may_hold(site.lock) {
                 settle_wake(site);
             }

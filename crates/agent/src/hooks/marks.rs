@@ -12,7 +12,7 @@ use crate::arch::Caller;
 use crate::local::{Activity, Local};
 use crate::lock::Lock;
 use crate::table::Site;
-use crate::{locking, signalling, thread};
+use crate::{locking, risks, thread};
 
 const WAITING: c_int = 1;
 const ACQUIRED: c_int = 2;
@@ -69,7 +69,7 @@ hook! {
                 let site = Site::new(LockAddress::new(LockKind::Condition, lock.lock), caller);
                 thread::record(|table| table.note_risk(site, Metric::Awaits));
             }
-            SIGNALLING => signalling::note(Site::new(LockAddress::new(LockKind::Condition, lock.lock), caller)),
+            SIGNALLING => risks::note_signal(Site::new(LockAddress::new(LockKind::Condition, lock.lock), caller)),
             _ => {}
         }
     }

@@ -21,6 +21,7 @@ pub mod signal;
 pub mod spin;
 pub mod syscall;
 pub mod thread;
+pub mod transfers;
 
 /// Whether glibc would go on to wait until `deadline`, and not fail at once.
 ///

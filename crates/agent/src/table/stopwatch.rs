@@ -7,6 +7,7 @@
 
 use lockprof_profile::live::{Account, Entry, Metric};
 
+use super::charge::Sample;
 use super::{Site, Table};
 use crate::sys;
 
@@ -21,6 +22,9 @@ const MAX_STRIDE: u64 = 16;
 /// A sampled hold stands for others only up to this fraction of its thread's life so far. One that
 /// was pre-empted by chance would otherwise outweigh all the rest.
 const LIFE_PER_SAMPLE: u64 = 8;
+/// Any section may meet a page fault, so a sleep stands for others only up to this many times the
+/// sleep already seen there.
+const TRUST: u64 = 3;
 /// The most that `getrusage` can be behind.
 const LONGEST_TICK_NS: u64 = 10_000_000;
 /// About what a switch costs in the kernel, where no sample sees it.
@@ -106,14 +110,15 @@ impl Table {
             account.switched_cpu.add(estimate * weight);
             // Sleep in a wait of ours is counted as that wait.
             if now.sleeps > usage.sleeps && self.waits_begun == waits {
-                blocked = ns.saturating_sub(estimate.min(at_most)) * weight;
+                blocked = ns.saturating_sub(estimate.min(at_most));
             }
         }
         let transfers = u64::from(now.blocks > usage.blocks);
-        for (metric, weight) in [(Metric::Blocked, blocked), (Metric::Transfers, transfers)] {
-            let sample =
-                (weight > 0).then(|| self.sample(site, metric, account.lock.id(), taken_at));
-            sample.flatten().inspect(|sample| sample.weight.add(weight));
+        for (metric, own) in [(Metric::Blocked, blocked), (Metric::Transfers, transfers)] {
+            let sample = (own > 0).then(|| self.sample(site, metric, account.lock.id(), taken_at));
+            if let Some(Sample { weight: sum, .. }) = sample.flatten() {
+                sum.add((own * weight).min(own + TRUST * sum.get()));
+            }
         }
     }
 }

@@ -1,11 +1,14 @@
 //! Everything in the agent that is specific to the processor.
 
+#[macro_use]
+mod entries;
 #[cfg(preload)]
 mod memory;
 
 use std::arch::{asm, global_asm, naked_asm};
 use std::ffi::{c_long, c_void};
 
+pub use entries::observe_and_jump;
 pub use framehop::x86_64::{
     CacheX86_64 as UnwindCache, UnwindRegsX86_64 as Registers, UnwinderX86_64 as Unwinder,
 };
@@ -69,80 +72,6 @@ pub fn undo_realignment(
         (is_near && read(return_slot(pointer))? == after.ip()).then_some(pointer)
     });
     after.set_sp(saved.unwrap_or(assumed));
-}
-
-/// Defines a C function, of up to four arguments, whose body also receives its [`Caller`].
-macro_rules! hook {
-    (fn $name:ident($caller:ident $(, $argument:ident: $type:ty)*) $(-> $result:ty)? $body:block) => {
-        #[unsafe(naked)]
-        #[cfg_attr(preload, unsafe(no_mangle))]
-        pub unsafe extern "C" fn $name($($argument: $type),*) $(-> $result)? {
-            extern "C" fn body($caller: $crate::arch::Caller, $($argument: $type),*) $(-> $result)?
-                $body
-            std::arch::naked_asm!(
-                ".cfi_startproc",
-                "mov r9, rcx", "mov r8, rdx", "mov rcx, rsi", "mov rdx, rdi",
-                "mov rdi, rsp", "mov rsi, rbp",
-                "jmp {}",
-                ".cfi_endproc",
-                sym body,
-            )
-        }
-    };
-}
-
-/// Defines a C function of the form `name(first, ...)`, whose body sees the rest as an array.
-macro_rules! variadic_hook {
-    ($name:ident => $body:ident) => {
-        #[unsafe(naked)]
-        #[cfg_attr(preload, unsafe(no_mangle))]
-        pub unsafe extern "C" fn $name() {
-            // Lifts the return address so that the five register arguments can sit directly below
-            // those on the stack, and puts it back afterwards.
-            std::arch::naked_asm!(
-                "pop rax",
-                "push r9", "push r8", "push rcx", "push rdx", "push rsi",
-                "mov rsi, rsp",
-                "push rax",
-                "call {}",
-                "pop rcx",
-                "add rsp, 40",
-                "push rcx",
-                "ret",
-                sym $body,
-            )
-        }
-    };
-}
-
-/// Defines libc's `syscall`. A call with one of the `$number`s goes to `$body`, with its
-/// [`Caller`], its six arguments and its number. Any other jumps on with its stack and registers
-/// untouched, as `vfork` needs.
-macro_rules! syscall_hook {
-    ($($number:path),* => $body:ident) => {
-        #[unsafe(naked)]
-        #[cfg_attr(preload, unsafe(no_mangle))]
-        pub unsafe extern "C" fn syscall() {
-            std::arch::naked_asm!(
-                ".cfi_startproc",
-                $(concat!("cmp rdi, {} # ", stringify!($number)), "je 2f",)*
-                "jmp qword ptr [rip + {real}]",
-                "2:",
-                "sub rsp, 56", ".cfi_adjust_cfa_offset 56",
-                "mov [rsp], rsi", "mov [rsp + 8], rdx", "mov [rsp + 16], rcx",
-                "mov [rsp + 24], r8", "mov [rsp + 32], r9",
-                "mov rax, [rsp + 64]", "mov [rsp + 40], rax",
-                "mov rcx, rdi", "lea rdi, [rsp + 56]", "mov rsi, rbp", "mov rdx, rsp",
-                "call {body}",
-                "add rsp, 56", ".cfi_adjust_cfa_offset -56",
-                "ret",
-                ".cfi_endproc",
-                $(const $number,)*
-                real = sym $crate::real::syscall::ADDRESS,
-                body = sym $body,
-            )
-        }
-    };
 }
 
 /// The address of a symbol if the linker has found one for it, or else zero.

@@ -20,8 +20,10 @@ use crate::Selection;
 use crate::locks::{self, Row};
 use sections::Sections;
 
-/// Sleep is a risk once it is this fraction of a section. Any section may meet a page fault.
+/// Sleep is a risk once it is this fraction of a section, and this long. Any section may meet a page
+/// fault, and the calls that are meant to block are seen for themselves.
 const NOTABLE_SLEEP: u64 = 20;
+const NOTABLE_SLEEP_NS: u64 = 5_000_000;
 
 fn is_about_a_section(sample: &Sample) -> bool {
     use Metric::{HandOff, Suspect, Unattributed, Unknown, Work};
@@ -41,21 +43,22 @@ fn share_out(row: &Row, members: &[usize], all: &mut [Candidate]) {
         };
     for &index in members {
         let handoff = part(row.handoff, &all[index], all, [|one| one.blame, |one| one.waited]);
-        // Timed holds include the kernel, which samples miss.
+        // Timed holds include the kernel, which samples miss, but a busy thread times few of them.
         let on_cpu = row.hold.saturating_sub(row.hold_off_cpu);
         let work = part(on_cpu, &all[index], all, [|one| one.held, |one| one.acquisitions]);
         let one = &mut all[index];
-        (one.handoff, one.work) = (handoff, work);
+        (one.handoff, one.work) = (handoff, work.max(one.held));
         one.waits = (row.wait_count(), row.wait, row.mean_waiters() * row.wait_count() as f64);
         (one.other_sections, one.is_seen_whole) = (members.len() - 1, row.has_holds());
-        if one.blocked * NOTABLE_SLEEP > one.work + one.blocked {
+        if one.blocked * NOTABLE_SLEEP > one.work + one.blocked && one.blocked >= NOTABLE_SLEEP_NS {
             one.risks.insert(Risk::Blocks);
         }
         one.end = one.ends.iter().max_by_key(|&(&frame, &ns)| (ns, frame)).map(|(&frame, _)| frame);
     }
 }
 
-/// A futex's holds are unseen, so its sections are judged by what else their functions do.
+/// A futex's holds are unseen, so a condition call is put down to the sections beside it in its
+/// function: the last to start before it, and the next if only that one's end is known.
 fn guess_risks(
     selection: &Selection,
     conditions: &[Sample],
@@ -63,7 +66,7 @@ fn guess_risks(
     all: &mut [Candidate],
 ) {
     let profile = selection.profile;
-    let mut by_function: FxHashMap<_, BTreeSet<_>> = FxHashMap::default();
+    let mut calls = BTreeSet::new();
     for sample in conditions.iter().chain(&profile.samples) {
         let risk = match sample.metric() {
             _ if sample
@@ -76,10 +79,23 @@ fn guess_risks(
             Metric::Blame => Risk::Signals,
             _ => continue,
         };
-        by_function.entry(sections.name(sections.site(sample))).or_default().insert(risk);
+        calls.insert((sections.site(sample), risk));
     }
-    for one in all.iter_mut().filter(|one| !one.is_seen_whole) {
-        one.risks.extend(by_function.get(sections.name(one.frame)).into_iter().flatten());
+    let mut by_function: FxHashMap<_, Vec<_>> = FxHashMap::default();
+    for (index, one) in all.iter().enumerate().filter(|(_, one)| !one.is_seen_whole) {
+        let place = (selection.location(one.frame), one.waited > 0, index);
+        by_function.entry(sections.name(one.frame)).or_default().push(place);
+    }
+    for (frame, risk) in calls {
+        let (rivals, at) = (by_function.get(sections.name(frame)), selection.location(frame));
+        let (before, after): (Vec<_>, Vec<_>) =
+            rivals.into_iter().flatten().partition(|&&(place, ..)| place <= at);
+        let last = before.into_iter().max();
+        let next = after.into_iter().min().filter(|&&(_, starts, _)| !starts || last.is_none());
+        let is_chosen = |one: &&(_, _, _)| [last, next].iter().flatten().any(|it| it.0 == one.0);
+        for &(_, _, index) in rivals.into_iter().flatten().filter(is_chosen) {
+            all[index].risks.insert(risk);
+        }
     }
 }
 

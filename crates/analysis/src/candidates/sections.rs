@@ -57,7 +57,11 @@ impl<'a> Sections<'a> {
 
     /// Where the section of `sample` starts, if the sample says.
     fn start(&self, sample: &Sample) -> Option<u32> {
-        let frame = if is_entry(sample) { self.site(sample) } else { sample.acquired? };
+        let Selection { roles, profile, .. } = self.selection;
+        let frame = match is_entry(sample) {
+            true => self.selection.frame_of(roles.opening(profile, sample.context)),
+            false => sample.acquired.filter(|&frame| !roles.is_opener(frame))?,
+        };
         let resumes = |lock| {
             self.resumptions.contains(&(lock, self.name(frame), self.selection.location(frame)))
         };

@@ -7,8 +7,9 @@ use lockprof_profile::live::{self, Arena, Entry, Id, Node, NodeKind};
 use rustc_hash::FxHashMap;
 
 use crate::builder::Builder;
-use crate::roles::{is_lock_wrapper, is_standard};
+use crate::roles::is_standard;
 use crate::symbols::{Binary, Callee, Place, TailCalls};
+use crate::wrappers::is_lock_wrapper;
 
 /// A context with its depth. `None` is the parent of the roots.
 type Chain = Option<(u32, usize)>;

@@ -26,7 +26,8 @@ pub struct Tune {
     #[arg(long, value_enum, default_value_t, value_name = "WAY")]
     pub compare: Comparison,
     /// Score with this shell command instead. It gets the exact output's file as $1 and the other as
-    /// $2, and prints an accuracy such as 0.93 or 93%. If it fails, the section is rejected
+    /// $2, and prints an accuracy such as 0.93 or 93%. If it fails, the section is rejected; if it
+    /// succeeds in silence, as cmp does, that is 100%
     #[arg(long, value_name = "COMMAND", conflicts_with = "compare")]
     pub score: Option<OsString>,
     /// Score this file, which the program writes, and not its standard output

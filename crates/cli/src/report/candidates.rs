@@ -6,9 +6,10 @@ use super::{Threshold, sites, write_heading};
 use crate::input::Subject;
 use crate::text::{Cell, Page, Style, count, duration, percent, plural};
 
-/// How many are listed, whatever their gain, and how many are explained.
+/// How many are listed, whatever their gain, and how many without risks are explained.
 const ALWAYS_LISTED: usize = 10;
 const EXPLAINED: usize = 5;
+const NOTABLE_GAIN: f64 = 0.01;
 /// The width from which the table has room for every column.
 const WIDE: usize = 120;
 
@@ -19,7 +20,7 @@ pub const CAVEAT: &str = "Only a trial shows that a section is safe to skip: giv
 pub fn policy(candidate: &Candidate) -> (&'static str, &'static str) {
     match candidate.advice() {
         Advice::RateForWork => {
-            ("rate", "it has little contention, and only a rate skips a free lock")
+            ("rate", "it causes little waiting, and only a rate skips a free lock")
         }
         Advice::RateForShortWaits => {
             ("rate", "its waits are too short to time and its queue too short to count")
@@ -58,8 +59,8 @@ pub fn blind_spots(subject: &Subject, candidates: &[Candidate]) -> Vec<&'static 
 
 /// The summary's lines.
 pub fn write_first(page: &mut Page, subject: &Subject) {
-    let Some(first) = subject.candidates().into_iter().next().filter(|first| first.gain >= 0.01)
-    else {
+    let all = subject.candidates();
+    let Some(first) = all.first().filter(|_| all.iter().any(|one| one.gain >= NOTABLE_GAIN)) else {
         return;
     };
     let risk = if first.risks.is_empty() { "" } else { ", at a risk" };
@@ -69,7 +70,7 @@ pub fn write_first(page: &mut Page, subject: &Subject) {
     );
     page.end_line();
     page.sentence(&title, Style::Dim);
-    page.rows(vec![vec![cell(subject, &first).indent("  ".into())]]);
+    page.rows(vec![vec![cell(subject, first).indent("  ".into())]]);
 }
 
 pub fn write(page: &mut Page, subject: &Subject, threshold: Threshold) {
@@ -83,11 +84,16 @@ pub fn write(page: &mut Page, subject: &Subject, threshold: Threshold) {
         };
         return write_heading(page, subject, answer);
     };
+    let best = all.iter().find(|one| one.gain >= NOTABLE_GAIN).unwrap_or(first);
+    let caution = match (best.risks.is_empty(), first.risks.is_empty()) {
+        (true, _) => "",
+        (false, true) => ", but it has risks, and no section without them has much to gain",
+        (false, false) => ", but it has risks, as all do here",
+    };
     let answer = format!(
-        "Skipping the section in {} would save at most {} of effort{}.",
-        subject.naming.name(&subject.selection, first.frame),
-        percent(first.gain),
-        if first.risks.is_empty() { "" } else { ", but it has risks, as all do here" }
+        "Skipping the section in {} would save at most {} of effort{caution}.",
+        subject.naming.name(&subject.selection, best.frame),
+        percent(best.gain),
     );
     write_heading(page, subject, &answer);
     let is_listed =
@@ -102,7 +108,7 @@ pub fn write(page: &mut Page, subject: &Subject, threshold: Threshold) {
     let (safe, risky): (Vec<_>, Vec<_>) =
         listed.iter().filter(is_explained).partition(|(_, one)| one.risks.is_empty());
     let most = if threshold.0 > 0.0 { EXPLAINED } else { usize::MAX };
-    for &(rank, candidate) in safe.into_iter().take(most).chain(risky.into_iter().take(most)) {
+    for &(rank, candidate) in safe.into_iter().take(most).chain(risky) {
         page.end_line();
         write_details(page, subject, rank, candidate);
     }
@@ -181,6 +187,7 @@ fn write_details(page: &mut Page, subject: &Subject, rank: usize, one: &Candidat
     let (name, reason) = policy(one);
     page.sentence(&format!("Policy: {name}, since {reason}."), Style::Plain);
     if !one.risks.is_empty() {
-        page.sentence(&format!("Risks: it {}.", risks(one)), Style::Warning);
+        let subject = if one.is_seen_whole { "it" } else { "it, or code beside it," };
+        page.sentence(&format!("Risks: {subject} {}.", risks(one)), Style::Warning);
     }
 }

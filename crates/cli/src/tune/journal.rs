@@ -7,6 +7,7 @@ use std::collections::HashMap;
 use std::fs::File;
 use std::io::{Read, Write};
 use std::path::Path;
+use std::time::SystemTime;
 
 use anyhow::{Context, Result, anyhow, bail};
 use serde_json::Value;
@@ -21,9 +22,22 @@ pub struct Journal {
     outcomes: HashMap<String, Outcome>,
 }
 
+impl Drop for Journal {
+    /// A run that was cut short may have written its files since the last line.
+    fn drop(&mut self) {
+        let _ = self.file.set_modified(SystemTime::now());
+    }
+}
+
 impl Journal {
-    /// Keeps what is there if `may_resume`, and it is of an unfinished search with this `identity`.
-    pub fn open(path: &Path, identity: &Value, may_resume: bool) -> Result<Self> {
+    /// Keeps what is there if `may_resume`, and it is of an unfinished search with this `identity`
+    /// that stopped after its files were last `changed`.
+    pub fn open(
+        path: &Path,
+        identity: &Value,
+        changed: Option<SystemTime>,
+        may_resume: bool,
+    ) -> Result<Self> {
         let file = File::options().read(true).append(true).create(true).open(path);
         let mut file =
             file.map_err(|error| anyhow!("cannot write {}: {}", path.display(), cause(&error)))?;
@@ -38,8 +52,9 @@ impl Journal {
         let (text, identity) = (String::from_utf8_lossy(&bytes), identity.to_string());
         let is_unfinished =
             may_resume && text.lines().count() > 1 && text.lines().last() != Some(FINISHED);
+        let is_current = changed <= file.metadata().and_then(|file| file.modified()).ok();
         let mut journal = Self { file, outcomes: HashMap::new() };
-        if is_unfinished && text.lines().next() == Some(&identity) {
+        if is_unfinished && is_current && text.lines().next() == Some(&identity) {
             // A line that was cut short is a run to make again.
             journal
                 .outcomes

@@ -66,6 +66,7 @@ pub fn render(findings: &Findings) -> Value {
     let tried = search.points.iter().filter(|point| point.is_measured() || point.failure.is_some());
     json!({
         "answer": findings.answer(),
+        "warnings": findings.warnings(),
         "command": findings.command(),
         "floor": search.floor,
         "complete": findings.is_complete,

@@ -29,7 +29,6 @@ pub struct Lab<'a> {
     pub subject: Subject<'a>,
     pub journal: Journal,
     pub progress: Progress,
-    pub deadline: Option<Instant>,
     /// The part of the budget that is kept back for the end.
     pub reserve: Duration,
     /// The longest exact run, without delays and with them.
@@ -54,7 +53,7 @@ impl Lab<'_> {
             usual.map(|usual| Duration::from_secs_f64(TIMEOUT_FACTOR * usual) + TIMEOUT_SLACK);
         let hang = self.subject.options.timeout.or(hang).unwrap_or(UNLIMITED);
         let start = Instant::now();
-        let left = self.deadline.map_or(UNLIMITED, |end| {
+        let left = self.subject.deadline.map_or(UNLIMITED, |end| {
             end.saturating_duration_since(start).saturating_sub(self.reserve)
         });
         if left.as_secs_f64() <= usual.unwrap_or(0.0) {
@@ -66,7 +65,10 @@ impl Lab<'_> {
             if trial.setting.0.is_empty() { "exact".into() } else { trial.setting.to_string() };
         self.progress.show(&shown);
         let mut outcome = self.subject.run(trial, hang.min(left), || self.progress.show(&shown))?;
-        if left < hang && outcome.seconds >= left.as_secs_f64() {
+        if left < hang && outcome.seconds >= left.as_secs_f64()
+            || outcome.score.is_err()
+                && self.subject.deadline.is_some_and(|end| Instant::now() >= end)
+        {
             self.is_cut_short = true;
             return Ok(None);
         }

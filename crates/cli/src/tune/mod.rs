@@ -2,6 +2,7 @@
 
 mod compare;
 mod confirm;
+mod identity;
 mod journal;
 mod json;
 mod lab;
@@ -15,9 +16,7 @@ mod search;
 mod statistics;
 mod trial;
 
-use std::ffi::OsStr;
 use std::io::Write;
-use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -25,7 +24,6 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail};
 use lockprof_sync::approx::SEED_VARIABLE;
-use serde_json::{Value, json};
 
 use crate::arguments::Tune;
 use crate::destination::{Destination, Earlier};
@@ -38,6 +36,8 @@ use progress::Progress;
 use report::Findings;
 use search::Search;
 use trial::Subject;
+
+const SCRATCH: &str = ".lockprof-runs-";
 
 /// Returns the exit status.
 pub fn run(options: &Tune) -> Result<u8> {
@@ -95,41 +95,6 @@ fn standard_input(options: &Tune) -> Result<PathBuf> {
     }
 }
 
-/// What must stay the same for earlier runs to count. Files that the program writes are its
-/// arguments too, so of those only the programs are looked at.
-fn identity(options: &Tune, stdin: &Path) -> Value {
-    let stamp = |path: &Path| {
-        path.metadata()
-            .ok()
-            .filter(|file| file.is_file())
-            .map(|file| (file.len(), file.mtime(), file.mtime_nsec()))
-    };
-    let is_program = |path: &PathBuf| path.metadata().is_ok_and(|file| file.mode() & 0o111 != 0);
-    let text = |word: &OsStr| word.to_string_lossy().into_owned();
-    let in_path = std::env::var_os("PATH")
-        .map(|list| Vec::from_iter(std::env::split_paths(&list)))
-        .unwrap_or_default();
-    let found =
-        in_path.into_iter().map(|directory| directory.join(&options.command[0])).find(is_program);
-    let scripts = options
-        .score
-        .iter()
-        .flat_map(|score| Vec::from_iter(text(score).split_whitespace().map(PathBuf::from)));
-    let programs =
-        options.command.iter().map(PathBuf::from).filter(is_program).chain(found).chain(scripts);
-    json!({
-        "release": env!("CARGO_PKG_VERSION"),
-        "directory": std::env::current_dir().ok().map(|path| text(path.as_os_str())),
-        "command": Vec::from_iter(options.command.iter().map(|word| text(word))),
-        "programs": Vec::from_iter(programs.filter_map(|path| stamp(&path))),
-        "stdin": (text(stdin.as_os_str()), stamp(stdin)),
-        "compare": format!("{:?}", options.compare),
-        "score": options.score.as_deref().map(text),
-        "result": options.result.as_ref().map(|path| text(path.as_os_str())),
-        "timeout": options.timeout.map(|time| time.as_secs_f64()),
-    })
-}
-
 fn investigate(options: &Tune) -> Result<Findings<'_>> {
     let start = Instant::now();
     let (stdin, name) = (standard_input(options)?, options.output.display());
@@ -141,14 +106,22 @@ fn investigate(options: &Tune) -> Result<Findings<'_>> {
     let (runner, exact) = (Runner::new()?, directory.join("exact-output"));
     let journal = Journal::open(
         &directory.join("journal"),
-        &identity(options, &stdin),
+        &identity::of(options, &stdin),
+        identity::last_change(options),
         !options.fresh && exact.exists(),
     )?;
     if journal.is_empty() && exact.exists() {
         std::fs::remove_file(&exact).map_err(refusal)?;
     }
+    // A search that was killed has left its own.
+    let entries = directory.read_dir().map_err(refusal)?.flatten();
+    for old in
+        entries.filter(|old| old.file_name().as_encoded_bytes().starts_with(SCRATCH.as_bytes()))
+    {
+        let _ = std::fs::remove_dir_all(old.path());
+    }
     let scratch =
-        tempfile::Builder::new().prefix(".runs-").tempdir_in(&directory).map_err(refusal)?;
+        tempfile::Builder::new().prefix(SCRATCH).tempdir_in(&directory).map_err(refusal)?;
     let deadline = options.budget.map(|budget| start + budget);
     let mut lab = Lab {
         subject: Subject {
@@ -158,10 +131,10 @@ fn investigate(options: &Tune) -> Result<Findings<'_>> {
             agent: agent::install()?,
             exact,
             scratch: scratch.path().into(),
+            deadline,
         },
         journal,
         progress: Progress::new(deadline),
-        deadline,
         reserve: Duration::ZERO,
         exact_seconds: [None; 2],
         is_cut_short: false,
@@ -170,8 +143,9 @@ fn investigate(options: &Tune) -> Result<Findings<'_>> {
     let (exact, mut sections) = screen::discover(&mut lab)?;
     let ending = confirm::SHAKES + 2 * options.confirm as usize;
     // Delays can double a run, and the first finalist may drop out.
-    let reserve =
-        Duration::from_secs_f64(1.2 * exact.seconds * (ending + 2 * confirm::SHAKES) as f64);
+    let reserve = Duration::from_secs_f64(
+        1.2 * (exact.seconds + exact.scoring) * (ending + 2 * confirm::SHAKES) as f64,
+    );
     lab.reserve = reserve.min(options.budget.unwrap_or_default() / 2);
     let searching = |sections| search::planned_runs(sections, options.runs) + ending;
     let chosen = if options.sections.is_empty() { sections.len() } else { options.sections.len() };

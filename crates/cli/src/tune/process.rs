@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
 use nix::sys::prctl::{set_child_subreaper, set_pdeathsig};
-use nix::sys::resource::{Resource, setrlimit};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::{Signal, kill, killpg};
 use nix::sys::wait::waitpid;
 use nix::unistd::Pid;
@@ -83,17 +83,17 @@ impl Runner {
         let group = Group(leader.context("cannot run /bin/sh")?, self);
 
         self.signals.restore_in(command);
-        // SAFETY: both are plain system calls. Crashes are expected, and their cores are not wanted.
+        // SAFETY: these are plain system calls. Crashes are expected, and their cores are not wanted.
         unsafe {
             command.process_group(group.0.id() as i32).pre_exec(|| {
                 set_pdeathsig(Signal::SIGKILL)?;
-                Ok(setrlimit(Resource::RLIMIT_CORE, 0, 0)?)
+                Ok(setrlimit(Resource::RLIMIT_CORE, 0, getrlimit(Resource::RLIMIT_CORE)?.1)?)
             });
         }
         let name = command.get_program().display().to_string();
+        let start = Instant::now();
         let mut child =
             command.spawn().map_err(|error| anyhow!("cannot run {name}: {}", cause(&error)))?;
-        let start = Instant::now();
         loop {
             let left = limit.saturating_sub(start.elapsed());
             if let Some(one) =

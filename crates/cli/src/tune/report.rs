@@ -83,6 +83,16 @@ impl Findings<'_> {
         }
     }
 
+    /// Reasons to doubt the answer.
+    pub fn warnings(&self) -> Vec<&'static str> {
+        let mut measured = self.search.points.iter().filter(|point| point.is_measured());
+        let is_blind = measured.clone().all(|point| point.accuracy() == 1.0)
+            && measured.any(|point| point.skipped() > Some(0.5));
+        let blind = "Every setting scored 100%, however much it skipped. Check that the score sees \
+            the program's result: --result names a file, and --score another way to compare.";
+        Vec::from_iter(is_blind.then_some(blind))
+    }
+
     /// The fastest acceptable setting of each section under each policy, or failing that the most
     /// accurate, and the best combinations.
     fn highlights(&self) -> Vec<&Point> {
@@ -160,6 +170,7 @@ pub fn write(page: &mut Page, findings: &Findings) {
             .map(|cell| cell.style(Style::Dim))
             .into(),
     ]);
+    findings.warnings().iter().for_each(|warning| page.sentence(warning, Style::Warning));
     write_sections(page, &search.sections);
     for section in &search.sections {
         if let Verdict::Rejected(failure) = &section.verdict {

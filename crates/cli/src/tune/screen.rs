@@ -8,7 +8,7 @@ use lockprof_sync::approx::{Policy, Setting};
 use super::lab::{Failure, Lab};
 use super::statistics::median;
 use super::trial::Trial;
-use crate::text::{percent, shell_words};
+use crate::text::{percent, say, shell_words};
 
 /// The highest come first, since they are the likeliest to fail.
 pub const RATES: [f32; 6] = [1.0, 0.9, 0.8, 0.6, 0.4, 0.2];
@@ -42,6 +42,8 @@ impl Section {
 
 pub struct Exact {
     pub seconds: f64,
+    /// The longest that scoring took.
+    pub scoring: f64,
     /// The least that one exact run scored against another.
     pub accuracy: f64,
 }
@@ -49,7 +51,7 @@ pub struct Exact {
 /// Runs the program as it is, to learn its sections, its output and its time.
 pub fn discover(lab: &mut Lab) -> Result<(Exact, Vec<Section>)> {
     let options = lab.subject.options;
-    let (mut times, mut accuracy, mut found) = (Vec::new(), 1f64, None);
+    let (mut times, mut scoring, mut accuracy, mut found) = (Vec::new(), 0f64, 1f64, None);
     lab.progress.begin("exact runs", 0);
     for seed in 1..=EXACT_RUNS + 1 {
         let has_delays = seed > EXACT_RUNS;
@@ -73,6 +75,10 @@ pub fn discover(lab: &mut Lab) -> Result<(Exact, Vec<Section>)> {
                  lockprof_lock (C and C++) or Section::lock (Rust)"
             );
         }
+        if seed == 1 && options.score.is_none() && lab.subject.exact.metadata()?.len() == 0 {
+            say("the program's output is empty, so only its failures count; --result names a file");
+        }
+        scoring = scoring.max(outcome.scoring);
         let longest = &mut lab.exact_seconds[usize::from(has_delays)];
         *longest = Some(outcome.seconds.max(longest.unwrap_or(0.0)));
         times.extend((!has_delays).then_some(outcome.seconds));
@@ -103,7 +109,7 @@ pub fn discover(lab: &mut Lab) -> Result<(Exact, Vec<Section>)> {
     let mut sections: Vec<_> = sections.collect();
     // If time is short, the busiest are the ones to have tried.
     sections.sort_by_key(|section| std::cmp::Reverse(section.entries));
-    Ok((Exact { seconds: median(&times), accuracy }, sections))
+    Ok((Exact { scoring, seconds: median(&times), accuracy }, sections))
 }
 
 /// Numbers the sets so that those which overlap, directly or through others, have the same number.

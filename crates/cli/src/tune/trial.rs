@@ -8,7 +8,7 @@ use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail};
 use lockprof_sync::approx::{LOG_VARIABLE, SEED_VARIABLE, SETTING_VARIABLE, Setting};
@@ -47,6 +47,8 @@ pub struct Use {
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Outcome {
     pub seconds: f64,
+    /// The time that scoring took besides.
+    pub scoring: f64,
     /// The accuracy, or what went wrong, in words that follow "it".
     pub score: Result<f64, String>,
     pub sections: BTreeMap<String, Use>,
@@ -96,6 +98,25 @@ fn failure(status: ExitStatus) -> Option<String> {
     }
 }
 
+/// Whether the shell would expand an argument in `script`. In single quotes, `$1` may be awk's.
+fn names_files(script: &str) -> bool {
+    let (mut quote, mut is_escaped) = (None, false);
+    script.char_indices().any(|(at, character)| {
+        match (character, quote) {
+            _ if std::mem::take(&mut is_escaped) => {}
+            _ if quote == Some(character) => quote = None,
+            (_, Some('\'')) => {}
+            ('\\', _) => is_escaped = true,
+            ('\'' | '"', None) => quote = Some(character),
+            ('$', _) => {
+                return script[at + 1..].trim_start_matches('{').starts_with(['1', '2', '@', '*']);
+            }
+            _ => {}
+        }
+        false
+    })
+}
+
 pub struct Subject<'a> {
     pub options: &'a Tune,
     pub stdin: PathBuf,
@@ -104,6 +125,8 @@ pub struct Subject<'a> {
     /// The exact run's output, once there has been one.
     pub exact: PathBuf,
     pub scratch: PathBuf,
+    /// When the budget ends.
+    pub deadline: Option<Instant>,
 }
 
 impl Subject<'_> {
@@ -151,6 +174,7 @@ impl Subject<'_> {
             }
             Ending::Stopped => Some("wrote without end".into()),
         };
+        let ended = Instant::now();
         let is_stale = stamp().is_none() || stamp() == before;
         let score = match (failure, result.filter(|_| is_stale)) {
             (Some(failure), _) => Err(failure),
@@ -158,7 +182,12 @@ impl Subject<'_> {
             _ => self.score(result.unwrap_or(&output), look)?,
         };
         let sections = read_log(&String::from_utf8_lossy(&fs::read(log)?));
-        Ok(Outcome { seconds: time.as_secs_f64(), score, sections })
+        Ok(Outcome {
+            seconds: time.as_secs_f64(),
+            scoring: ended.elapsed().as_secs_f64(),
+            score,
+            sections,
+        })
     }
 
     fn score(&self, output: &Path, mut look: impl FnMut()) -> Result<Result<f64, String>> {
@@ -178,11 +207,8 @@ impl Subject<'_> {
                 &read(output)?,
             )));
         };
-        let names_files = ["$1", "$2", "${1", "${2", "$@", "$*"]
-            .iter()
-            .any(|name| score.to_string_lossy().contains(name));
         let mut script = OsStr::from_bytes(score.as_bytes().trim_ascii_end()).to_owned();
-        script.push(if names_files { "" } else { r#" "$@""# });
+        script.push(if names_files(&score.to_string_lossy()) { "" } else { r#" "$@""# });
         let ((stdout, printed), (stderr, errors)) =
             (self.create("score")?, self.create("score-errors")?);
         let mut command = Command::new("/bin/sh");
@@ -190,9 +216,13 @@ impl Subject<'_> {
         command.stdin(std::process::Stdio::null()).stdout(stdout).stderr(stderr);
         let (ending, _) = self.runner.run(&mut command, SCORE_LIMIT, || {
             look();
-            true
+            self.deadline.is_none_or(|end| Instant::now() < end)
         })?;
-        let Ending::Exited(status) = ending else { bail!("the --score command hung") };
+        let status = match ending {
+            Ending::Exited(status) => status,
+            Ending::TimedOut => bail!("the --score command hung"),
+            Ending::Stopped => return Ok(Err("was not scored within the budget".into())),
+        };
         if let Some(failure) = failure(status) {
             return Ok(Err(format!(
                 "did not pass the check, which {failure}{}",
@@ -204,5 +234,15 @@ impl Subject<'_> {
         compare::read_score(&printed)
             .map(Ok)
             .map_err(|why| anyhow!("the --score command {why}; {advice}"))
+    }
+}
+
+#[test]
+fn only_the_shells_arguments_name_the_files() {
+    for script in ["cmp $1 $2", r#"awk '{ print $1 }' "${2}""#, r#"echo "it's $@""#] {
+        assert!(names_files(script), "{script}");
+    }
+    for script in ["./score", "awk '{ print $1 }'", r#"awk "{ print \$2 }""#, "$HOME/score"] {
+        assert!(!names_files(script), "{script}");
     }
 }

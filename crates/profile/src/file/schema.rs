@@ -238,7 +238,7 @@ pub enum Metric {
     /// Time for which a section of the sample's lock slept, at its release.
     Blocked = 10,
     /// A section of the sample's lock signalled a condition, waited on one, took another lock, or
-    /// read or wrote a disk. The value means nothing.
+    /// made a call for I/O or sleep. The value means nothing.
     Signals = 11,
     Awaits = 12,
     Nests = 13,

@@ -5,23 +5,32 @@ use std::fs::File;
 use std::io::Write;
 use std::path::PathBuf;
 use std::sync::LazyLock;
-use std::sync::atomic::{AtomicPtr, Ordering};
+use std::sync::atomic::{AtomicPtr, AtomicU64, Ordering};
 
 use super::policy::is_punctuation;
 use super::state::{Counts, State};
+use super::visitor::{Visitor, mix};
 use super::{LOG_VARIABLE, SEED_VARIABLE, SETTING_VARIABLE, Setting};
 
 unsafe extern "C" {
     safe fn atexit(handler: extern "C" fn()) -> c_int;
+    #[cfg(unix)]
+    safe fn pthread_atfork(
+        prepare: Option<extern "C" fn()>,
+        parent: Option<extern "C" fn()>,
+        child: Option<extern "C" fn()>,
+    ) -> c_int;
 }
 
 struct Environment {
     setting: Setting,
-    seed: u64,
     log: Option<PathBuf>,
 }
 
 static ENVIRONMENT: LazyLock<Environment> = LazyLock::new(Environment::read);
+// Relaxed: `ENVIRONMENT` publishes the first seed, and a child of `fork` has one thread.
+static SEED: AtomicU64 = AtomicU64::new(0);
+static FORKS: AtomicU64 = AtomicU64::new(0);
 /// A list that only grows. A lock here would show in profiles, and could be left locked by `fork`.
 static SECTIONS: AtomicPtr<Entry> = AtomicPtr::new(std::ptr::null_mut());
 
@@ -43,7 +52,7 @@ fn sections(first: *mut Entry) -> impl Iterator<Item = &'static State> {
 #[unsafe(link_section = ".init_array")]
 static READ_AT_START: extern "C" fn() = {
     extern "C" fn check() {
-        _ = setting();
+        _ = (setting(), parsed::<u64>(SEED_VARIABLE));
     }
     check
 };
@@ -84,16 +93,30 @@ fn setting() -> Setting {
 impl Environment {
     fn read() -> Self {
         let log = variable(LOG_VARIABLE).and_then(|path| std::path::absolute(path).ok());
-        let environment = Self { setting: setting(), seed: parsed(SEED_VARIABLE), log };
+        let environment = Self { setting: setting(), log };
         if environment.log.is_some() || !environment.setting.0.is_empty() {
             atexit(at_exit);
         }
+        SEED.store(parsed(SEED_VARIABLE), Ordering::Relaxed);
+        #[cfg(unix)]
+        pthread_atfork(Some(before_fork), None, Some(in_child));
         environment
     }
 }
 
 pub fn seed() -> u64 {
-    ENVIRONMENT.seed
+    SEED.load(Ordering::Relaxed)
+}
+
+extern "C" fn before_fork() {
+    FORKS.fetch_add(1, Ordering::Relaxed);
+}
+
+/// A child makes its own choices and keeps its own counts.
+extern "C" fn in_child() {
+    SEED.store(mix(mix(seed()) ^ FORKS.load(Ordering::Relaxed)), Ordering::Relaxed);
+    Visitor::with(Visitor::reseed);
+    sections(SECTIONS.load(Ordering::Acquire)).for_each(State::forget_counts);
 }
 
 /// The state for `name`, which lasts as long as the process.

@@ -176,6 +176,19 @@ impl State {
         Counts { entered: self.sum(|row| &row.entered), skipped: self.sum(|row| &row.skipped) }
     }
 
+    /// For a child of `fork`, whose other threads are gone.
+    pub fn forget_counts(&self) {
+        for row in self
+            .rows
+            .iter()
+            .filter(|row| row.entered.load(Relaxed) | row.skipped.load(Relaxed) != 0)
+        {
+            for word in [&row.drawn_for, &row.entered, &row.skipped] {
+                word.store(0, Relaxed);
+            }
+        }
+    }
+
     pub fn observe(&self, visitor: &Visitor, quantity: Quantity, value: u64) {
         let index = quantity as usize;
         self.add(visitor, |row| &row.observed[index][1], value.max(1));

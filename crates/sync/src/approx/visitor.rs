@@ -38,6 +38,10 @@ impl Visitor {
     fn arrive(&self) {
         static THREADS: AtomicUsize = AtomicUsize::new(0);
         self.number.set(1 + THREADS.fetch_add(1, Relaxed));
+        self.reseed();
+    }
+
+    pub fn reseed(&self) {
         self.random.set(mix(mix(super::registry::seed()) ^ self.number.get() as u64));
     }
 

@@ -95,7 +95,8 @@ pub fn halves_of_sections(profile: &Profile) -> (Vec<bool>, Vec<bool>) {
     let function = |frame: u32| profile.frames[frame as usize].function as usize;
     let leaf = |context: u32| function(profile.contexts[context as usize].frame);
     let parent = |&context: &u32| profile.contexts[context as usize].parent;
-    // How much of its sections went by without it on the stack, and with it.
+    // How much of its sections went by without it on the stack, and with it. One release with it
+    // there settles the matter.
     let mut seen = vec![[0u64; 2]; profile.functions.len()];
     let sections = || {
         let timed = profile.samples.iter();
@@ -104,7 +105,10 @@ pub fn halves_of_sections(profile: &Profile) -> (Vec<bool>, Vec<bool>) {
     };
     for (sample, taker) in sections() {
         let mut stack = std::iter::successors(Some(sample.context), parent);
-        seen[taker][usize::from(stack.any(|context| leaf(context) == taker))] += sample.value;
+        let is_there = stack.any(|context| leaf(context) == taker);
+        let is_proof = is_there && sample.metric() == Metric::Blame;
+        let sum = &mut seen[taker][usize::from(is_there)];
+        *sum = sum.saturating_add(if is_proof { u64::MAX } else { sample.value });
     }
     let takes: Vec<_> = seen.iter().map(|&[without, with]| without / 4 > with).collect();
     let mut releases = vec![false; takes.len()];

@@ -74,7 +74,8 @@ impl Table {
             for (depth, (lock, taken_at)) in holds.each().enumerate() {
                 let metric = if depth == 0 { Metric::Held } else { Metric::HeldOuter };
                 if !holds.locks().take(depth).any(|inner| inner == lock) {
-                    let acquired = self.lone_node(taken_at);
+                    let is_known = depth > 0 || !self.walker.was_in_hook;
+                    let acquired = is_known.then(|| self.lone_node(taken_at)).flatten();
                     self.add(metric, node, DIRECTORY.0.find(lock), acquired, ns);
                 }
             }

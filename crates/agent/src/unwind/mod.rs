@@ -82,6 +82,8 @@ pub struct Walker {
     pub stack: Stack,
     /// Whether the last walk stayed on the thread's own stack, all the way to its root.
     pub was_on_own_stack: bool,
+    /// Whether it began in a hook, which may have been half-way through changing the holds.
+    pub was_in_hook: bool,
     cache: arch::UnwindCache<Compact>,
     /// Has no modules, so it follows frame pointers: the only hope in generated code.
     fallback: Unwinder,
@@ -93,6 +95,7 @@ impl Walker {
         Self {
             stack: Stack::UNKNOWN,
             was_on_own_stack: false,
+            was_in_hook: false,
             cache: arch::UnwindCache::new_in(),
             fallback: Unwinder::new(),
             frames: Vec::with_capacity(MAX_FRAMES + 1),
@@ -116,7 +119,7 @@ impl Walker {
     /// Returns `Some` if it reached the thread's first frame.
     fn follow<const REALIGNED: bool>(&mut self, origin: Origin, log: &mut Log) -> Option<()> {
         self.frames.clear();
-        self.was_on_own_stack = false;
+        (self.was_on_own_stack, self.was_in_hook) = (false, false);
         let (mut registers, mut address) = match origin {
             Origin::Call(at) => (at, FrameAddress::from_return_address(at.ip())?),
             Origin::Interrupted(at) => (at, FrameAddress::from_instruction_pointer(at.ip())),
@@ -141,6 +144,7 @@ impl Walker {
             module = module.filter(|last| last.contains(code)).or_else(|| modules::find(code, log));
             if module.is_some_and(|module| module.is_agent) || linked::code().contains(&code) {
                 is_in_hook = true;
+                self.was_in_hook |= self.frames.is_empty();
             } else {
                 if std::mem::take(&mut is_in_hook)
                     && std::mem::take(&mut may_be_in_hook)

@@ -3,7 +3,7 @@ TARGET := $(or $(CARGO_TARGET_DIR),target)
 LOCKPROF := $(TARGET)/release/lockprof
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 PACKAGE := lockprof-$(VERSION)-x86_64-linux-gnu
-NATIVE := $(wildcard fixtures/*.c fixtures/*.cpp fixtures/hazards/*.c* fixtures/approx/*.c*)
+NATIVE := $(wildcard fixtures/*.c fixtures/*.cpp fixtures/hazards/*.c* fixtures/approx/*.c* fixtures/bench/*.c)
 PREFIX ?= /usr/local
 LIBRARY := $(TARGET)/library/release/liblockprof_sync
 
@@ -51,7 +51,8 @@ soak:
 		--test hazards --test hosts --test endings --test fuzz
 
 bench:
-	$(CARGO) bench --locked -p lockprof --bench overhead --bench approx -- $(ROWS)
+	.ci/debian linux-perf valgrind time rocksdb-tools memcached pigz x264 pkg-config
+	$(CARGO) bench --locked -p lockprof --bench overhead --bench footprint --bench approx -- $(ROWS)
 
 lint:
 	$(CARGO) fmt --check

@@ -1,6 +1,7 @@
 //! The table of locks, and the places in the program that hold them and wait for them.
 
 use std::cmp::Reverse;
+use std::hash::Hash;
 
 use lockprof_profile::WAIT_CLASSES;
 use lockprof_profile::file::{Class, Lock, Metric, Sample};
@@ -63,30 +64,52 @@ impl Row<'_> {
 
 /// The sites of `metric` that pass the filters, largest first.
 pub fn sites(selection: &Selection, metric: Metric) -> Vec<Site> {
-    let mut contexts = FxHashMap::default();
-    for sample in selection.samples().filter(|sample| sample.metric() == metric) {
-        let context = selection.roles.site(selection.profile, sample.context);
-        if let Some(lock) = sample.lock {
-            *contexts.entry((lock, context, sample.acquired)).or_default() += sample.value;
-        }
-    }
-    let mut contexts: Vec<(_, u64)> = contexts.into_iter().collect();
-    contexts.sort_by_key(|&(key, value)| (Reverse(value), key));
+    let (roles, profile) = (&selection.roles, selection.profile);
+    let samples = selection.samples().filter(|sample| sample.metric() == metric);
+    let key = |one: &Sample| {
+        Some(((one.lock?, roles.site(profile, one.context), one.acquired), one.value))
+    };
+    let mut contexts: Vec<_> = samples.filter_map(key).collect();
+    contexts.sort_unstable_by_key(|&(key, _)| key);
 
-    let mut sites = FxHashMap::default();
-    for ((lock, context, acquired), value) in contexts {
-        let frame = selection.frame_of(context);
-        let key = (lock, &selection.function(frame).name, selection.location(frame));
-        sites.entry(key).or_insert(Site { lock, frame, value: 0, context, acquired }).value +=
-            value;
+    // Each site, and the value of its heaviest context. Frames come first, as names are slow to hash.
+    fn add<K: Hash + Eq>(sites: &mut FxHashMap<K, (Site, u64)>, key: K, new: Site, heaviest: u64) {
+        let (site, most) = sites.entry(key).or_insert((Site { value: 0, ..new }, heaviest));
+        let value = site.value + new.value;
+        if (heaviest, Reverse(new.context)) > (*most, Reverse(site.context)) {
+            (*site, *most) = (new, heaviest);
+        }
+        site.value = value;
     }
-    let mut sites: Vec<_> = sites.into_values().collect();
+    let (mut frames, mut sites) = (FxHashMap::default(), FxHashMap::default());
+    for same in contexts.chunk_by(|one, other| one.0 == other.0) {
+        let ((lock, context, acquired), value) = (same[0].0, same.iter().map(|one| one.1).sum());
+        let frame = selection.frame_of(context);
+        add(&mut frames, (lock, frame), Site { lock, frame, value, context, acquired }, value);
+    }
+    for (site, heaviest) in frames.into_values() {
+        let key = (site.lock, &selection.function(site.frame).name, selection.location(site.frame));
+        add(&mut sites, key, site, heaviest);
+    }
+    let mut sites: Vec<_> = sites.into_values().map(|(site, _)| site).collect();
     sites.sort_by_key(|site| (Reverse(site.value), site.lock, site.frame));
     sites
 }
 
 /// The locks, worst first. Filters choose the rows and their sites; figures are the whole lock's.
 pub fn rows<'a>(selection: &Selection<'a>) -> Vec<Row<'a>> {
+    let mut rows = rows_without_sites(selection);
+    let places: FxHashMap<_, usize> = rows.iter().map(|row| row.index).zip(0..).collect();
+    for site in sites(selection, Metric::Blame) {
+        rows[places[&site.lock]].holders.push(site);
+    }
+    for site in sites(selection, Metric::Wait) {
+        rows[places[&site.lock]].waiters.push(site);
+    }
+    rows
+}
+
+pub fn rows_without_sites<'a>(selection: &Selection<'a>) -> Vec<Row<'a>> {
     let profile = selection.profile;
     let mut rows: Vec<_> = (profile.locks.iter().zip(0..))
         .map(|(lock, index)| Row {
@@ -124,12 +147,6 @@ pub fn rows<'a>(selection: &Selection<'a>) -> Vec<Row<'a>> {
             Metric::Unattributed => row.unattributed += sample.value,
             _ => {}
         }
-    }
-    for site in sites(selection, Metric::Blame) {
-        rows[site.lock as usize].holders.push(site);
-    }
-    for site in sites(selection, Metric::Wait) {
-        rows[site.lock as usize].waiters.push(site);
     }
 
     let mut involved = vec![false; rows.len()];

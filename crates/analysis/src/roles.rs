@@ -56,6 +56,7 @@ pub struct Roles {
     wrapper: Vec<bool>,
     /// Wrappers, and any other function that returns with its lock held.
     opener: Vec<bool>,
+    in_program: Vec<bool>,
 }
 
 impl Roles {
@@ -76,12 +77,16 @@ impl Roles {
                 (standard, (wrapper, wrapper || takes[function]))
             })
             .collect();
-        Self { standard, wrapper, opener }
+        let in_program = profile.frames.iter().map(|frame| {
+            let module = profile.functions[frame.function as usize].module;
+            module.is_some_and(|module| !is_system_library(&profile.modules[module as usize].path))
+        });
+        Self { standard, wrapper, opener, in_program: in_program.collect() }
     }
 
     /// The part of `context`, a call that takes a lock, that ends in the function around the section.
     pub fn opening(&self, profile: &Profile, context: u32) -> u32 {
-        climb(profile, context, &self.opener)
+        self.climb(profile, context, &self.opener)
     }
 
     pub fn is_opener(&self, frame: u32) -> bool {
@@ -90,28 +95,23 @@ impl Roles {
 
     /// `context` without the standard library's frames at its leaf.
     pub fn above_standard(&self, profile: &Profile, context: u32) -> u32 {
-        climb(profile, context, &self.standard)
+        self.climb(profile, context, &self.standard)
     }
 
     /// The part of `context` that ends where the program chose to take or release a lock.
     pub fn site(&self, profile: &Profile, context: u32) -> u32 {
-        climb(profile, context, &self.wrapper)
+        self.climb(profile, context, &self.wrapper)
     }
 
     pub fn is_standard(&self, frame: u32) -> bool {
         self.standard[frame as usize]
     }
-}
 
-/// Stays put rather than climb out of the program, to a marker or the start of a thread.
-fn climb(profile: &Profile, context: u32, skip: &[bool]) -> u32 {
-    let get = |context: u32| profile.contexts[context as usize];
-    let mut chain = std::iter::successors(Some(context), |&context| get(context).parent);
-    let found = chain.find(|&context| !skip[get(context).frame as usize]);
-    let in_program = |&found: &u32| {
-        let function = profile.frames[get(found).frame as usize].function;
-        let module = profile.functions[function as usize].module;
-        module.is_some_and(|module| !is_system_library(&profile.modules[module as usize].path))
-    };
-    found.filter(in_program).unwrap_or(context)
+    /// Stays put rather than climb out of the program, to a marker or the start of a thread.
+    fn climb(&self, profile: &Profile, context: u32, skip: &[bool]) -> u32 {
+        let get = |context: u32| profile.contexts[context as usize];
+        let mut chain = std::iter::successors(Some(context), |&context| get(context).parent);
+        let found = chain.find(|&context| !skip[get(context).frame as usize]);
+        found.filter(|&found| self.in_program[get(found).frame as usize]).unwrap_or(context)
+    }
 }

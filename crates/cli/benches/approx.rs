@@ -1,9 +1,11 @@
 //! What approximate locks cost and gain: the kernel that skips nothing, skip rates, and the ranking
 //! beside what `tune` measures. Words on the command line choose the parts that contain them.
 
+mod measure;
 #[path = "../tests/support/mod.rs"]
 mod support;
 
+use measure::{Spread, is_chosen, verdict};
 use serde_json::Value;
 use support::approx::{installed, rust};
 use support::{Bench, Truth, run};
@@ -47,12 +49,11 @@ fn idle(bench: &Bench) {
             let after = kernel(bench, threads, None).0;
             ratios[index].push(2.0 * time / (std::mem::replace(&mut before, after) + after));
         }
-        for (variant, mut ratios) in variants.into_iter().zip(ratios) {
-            ratios.sort_by(f64::total_cmp);
-            let [low, median, high] = [1, 2, 3].map(|quarter| ratios[TURNS * quarter / 4]);
+        for (variant, ratios) in variants.into_iter().zip(ratios) {
+            let spread = Spread::of(ratios);
             let verdict =
-                variant.map_or("", |_| if median <= TARGET { "1.02x met" } else { "1.02x MISSED" });
-            let ratio = format!("{median:.3}x ({low:.2}-{high:.2})");
+                variant.map(|_| format!("{TARGET}x {}", verdict(spread.median <= TARGET)));
+            let (ratio, verdict) = (spread.ratio(), verdict.unwrap_or_default());
             println!(
                 "{:<18}{threads:>8}  {ratio:<22}{verdict}",
                 variant.unwrap_or("plain (the noise)")
@@ -103,12 +104,12 @@ fn tuning(bench: &Bench) {
 }
 
 fn main() {
-    let words: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
-    let bench = installed(&["kernel.c", "kmeans.c", "genome.c", "queue.c"]);
+    let bench =
+        std::cell::LazyCell::new(|| installed(&["kernel.c", "kmeans.c", "genome.c", "queue.c"]));
     for (name, part) in
         [("approx kernel", idle as fn(&Bench)), ("approx rates", rates), ("approx tuning", tuning)]
     {
-        if words.iter().all(|word| name.contains(word)) {
+        if is_chosen(name) {
             println!();
             part(&bench);
         }

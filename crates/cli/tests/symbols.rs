@@ -137,8 +137,8 @@ fn rust_names_are_demangled_in_both_schemes() {
 
 #[test]
 fn samples_that_land_in_the_agent_belong_to_its_caller() {
-    let bench = Bench::with("bench.c");
-    bench.record(&["-F", "2000", "--", "./app", "mutex", "2", "3000000", "0", "0"]);
+    let bench = Bench::with("bench/loop.c");
+    bench.record(&["-F", "2000", "--", "./app", "mutex", "2", "3000000", "0", "0", "0"]);
     for metric in ["blame", "wait", "work"] {
         let flat = bench.json(&["--flat", "--all-frames", "--metric", metric]);
         assert!(!flat.to_string().contains("lockprof-agent"), "{flat:#}");

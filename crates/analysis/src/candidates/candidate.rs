@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use lockprof_profile::file::{Metric, Sample};
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashMap;
 
 use super::risks::{self, Risk};
 use crate::Selection;
@@ -47,8 +47,8 @@ pub struct Candidate {
     pub risks: BTreeSet<Risk>,
     /// False if the time inside it is unknown, as is most of what it does.
     pub is_seen_whole: bool,
-    /// The contexts of its samples.
-    pub contexts: FxHashSet<u32>,
+    /// The context of each of its samples.
+    pub contexts: Vec<u32>,
     pub(super) held: u64,
     pub(super) waited: u64,
     pub(super) acquisitions: u64,
@@ -97,7 +97,7 @@ impl Candidate {
     }
 
     pub(super) fn add(&mut self, selection: &Selection, sample: &Sample, site: u32) {
-        self.contexts.insert(sample.context);
+        self.contexts.push(sample.context);
         match sample.metric() {
             Metric::Blame => self.blame += sample.value,
             Metric::Blocked => self.blocked += sample.value,

@@ -30,22 +30,29 @@ fn is_about_a_section(sample: &Sample) -> bool {
     !matches!(sample.metric(), HandOff | Suspect | Unattributed | Unknown | Work)
 }
 
-/// Gives the sections of one lock their parts of its figures. Each part goes by the first of its
-/// weights that any section has.
+/// Divides `total` among `members`, by the first of `weights` that any of them has.
+fn divide(
+    total: u64,
+    members: &[usize],
+    all: &[Candidate],
+    weights: [fn(&Candidate) -> u64; 2],
+) -> Vec<u64> {
+    let of = |weight: fn(&Candidate) -> u64| {
+        members.iter().map(move |&index| u128::from(weight(&all[index])))
+    };
+    let weight =
+        weights.into_iter().find(|&weight| of(weight).any(|own| own > 0)).unwrap_or(weights[0]);
+    let sum = of(weight).sum::<u128>().max(1);
+    of(weight).map(|own| (u128::from(total) * own / sum) as u64).collect()
+}
+
+/// Gives the sections of one lock their parts of its figures.
 fn share_out(row: &Row, members: &[usize], all: &mut [Candidate]) {
-    let part =
-        |total: u64, one: &Candidate, all: &[Candidate], weights: [fn(&Candidate) -> u64; 2]| {
-            let share = |weight: fn(&Candidate) -> u64| {
-                let sum: u64 = members.iter().map(|&index| weight(&all[index])).sum();
-                (u128::from(total) * u128::from(weight(one))).checked_div(sum.into())
-            };
-            weights.into_iter().find_map(share).unwrap_or(0) as u64
-        };
-    for &index in members {
-        let handoff = part(row.handoff, &all[index], all, [|one| one.blame, |one| one.waited]);
-        // Timed holds include the kernel, which samples miss, but a busy thread times few of them.
-        let on_cpu = row.hold.saturating_sub(row.hold_off_cpu);
-        let work = part(on_cpu, &all[index], all, [|one| one.held, |one| one.acquisitions]);
+    let handoffs = divide(row.handoff, members, all, [|one| one.blame, |one| one.waited]);
+    // Timed holds include the kernel, which samples miss, but a busy thread times few of them.
+    let on_cpu = row.hold.saturating_sub(row.hold_off_cpu);
+    let works = divide(on_cpu, members, all, [|one| one.held, |one| one.acquisitions]);
+    for ((&index, handoff), work) in members.iter().zip(handoffs).zip(works) {
         let one = &mut all[index];
         (one.handoff, one.work) = (handoff, work.max(one.held));
         one.waits = (row.wait_count(), row.wait, row.mean_waiters() * row.wait_count() as f64);
@@ -116,7 +123,7 @@ fn inner_futexes(selection: &Selection) -> FxHashSet<u32> {
 
 /// Makes one candidate of a line that takes the elements of an array, or heap locks of several rows.
 fn merge(selection: &Selection, mut all: Vec<Candidate>) -> Vec<Candidate> {
-    all.sort_by_key(|one| Reverse(one.gain_ns()));
+    all.sort_by_cached_key(|one| Reverse(one.gain_ns()));
     let (mut merged, mut indexes) = (Vec::<Candidate>::new(), FxHashMap::default());
     for one in all {
         let lock = &selection.profile.locks[one.lock as usize];
@@ -152,7 +159,7 @@ pub fn rank(selection: &Selection, left_out: &[Sample]) -> Vec<Candidate> {
     for (one, section) in all.iter_mut().zip(&sections.list) {
         (one.lock, one.lock_rows, one.frame) = (section.lock, 1, section.frame);
     }
-    for row in locks::rows(selection) {
+    for row in locks::rows_without_sites(selection) {
         share_out(&row, sections.of_lock(row.index), &mut all);
     }
     guess_risks(selection, left_out, &sections, &mut all);
@@ -172,7 +179,7 @@ pub fn rank(selection: &Selection, left_out: &[Sample]) -> Vec<Candidate> {
     for one in &mut ranked {
         one.gain = (one.gain_ns() as f64 / whole as f64).min(1.0);
     }
-    ranked.sort_by_key(|one| {
+    ranked.sort_by_cached_key(|one| {
         (
             !one.risks.is_empty(),
             Reverse((one.gain_ns(), one.acquisitions)),

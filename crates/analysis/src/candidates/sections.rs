@@ -24,7 +24,10 @@ pub struct Sections<'a> {
     /// Condition waits take their mutex again, but start no section. Each is here with the mutex, or
     /// with `None` if only the condition is known.
     resumptions: FxHashSet<(Option<u32>, &'a str, Option<Location<'a>>)>,
-    known: FxHashMap<(u32, u32), usize>,
+    /// By lock and frame, the section that starts there, and the one that it is in. These spare most
+    /// samples a look at names.
+    starts: FxHashMap<(u32, u32), Option<usize>>,
+    surroundings: FxHashMap<(u32, u32), Option<usize>>,
 }
 
 /// Whether a sample's context ends in the call that takes its lock.
@@ -36,9 +39,18 @@ impl<'a> Sections<'a> {
     /// Takes in every sample, so that filters change what is counted and not what a section is.
     pub fn new(selection: &'a Selection<'a>, left_out: &[Sample]) -> Self {
         let profile = selection.profile;
-        let (list, by_place, by_function, by_lock, resumptions, known) = Default::default();
-        let mut sections =
-            Self { selection, list, by_place, by_function, by_lock, resumptions, known };
+        let (list, by_place, by_function, by_lock, resumptions, starts, surroundings) =
+            Default::default();
+        let mut sections = Self {
+            selection,
+            list,
+            by_place,
+            by_function,
+            by_lock,
+            resumptions,
+            starts,
+            surroundings,
+        };
         for sample in profile.samples.iter().chain(left_out) {
             let is_condition = |lock: u32| profile.locks[lock as usize].class() == Class::Condition;
             let mutex = match sample.metric() {
@@ -50,22 +62,27 @@ impl<'a> Sections<'a> {
             sections.resumptions.insert((mutex, sections.name(site), selection.location(site)));
         }
         for sample in &profile.samples {
-            sample.lock.zip(sections.start(sample)).map(|(lock, frame)| sections.at(lock, frame));
+            sections.start(sample);
         }
         sections
     }
 
-    /// Where the section of `sample` starts, if the sample says.
-    fn start(&self, sample: &Sample) -> Option<u32> {
-        let Selection { roles, profile, .. } = self.selection;
+    /// The section of `sample`, if the sample says where that starts.
+    fn start(&mut self, sample: &Sample) -> Option<usize> {
+        let (Selection { roles, profile, .. }, lock) = (self.selection, sample.lock?);
         let frame = match is_entry(sample) {
             true => self.selection.frame_of(roles.opening(profile, sample.context)),
             false => sample.acquired.filter(|&frame| !roles.is_opener(frame))?,
         };
+        if let Some(&known) = self.starts.get(&(lock, frame)) {
+            return known;
+        }
         let resumes = |lock| {
             self.resumptions.contains(&(lock, self.name(frame), self.selection.location(frame)))
         };
-        (!resumes(sample.lock) && !resumes(None)).then_some(frame)
+        let found = if resumes(Some(lock)) || resumes(None) { None } else { self.at(lock, frame) };
+        self.starts.insert((lock, frame), found);
+        found
     }
 
     /// The frame in which the program chose to make the call that `sample` ends in.
@@ -108,15 +125,17 @@ impl<'a> Sections<'a> {
 
     pub fn of(&mut self, sample: &Sample) -> Option<usize> {
         let lock = sample.lock?;
-        if let Some(frame) = self.start(sample) {
-            return self.at(lock, frame);
+        if let Some(found) = self.start(sample) {
+            return Some(found);
         }
-        let key = (lock, sample.context);
-        if let Some(&known) = self.known.get(&key) {
-            return Some(known);
-        }
-        let found =
-            self.selection.frames(sample.context).find_map(|frame| self.around(lock, frame));
+        let found = self.selection.frames(sample.context).find_map(|frame| {
+            if let Some(&known) = self.surroundings.get(&(lock, frame)) {
+                return known;
+            }
+            let found = self.around(lock, frame);
+            self.surroundings.insert((lock, frame), found);
+            found
+        });
         let found = found.or_else(|| match self.of_lock(lock) {
             // A futex's holder is seen only as it wakes a waiter, and may never have waited itself.
             _ if self.selection.profile.locks[lock as usize].only_waits_seen => None,
@@ -124,8 +143,6 @@ impl<'a> Sections<'a> {
             _ => None,
         });
         let is_release = matches!(sample.metric(), Metric::Blame | Metric::Awaits);
-        let found = found.or_else(|| self.at(lock, is_release.then(|| self.site(sample))?))?;
-        self.known.insert(key, found);
-        Some(found)
+        found.or_else(|| self.at(lock, is_release.then(|| self.site(sample))?))
     }
 }

@@ -74,7 +74,7 @@ pub fn write(page: &mut Page, subject: &Subject) {
     } else {
         write_heading(page, subject, &time_lost(subject, total));
         open_waits::write(page, subject, TOP);
-        let rows = locks::rows(&subject.selection);
+        let rows = locks::rows_without_sites(&subject.selection);
         write_locks(page, subject, &rows);
         write_sites(page, subject, &rows, &sites);
     }

@@ -1,0 +1,209 @@
+//! The costs of lockprof besides its time in a run: distortion, start-up, memory, and reading a profile.
+
+mod measure;
+#[path = "../tests/support/mod.rs"]
+mod support;
+
+use std::process::{Command, Stdio};
+use std::time::Instant;
+
+use lockprof_profile::file::{self, Context, Frame, Function, Metric, Profile, Sample};
+use measure::{PERF, RECORD, Spread, command, is_chosen, seconds, turns, verdict};
+use support::{Bench, LOCKPROF, Truth, run};
+
+const MB: f64 = 1e6;
+
+fn output(bench: &Bench, prefix: &[&str], line: &str) -> Truth {
+    Truth(run(&mut command(bench, prefix, line)).ok())
+}
+
+fn size(bench: &Bench, name: &str) -> f64 {
+    bench.path(name).metadata().unwrap().len() as f64
+}
+
+fn distortion(bench: &Bench) {
+    bench.build("contend.c", "contend", &[]);
+    for case in ["mutex 2 15 burn", "mutex 8 15 burn", "mutex 4 500 sleep", "spin 2 15 burn"] {
+        let wait = |prefix| {
+            let truth = output(bench, prefix, &format!("./contend {case} 1000"));
+            truth.total("wait") as f64 / truth.total("holds") as f64
+        };
+        let turn = |_| {
+            let (before, recorded, after) = (wait(&[]), wait(&RECORD), wait(&[]));
+            recorded / before.midpoint(after)
+        };
+        let moved = Spread::of((0..turns(7)).map(turn));
+        let verdict = verdict((moved.median - 1.0).abs() < 0.1);
+        println!("contend {case:<18} waits {} as long; within 10%: {verdict}", moved.ratio());
+    }
+}
+
+fn start(bench: &Bench) {
+    let times = (0..101).map(|_| 1e3 * seconds(&mut command(bench, &RECORD, "true")));
+    let ms = Spread::of(times).median;
+    println!("record -- true: {ms:.1} ms; under 30: {}", verdict(ms < 30.0));
+
+    bench.build("bench/threads.c", "threads", &[]);
+    let each = |prefix| output(bench, prefix, "./threads brief 5000").total("start") as f64 / 1e3;
+    let pairs: Vec<_> = (0..turns(9)).map(|_| (each(&[]), each(&RECORD))).collect();
+    let plain = Spread::of(pairs.iter().map(|pair| pair.0)).median;
+    let more = Spread::of(pairs.iter().map(|pair| pair.1 - pair.0)).median;
+    println!(
+        "starting and joining a thread: {more:.0} µs more than {plain:.0}; under 100: {}",
+        verdict(more < 100.0)
+    );
+}
+
+fn memory(bench: &Bench) {
+    for name in ["threads", "many_locks", "loop"] {
+        bench.build(&format!("bench/{name}.c"), name, &[]);
+    }
+    let added = |line: &str| {
+        let [plain, recorded] = [&[][..], &RECORD].map(|prefix| output(bench, prefix, line));
+        recorded.total("resident") as f64 - plain.total("resident") as f64
+    };
+    let [one, many] = [1, 201].map(|threads| added(&format!("./threads live {threads}")));
+    let each = (many - one) / 200.0;
+    let is_met = verdict(one < 16.0 * MB && each < 256e3);
+    println!(
+        "resident: {:.1} MB more, and {:.0} KB a thread; under 16 and 256: {is_met}",
+        one / MB,
+        each / 1e3
+    );
+
+    for line in ["./many_locks 6500000# 340000 30", "./loop mutex 4 1000000# 60 30 60"] {
+        let [short, long] =
+            ["", "0"].map(|tens| (added(&line.replace('#', tens)), size(bench, "lockprof.data")));
+        let is_met = verdict(long.0 < short.0 + MB && long.0 < 16.0 * MB && long.1 < 2.0 * short.1);
+        println!(
+            "{}, and ten times as long: {:.1} and {:.1} MB more, files of {:.1} and {:.1} KB; flat: {is_met}",
+            line.replace('#', ""),
+            short.0 / MB,
+            long.0 / MB,
+            short.1 / 1e3,
+            long.1 / 1e3
+        );
+    }
+}
+
+/// Each tool's time from the program's end to that of its report. `date` marks the former.
+fn finish(bench: &Bench) {
+    let program =
+        "db_bench --db=db --benchmarks=fillrandom,readrandom --threads=4 --seed=1 --num=200000";
+    let script = format!("{program} > /dev/null && exec date +%s%N");
+    let after_end = |prefix: &[&str]| {
+        let ended: u128 =
+            run(command(bench, prefix, "sh -c").arg(&script)).ok().trim().parse().unwrap();
+        (std::time::UNIX_EPOCH.elapsed().unwrap().as_nanos() - ended) as f64 / 1e9
+    };
+    let turn = |_| {
+        let ours =
+            after_end(&RECORD) + seconds(&mut command(bench, &[LOCKPROF], "report --top-down"));
+        after_end(&PERF);
+        let theirs = seconds(&mut command(bench, &[], "perf report --stdio --input=perf.data"));
+        [ours, theirs, size(bench, "lockprof.data"), size(bench, "perf.data")]
+    };
+    let all: Vec<_> = (0..turns(3)).map(turn).collect();
+    let [ours, theirs, small, large] =
+        std::array::from_fn(|index| Spread::of(all.iter().map(|one| one[index])).median);
+    println!(
+        "finishing and reporting db_bench: {ours:.3} s, and perf report {theirs:.3} s: {:.1}x; 5x: {}",
+        theirs / ours,
+        verdict(theirs >= 5.0 * ours)
+    );
+    println!(
+        "its file: {:.0} KB, and perf's {:.0} KB: {:.0}x; 50x: {}",
+        small / 1e3,
+        large / 1e3,
+        large / small,
+        verdict(large >= 50.0 * small)
+    );
+}
+
+/// `contexts` in a tree about 20 deep over a twentieth as many frames, each with work, a wait and blame.
+fn large_profile(bench: &Bench, contexts: u32) {
+    bench.build("five_waiters.c", "app", &[]);
+    bench.record(&["./app"]);
+    let path = bench.path("lockprof.data");
+    let mut profile: Profile = file::read(std::fs::File::open(&path).unwrap()).unwrap();
+    let random = |seed: u32, bound: u32| {
+        ((u64::from(seed).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) % u64::from(bound)) as u32
+    };
+    let (first_frame, first) = (profile.frames.len() as u32, profile.contexts.len() as u32);
+    let frames = contexts / 20;
+    for index in 0..frames {
+        if index % 5 == 0 {
+            let name =
+                format!("storage::engine::Table<Key{index}, std::allocator<char> >::step_{index}");
+            profile.functions.push(Function { name, module: Some(0), ..Function::default() });
+        }
+        let function = profile.functions.len() as u32 - 1;
+        profile.frames.push(Frame { function, file: Some(0), line: index + 1, ..Frame::default() });
+    }
+    for index in 0..contexts {
+        let parent = index.checked_sub(1).map(|before| first + before / 2);
+        profile.contexts.push(Context { parent, frame: first_frame + random(index, frames) });
+        let (context, thread, value) =
+            (first + index, Some(0), 1 + u64::from(random(!index, 100_000)));
+        for (metric, lock) in
+            [(Metric::Work, None), (Metric::Wait, Some(0)), (Metric::Blame, Some(0))]
+        {
+            profile.samples.push(Sample {
+                metric: metric as i32,
+                context,
+                thread,
+                lock,
+                value,
+                acquired: None,
+            });
+        }
+    }
+    file::write(&profile, &mut std::fs::File::create(path).unwrap()).unwrap();
+}
+
+/// Its wall time, and its peak resident size as GNU time has it.
+fn cost(bench: &Bench, arguments: &str) -> (f64, f64) {
+    let mut timed: Command = command(bench, &["/usr/bin/time", "--format=%M", LOCKPROF], arguments);
+    let start = Instant::now();
+    let ran = run(timed.stdout(Stdio::null()));
+    assert_eq!(ran.status, Some(0), "{ran:?}");
+    (
+        start.elapsed().as_secs_f64(),
+        1024.0 * ran.stderr.lines().last().unwrap().parse::<f64>().unwrap(),
+    )
+}
+
+fn large(bench: &Bench) {
+    let views = ["", "--top-down", "--bottom-up", "--flat", "--locks", "--threads", "--candidates"];
+    let [tenth, whole] = [100_000, 1_000_000].map(|contexts| {
+        large_profile(bench, contexts);
+        views.map(|view| {
+            let costs: Vec<_> =
+                (0..turns(3)).map(|_| cost(bench, &format!("report {view}"))).collect();
+            (Spread::of(costs.iter().map(|cost| cost.0)).median, costs[0].1 / MB)
+        })
+    });
+    println!("{:<20}{:>20}{:>22}  2 s and 500 MB", "", "100,000 contexts", "1 million contexts");
+    for ((view, tenth), whole) in views.into_iter().zip(tenth).zip(whole) {
+        let is_met = verdict(whole.0 <= 2.0 && whole.1 <= 500.0);
+        println!(
+            "report {view:<13}{:>10.2} s{:>5.0} MB{:>12.2} s{:>5.0} MB  {is_met}",
+            tenth.0, tenth.1, whole.0, whole.1
+        );
+    }
+}
+
+fn main() {
+    for (name, part) in [
+        ("distortion", distortion as fn(&Bench)),
+        ("start", start),
+        ("memory", memory),
+        ("finish", finish),
+        ("large", large),
+    ] {
+        if is_chosen(&format!("footprint {name}")) {
+            println!();
+            part(&Bench::new());
+        }
+    }
+}

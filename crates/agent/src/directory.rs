@@ -6,8 +6,8 @@
 //!
 //! Orderings are `Relaxed`: an id is only copied into other records, never followed.
 
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU8, AtomicU64};
 
 use lockprof_profile::live::{self, Id, Lock};
 
@@ -23,23 +23,35 @@ const _: () = assert!(ADDRESS_BITS + KIND_BITS - SET_BITS <= TAG.count_ones());
 
 pub static DIRECTORY: Pages<Directory> = Pages(Directory::new());
 
-pub struct Directory([[AtomicU64; WAYS]; 1 << SET_BITS]);
+#[repr(C)]
+pub struct Directory {
+    sets: [[AtomicU64; WAYS]; 1 << SET_BITS],
+    /// How many entries each set has. Creating or destroying a lock mostly reads no more than this,
+    /// which fits a processor's nearest cache.
+    sizes: [AtomicU8; 1 << SET_BITS],
+}
 
 fn id_in(entry: u64) -> Option<Id<Lock>> {
     Id::from_bits(entry & (CONTENDED - 1))
 }
 
+#[inline(always)]
+fn set_of(lock: LockAddress) -> usize {
+    (lock.bits() ^ (lock.bits() >> SET_BITS).wrapping_mul(0x9e37_79b9)) as usize % (1 << SET_BITS)
+}
+
 impl Directory {
     const fn new() -> Self {
-        Self([const { [const { AtomicU64::new(0) }; WAYS] }; _])
+        Self {
+            sets: [const { [const { AtomicU64::new(0) }; WAYS] }; _],
+            sizes: [const { AtomicU8::new(0) }; _],
+        }
     }
 
     /// The set for `lock` and its tag, which between them determine the address.
     #[inline]
     fn place(&self, lock: LockAddress) -> (&[AtomicU64; WAYS], u64) {
-        let high = lock.bits() >> SET_BITS;
-        let set = (lock.bits() ^ high.wrapping_mul(0x9e37_79b9)) as usize % self.0.len();
-        (&self.0[set], high << (ID_BITS + 1))
+        (&self.sets[set_of(lock)], lock.bits() >> SET_BITS << (ID_BITS + 1))
     }
 
     #[inline]
@@ -65,6 +77,7 @@ impl Directory {
             let victim = ways.min_by_key(|&way| (entries[way] != 0, entries[way] & CONTENDED));
             let way = victim.unwrap_or(0);
             if set[way].compare_exchange(entries[way], tag | id.bits(), Relaxed, Relaxed).is_ok() {
+                self.sizes[set_of(lock)].fetch_add((entries[way] == 0).into(), Relaxed);
                 return id;
             }
         }
@@ -77,11 +90,16 @@ impl Directory {
         }
     }
 
+    /// False means that `lock` is not here.
+    #[inline(always)]
+    pub fn may_have(&self, lock: LockAddress) -> bool {
+        self.sizes[set_of(lock)].load(Relaxed) != 0
+    }
+
     /// The next lock at this address is a different one.
-    #[inline]
     pub fn forget(&self, lock: LockAddress) {
         for (way, _) in self.entries(lock) {
-            way.store(0, Relaxed);
+            self.sizes[set_of(lock)].fetch_sub((way.swap(0, Relaxed) != 0).into(), Relaxed);
         }
     }
 }
@@ -102,4 +120,11 @@ fn a_flood_of_sampled_locks_neither_evicts_nor_impersonates_a_contended_one() {
     assert!(DIRECTORY.insert(address(0), id(9)) == id(1));
     DIRECTORY.forget(address(0));
     assert!(DIRECTORY.find(address(0)).is_none());
+    assert!(
+        (0..300_000)
+            .map(address)
+            .all(|one| DIRECTORY.may_have(one) || DIRECTORY.find(one).is_none())
+    );
+    (0..300_000).for_each(|index| DIRECTORY.forget(address(index)));
+    assert!(!(0..300_000).any(|index| DIRECTORY.may_have(address(index))));
 }

@@ -124,8 +124,15 @@ pub fn unlock(lock: impl Lock, caller: Caller) -> c_int {
 }
 
 /// The lock at `address` is being created or destroyed.
-#[inline]
+#[inline(always)]
 pub fn forget(address: LockAddress) {
+    if DIRECTORY.0.may_have(address) || Local::holds().is_some_and(|holds| !holds.is_empty()) {
+        forget_slowly(address);
+    }
+}
+
+#[inline(never)]
+fn forget_slowly(address: LockAddress) {
     DIRECTORY.0.forget(address);
     if let Some(holds) = Local::holds() {
         holds.forget(address);

@@ -158,7 +158,7 @@ impl Table {
             }
         }
         let table = slot.as_mut()?;
-        table.walker.stack = stack;
+        table.walker.move_to(stack);
         table.roomy_calls.clear();
         table.relay.unlink();
         let thread = table.thread;
@@ -177,7 +177,7 @@ impl Table {
     }
 
     pub fn stack(&self) -> Stack {
-        self.walker.stack
+        self.walker.stack()
     }
 
     /// Reads the thread's clock and name, so that they are recent however the process ends.
@@ -223,12 +223,15 @@ impl Table {
 
     /// Unwinds the stack into a chain of nodes, and returns its leaf.
     fn context(&mut self, origin: Origin) -> Option<Id<Node>> {
+        if let Some(leaf) = self.walker.recall(origin, &mut self.log) {
+            return Some(leaf);
+        }
         let frames = self.walker.walk(origin, &mut self.log);
         let mut parent = None;
         for &frame in frames.iter().rev() {
             parent = Some(node(&mut self.nodes, &mut self.log, parent, frame)?);
         }
-        parent
+        parent.inspect(|&leaf| self.walker.remember(leaf))
     }
 
     /// A parentless node for one return address.

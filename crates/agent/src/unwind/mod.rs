@@ -3,6 +3,7 @@
 mod elf;
 mod exports;
 mod maps;
+mod memo;
 mod modules;
 mod stack;
 
@@ -16,6 +17,7 @@ pub use stack::Stack;
 use crate::arch::{self, Registers};
 use crate::local::Local;
 use crate::{linked, signal};
+use memo::Memo;
 use modules::Module;
 
 /// A deeper stack keeps its innermost frames.
@@ -79,7 +81,8 @@ pub enum Origin {
 }
 
 pub struct Walker {
-    pub stack: Stack,
+    stack: Stack,
+    memo: Memo,
     /// Whether the last walk stayed on the thread's own stack, all the way to its root.
     pub was_on_own_stack: bool,
     /// Whether it began in a hook, which may have been half-way through changing the holds.
@@ -94,6 +97,7 @@ impl Walker {
     pub fn new() -> Self {
         Self {
             stack: Stack::UNKNOWN,
+            memo: Memo::new(),
             was_on_own_stack: false,
             was_in_hook: false,
             cache: arch::UnwindCache::new_in(),
@@ -102,10 +106,44 @@ impl Walker {
         }
     }
 
+    pub fn stack(&self) -> Stack {
+        self.stack
+    }
+
+    /// The walker now serves the thread that has this stack.
+    pub fn move_to(&mut self, stack: Stack) {
+        self.stack = stack;
+        self.memo.clear();
+    }
+
+    /// What was [remembered](Self::remember) of a walk from `origin`, if the stack is the same.
+    pub fn recall(&mut self, origin: Origin, log: &mut Log) -> Option<Id<live::Node>> {
+        let Origin::Call(at) = origin else { return None };
+        // SAFETY: a walk is remembered only if it stayed on `self.stack`, which is this thread's.
+        let leaf = unsafe { self.memo.recall(at, log) }?;
+        (self.was_on_own_stack, self.was_in_hook) = (true, false);
+        Some(leaf)
+    }
+
+    /// `leaf` stands for the frames of the last walk.
+    pub fn remember(&mut self, leaf: Id<live::Node>) {
+        if self.was_on_own_stack {
+            self.memo.finish(leaf);
+        }
+    }
+
     /// The calling thread's frames, innermost first. It needs about 12 KiB of stack.
     pub fn walk(&mut self, origin: Origin, log: &mut Log) -> &[Frame] {
+        match origin {
+            Origin::Call(at) if self.stack.contains(at.sp()) => self.memo.begin(at),
+            _ => self.memo.give_up(),
+        }
+        let is_plain = self.follow::<false>(origin, log).is_some();
+        if !is_plain {
+            self.memo.give_up();
+        }
         // Realigned frames are told by their looks, so only a walk that has failed allows for them.
-        let is_whole = self.follow::<false>(origin, log).is_some()
+        let is_whole = is_plain
             || self.frames.len() < MAX_FRAMES / 2 && self.follow::<true>(origin, log).is_some();
         if !is_whole {
             // What lies beyond the last known module is likely to be a misread frame pointer.
@@ -125,7 +163,7 @@ impl Walker {
             Origin::Interrupted(at) => (at, FrameAddress::from_instruction_pointer(at.ip())),
         };
         let mut reader = self.stack.reader(registers.sp());
-        let mut module: Option<&Module> = None;
+        let mut module: Option<&'static Module> = None;
         // The frames so far that belong to signal handlers.
         let (mut in_handlers, mut was_signalled) = (0, false);
         // Time in a hook, and in what it calls, belongs to the line that called the hook. A hook
@@ -141,7 +179,10 @@ impl Walker {
                 continue;
             }
             let code = address.address_for_lookup();
-            module = module.filter(|last| last.contains(code)).or_else(|| modules::find(code, log));
+            if !module.is_some_and(|last| last.contains(code)) {
+                module = modules::find(code, log);
+                self.memo.enter(code, module);
+            }
             if module.is_some_and(|module| module.is_agent) || linked::code().contains(&code) {
                 is_in_hook = true;
                 self.was_in_hook |= self.frames.is_empty();
@@ -156,12 +197,19 @@ impl Walker {
             }
 
             let unwinder = module.map_or(&self.fallback, |module| &module.unwinder);
-            let mut read = |at| reader.read(at).ok_or(());
+            // A step that reads more than the first two is not one to remember.
+            let (mut reads, mut count) = ([(0, 0); 3], 0);
+            let mut read = |at| {
+                let value = reader.read(at).ok_or(())?;
+                (reads[count.min(2)], count) = ((at, value), count + 1);
+                Ok(value)
+            };
             let before = registers;
             self.was_on_own_stack = !was_signalled && self.stack.is_root(before.sp());
             match unwinder.unwind_frame(address, &mut registers, &mut self.cache, &mut read) {
                 Ok(Some(caller)) => {
                     address = FrameAddress::from_return_address(caller)?;
+                    self.memo.step(before, registers, &reads[..count.min(3)]);
                     if REALIGNED {
                         arch::undo_realignment(before, &mut registers, |at| reader.read(at));
                     }

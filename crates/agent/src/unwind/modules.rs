@@ -90,6 +90,11 @@ impl Module {
         self.extent.contains(&address)
     }
 
+    /// Whether it is the executable, which cannot be unloaded.
+    pub fn is_program(&self) -> bool {
+        self.name.is_empty()
+    }
+
     fn is(&self, found: &Found) -> bool {
         let (id, original) = &self.build_id;
         // SAFETY: it is in the first page of the module just found, which holds its headers.

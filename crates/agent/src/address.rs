@@ -39,6 +39,10 @@ impl LockAddress {
         matches!(self.kind(), Condition | Barrier | Semaphore | OmpBarrier)
     }
 
+    pub fn may_be_plain(self) -> bool {
+        matches!(self.kind(), LockKind::Mutex | LockKind::Spin)
+    }
+
     /// A number below `1 << bits`.
     #[inline(always)]
     pub fn hash(self, bits: u32) -> usize {

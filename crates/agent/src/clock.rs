@@ -2,18 +2,21 @@
 //! lie, count its calls or take a lock.
 
 use std::ffi::c_int;
-use std::sync::atomic::{AtomicPtr, Ordering};
+use std::sync::atomic::{AtomicPtr, AtomicU64, Ordering};
 
 use libc::{clockid_t, timespec};
 
-use crate::arch::VDSO_CLOCK;
-use crate::sys::syscall;
+use crate::arch::{self, VDSO_CLOCK};
+use crate::sys::{self, syscall};
 use crate::unwind::Image;
 
 type Read = unsafe extern "C" fn(clockid_t, *mut timespec) -> c_int;
 
 /// Relaxed: either function will do.
 static READ: AtomicPtr<()> = AtomicPtr::new(by_system_call as Read as *mut ());
+
+/// The cycle counter and the clock at one moment. Relaxed: they are set before any thread attaches.
+static ORIGIN: [AtomicU64; 2] = [const { AtomicU64::new(0) }; 2];
 
 unsafe extern "C" fn by_system_call(clock: clockid_t, time: *mut timespec) -> c_int {
     // SAFETY: the caller vouches for `time`.
@@ -31,6 +34,16 @@ pub fn prepare() {
     if let Some(address) = image.and_then(|image| image.export(VDSO_CLOCK)) {
         READ.store(address as *mut (), Ordering::Relaxed);
     }
+    ORIGIN[0].store(arch::cycles(), Ordering::Relaxed);
+    ORIGIN[1].store(sys::now(), Ordering::Relaxed);
+}
+
+/// By the rate of the cycle counter from the process's start until `now`.
+pub fn nanoseconds_in(cycles: u64, now: u64) -> u64 {
+    let [first_cycle, first_time] = ORIGIN.each_ref().map(|word| word.load(Ordering::Relaxed));
+    let all_cycles = arch::cycles().saturating_sub(first_cycle).max(cycles).max(1);
+    (u128::from(cycles) * u128::from(now.saturating_sub(first_time)) / u128::from(all_cycles))
+        as u64
 }
 
 #[inline]

@@ -8,6 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use crate::address::LockAddress;
+use crate::arch;
 use crate::ledger::Level;
 use crate::table::Stopwatch;
 
@@ -47,7 +48,18 @@ impl Holds {
     /// The depth grows first, so that a signal handler's locks go above this entry.
     #[inline(always)]
     pub fn try_push(&self, lock: LockAddress, return_address: u64) -> bool {
-        let depth = self.depth.load(Relaxed);
+        // With a constant, the stores need not wait for the load.
+        match self.depth.load(Relaxed) {
+            0 => self.push_at(0, lock, return_address),
+            depth => {
+                arch::rarely();
+                self.push_at(depth, lock, return_address)
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn push_at(&self, depth: usize, lock: LockAddress, return_address: u64) -> bool {
         let Some((address, taken_at)) = self.entries.get(depth) else { return false };
         self.depth.store(depth + 1, Relaxed);
         address.store(lock.bits(), Relaxed);
@@ -77,7 +89,17 @@ impl Holds {
     /// Ends the hold of `lock` if it is the innermost and has no note.
     #[inline(always)]
     pub fn pop(&self, lock: LockAddress) -> bool {
-        let top = self.depth.load(Relaxed).wrapping_sub(1);
+        match self.depth.load(Relaxed) {
+            1 => self.pop_at(0, lock),
+            depth => {
+                arch::rarely();
+                self.pop_at(depth.wrapping_sub(1), lock)
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn pop_at(&self, top: usize, lock: LockAddress) -> bool {
         let is_top = self.entries.get(top).is_some_and(|top| top.0.load(Relaxed) == lock.bits());
         if is_top {
             self.depth.store(top, Relaxed);

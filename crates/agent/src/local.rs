@@ -33,6 +33,9 @@ pub enum Activity {
 pub struct Local {
     /// Acquisitions left until the next sampled one.
     pub countdown: Cell<i32>,
+    /// How many of its recent waits were [brief](crate::brief).
+    pub briskness: Cell<u8>,
+    pub glances: crate::glance::Glances,
     pub phase: Cell<Phase>,
     pub activity: Cell<Activity>,
     /// Whether the thread's table is borrowed; see [`crate::thread::record`].

@@ -35,6 +35,11 @@ pub trait Lock: Copy {
         false
     }
 
+    /// One round of a plain lock's wait, less the sleep: takes it, or lets a moment pass.
+    fn try_or_pause(self) -> bool {
+        false
+    }
+
     fn release_plain(self) -> c_int {
         self.unlock()
     }

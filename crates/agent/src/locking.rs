@@ -8,15 +8,15 @@ use std::ffi::c_int;
 use lockprof_profile::live::Header;
 
 use crate::address::LockAddress;
-use crate::arch::Caller;
+use crate::arch::{self, Caller};
 use crate::directory::DIRECTORY;
 use crate::holds::Holds;
 use crate::ledger::{Ending, LEDGER, Settled};
 use crate::local::{Activity, Local};
 use crate::lock::Lock;
-use crate::seat::Seat;
-use crate::table::{Debt, Table, WaitEnd};
-use crate::{delays, process, sys, thread};
+use crate::releasing::release;
+use crate::table::{Table, WaitEnd};
+use crate::{brief, delays, glance, process, sys, thread};
 
 /// How long a thread that cannot record waits before it tries again, in acquisitions.
 const RETRY_GAP: i32 = 64;
@@ -49,7 +49,10 @@ pub fn lock(lock: impl Lock, caller: Caller, block: impl FnOnce() -> c_int) -> c
                 && holds.try_push(lock.address(), caller.return_address());
             if is_done { 0 } else { after_taking(lock, caller) }
         }
-        _ => lock_by_calls(lock, caller, block),
+        _ => {
+            arch::rarely();
+            lock_by_calls(lock, caller, block)
+        }
     }
 }
 
@@ -88,6 +91,7 @@ fn after_probe(
     block: impl FnOnce() -> c_int,
 ) -> Outcome {
     match probed {
+        Some(libc::EBUSY) if brief::is_likely(lock) => wait_briskly(lock, caller, block),
         Some(libc::EBUSY) if !lock.refuses_to_wait() && begin_wait(lock, caller) => {
             after_wait(lock, caller, block())
         }
@@ -95,6 +99,15 @@ fn after_probe(
         None => without_wait(lock, caller, block()),
         Some(status) => without_wait(lock, caller, status),
     }
+}
+
+fn wait_briskly(lock: impl Lock, caller: Caller, block: impl FnOnce() -> c_int) -> Outcome {
+    if brief::wait(lock, caller) {
+        return Outcome { waited: true, ..without_wait(lock, caller, 0) };
+    }
+    begin_wait(lock, caller);
+    let (took, _) = brief::keep_trying(lock, sys::now());
+    after_wait(lock, caller, if took { 0 } else { block() })
 }
 
 /// A thread for which the tables had no room can still add its wait to the total that was dropped.
@@ -115,10 +128,24 @@ pub fn try_lock(lock: impl Lock, caller: Caller) -> c_int {
 
 #[inline(always)]
 pub fn unlock(lock: impl Lock, caller: Caller) -> c_int {
-    let is_quiet = |holds: &Holds| !LEDGER.0.may_hold(lock.address()) && holds.pop(lock.address());
-    match Local::get().plain_holds.get().filter(|_| lock.is_plain()) {
-        Some(holds) if is_quiet(holds) => lock.release_plain(),
-        None if Local::holds().is_some_and(is_quiet) => lock.unlock(),
+    match Local::get().plain_holds.get() {
+        Some(holds) if lock.is_plain() && end_quietly(lock, holds) => lock.release_plain(),
+        _ => {
+            arch::rarely();
+            unlock_by_calls(lock, caller)
+        }
+    }
+}
+
+#[inline(always)]
+fn end_quietly(lock: impl Lock, holds: &Holds) -> bool {
+    !LEDGER.0.may_hold(lock.address()) && holds.pop(lock.address())
+}
+
+#[inline(never)]
+fn unlock_by_calls(lock: impl Lock, caller: Caller) -> c_int {
+    match Local::holds() {
+        Some(holds) if end_quietly(lock, holds) => lock.unlock(),
         _ => release(lock, caller, move || lock.unlock()),
     }
 }
@@ -238,11 +265,11 @@ pub fn handoff(settled: Settled, is_shared: bool) -> u64 {
 #[cold]
 #[inline(never)]
 fn settle_acquisition(lock: impl Lock, caller: Caller) -> bool {
+    let is_polling = Local::get().activity.get() == Activity::Spinning;
     // The inner acquisition of a recursive lock changes no hands.
-    if lock.outlasts_unlock() {
+    if lock.outlasts_unlock() || !is_polling && lock.is_plain() && glance::begin(lock.address()) {
         return false;
     }
-    let is_polling = Local::get().activity.get() == Activity::Spinning;
     if is_polling && thread::record(|table| end_wait(table, lock, caller, true)).flatten().is_some()
     {
         return true;
@@ -253,37 +280,4 @@ fn settle_acquisition(lock: impl Lock, caller: Caller) -> bool {
         thread::record(|table| table.charge_handoff(lock.address(), ns, settled.at));
     }
     false
-}
-
-/// Settles with the waiters for `lock`, calls `unlock`, and only then unwinds.
-#[cold]
-#[inline(never)]
-pub fn release<T>(lock: impl Lock, caller: Caller, unlock: impl FnOnce() -> T) -> T {
-    let address = lock.address();
-    let changes_hands = !lock.outlasts_unlock();
-    let hold = Local::holds().and_then(|holds| {
-        holds.remove(address).or_else(|| {
-            // A lock can be passed from thread to thread.
-            let _ = changes_hands
-                && lock.has_one_holder()
-                && Seat::all().any(|seat| seat.holds.disown(address));
-            None
-        })
-    });
-    let hold = hold.unwrap_or_default();
-    let lap = hold.note.stopwatch.map(|stopwatch| stopwatch.stop());
-    // The lock may be destroyed the moment it is free, so it is identified now.
-    let awaited = (changes_hands && LEDGER.0.may_hold(address)).then(|| lock.settle_release(&hold));
-    let debt = awaited.and_then(|settled| Debt::of(settled, address, hold.taken_at));
-    let result = unlock();
-    delays::point();
-    if lap.is_some() || debt.is_some() {
-        thread::record(|table| {
-            if let Some(lap) = lap {
-                table.charge_hold(lap, lock.site(caller), hold.taken_at);
-            }
-            debt.map(|debt| table.charge_blame(lock.site(caller), debt))
-        });
-    }
-    result
 }

@@ -56,6 +56,11 @@ impl Pacer {
         })
     }
 
+    /// Whether events are coming too fast for each to be unwound.
+    pub fn is_busy(&self) -> bool {
+        self.level > 0
+    }
+
     fn relax(&mut self, now: u64) {
         let elapsed = now.saturating_sub(self.window_start);
         if elapsed >= WINDOW_NS {

@@ -14,6 +14,7 @@ use crate::{real, unwind};
 const NEVER_ELIDED: u32 = 512;
 /// A mutex's word is 0 when free, 1 when held, and 2 if threads may be asleep on it.
 const HELD: u32 = 1;
+const AWAITED: u32 = 2;
 
 /// Relaxed: it is set before any thread attaches.
 static IS_SAFE: AtomicBool = AtomicBool::new(false);
@@ -44,13 +45,34 @@ impl MutexFields {
     #[inline(always)]
     pub fn take(&self, tid: u32) -> bool {
         if __libc_single_threaded.load(Relaxed) != 0 && self.word.load(Relaxed) == 0 {
+            crate::arch::rarely();
             self.word.store(HELD, Relaxed);
         } else if self.word.compare_exchange(0, HELD, Acquire, Relaxed).is_err() {
             return false;
         }
+        self.sign(tid);
+        true
+    }
+
+    #[inline(always)]
+    fn sign(&self, tid: u32) {
         self.owner.store(tid, Relaxed);
         self.users.store(self.users.load(Relaxed).wrapping_add(1), Relaxed);
-        true
+    }
+
+    /// A round of glibc's own wait, in which the kernel is asked to sleep on a value that the word
+    /// never has. Both sides so make the same system calls as they would have, and are no faster
+    /// for being recorded.
+    #[inline(always)]
+    pub fn take_or_pause(&self, tid: u32) -> bool {
+        if self.word.swap(AWAITED, Acquire) == 0 {
+            self.sign(tid);
+            return true;
+        }
+        let wait = libc::FUTEX_WAIT | libc::FUTEX_PRIVATE_FLAG;
+        // SAFETY: the word is valid, and the time-out is null.
+        let _ = unsafe { syscall!(SYS_futex, self.word.as_ptr(), wait, u32::MAX, 0) };
+        false
     }
 
     /// Releases a plain mutex.
@@ -64,6 +86,7 @@ impl MutexFields {
         owner.store(0, Relaxed);
         users.store(users.load(Relaxed).wrapping_sub(1), Relaxed);
         if __libc_single_threaded.load(Relaxed) != 0 {
+            crate::arch::rarely();
             word.store(0, Relaxed);
         } else if word.swap(0, Release) > HELD {
             return wake(mutex);
@@ -88,6 +111,15 @@ fn wake(mutex: *const MutexFields) -> i32 {
 #[inline(always)]
 pub fn take_spin_lock(lock: &AtomicI32) -> bool {
     lock.compare_exchange(SPIN_FREE, 0, Acquire, Relaxed).is_ok()
+}
+
+#[inline(always)]
+pub fn take_spin_lock_or_pause(lock: &AtomicI32) -> bool {
+    let took = lock.load(Relaxed) == SPIN_FREE && take_spin_lock(lock);
+    if !took {
+        std::hint::spin_loop();
+    }
+    took
 }
 
 #[inline(always)]

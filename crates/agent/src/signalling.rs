@@ -18,7 +18,7 @@ use crate::lock::Lock;
 use crate::locking::{self, Outcome};
 use crate::sleepers::{self, Signal, State, Woken};
 use crate::table::{Debt, Site, Table, WaitEnd};
-use crate::{delays, risks, sys, thread};
+use crate::{delays, releasing, risks, sys, thread};
 
 /// A sleeper takes about this long to wake, so a shorter hold has not kept it from its mutex.
 const WAKING_NS: u64 = 20_000;
@@ -93,7 +93,7 @@ pub fn wait_on_condition(
         begin(table, site, Some(mutex.address()))?;
         table.expect_retake(mutex.site(caller))
     });
-    locking::release(mutex, caller, || ());
+    releasing::release(mutex, caller, || ());
     locking::counted(mutex, caller, move || {
         let status = sleep();
         let for_mutex = thread::record(|table| {

@@ -1,5 +1,5 @@
 //! What approximate locks cost and gain: the kernel that skips nothing, skip rates, and the ranking
-//! beside what `tune` measures. Words on the command line choose the parts that contain them.
+//! beside what `tune` measures.
 
 mod measure;
 #[path = "../tests/support/mod.rs"]

@@ -5,7 +5,7 @@ mod measure;
 mod support;
 
 use std::process::{Command, Stdio};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use lockprof_profile::file::{self, Context, Frame, Function, Metric, Profile, Sample};
 use measure::{PERF, RECORD, Spread, command, is_chosen, seconds, turns, verdict};
@@ -39,9 +39,18 @@ fn distortion(bench: &Bench) {
 }
 
 fn start(bench: &Bench) {
-    let times = (0..101).map(|_| 1e3 * seconds(&mut command(bench, &RECORD, "true")));
-    let ms = Spread::of(times).median;
-    println!("record -- true: {ms:.1} ms; under 30: {}", verdict(ms < 30.0));
+    // After a second with no perf event, the kernel takes a while to open the first.
+    let [warm, cold] = [(101, 0), (11, 1200)].map(|(runs, pause)| {
+        let time = |_| {
+            std::thread::sleep(Duration::from_millis(pause));
+            1e3 * seconds(&mut command(bench, &RECORD, "true"))
+        };
+        Spread::of((0..runs).map(time)).median
+    });
+    println!(
+        "record -- true: {warm:.1} ms, or {cold:.1} after a pause; under 30: {}",
+        verdict(cold < 30.0)
+    );
 
     bench.build("bench/threads.c", "threads", &[]);
     let each = |prefix| output(bench, prefix, "./threads brief 5000").total("start") as f64 / 1e3;
@@ -86,10 +95,11 @@ fn memory(bench: &Bench) {
     }
 }
 
-/// Each tool's time from the program's end to that of its report. `date` marks the former.
+/// lockprof's time from the program's end, which `date` marks, to that of its report. perf is spared
+/// its own finish, and the inlined frames that make it far slower.
 fn finish(bench: &Bench) {
     let program =
-        "db_bench --db=db --benchmarks=fillrandom,readrandom --threads=4 --seed=1 --num=200000";
+        "db_bench --db=db --benchmarks=fillrandom,readrandom --threads=4 --seed=1 --num=100000";
     let script = format!("{program} > /dev/null && exec date +%s%N");
     let after_end = |prefix: &[&str]| {
         let ended: u128 =
@@ -100,7 +110,8 @@ fn finish(bench: &Bench) {
         let ours =
             after_end(&RECORD) + seconds(&mut command(bench, &[LOCKPROF], "report --top-down"));
         after_end(&PERF);
-        let theirs = seconds(&mut command(bench, &[], "perf report --stdio --input=perf.data"));
+        let theirs =
+            seconds(&mut command(bench, &[], "perf report --stdio --no-inline --input=perf.data"));
         [ours, theirs, size(bench, "lockprof.data"), size(bench, "perf.data")]
     };
     let all: Vec<_> = (0..turns(3)).map(turn).collect();

@@ -55,6 +55,30 @@ contention! {
     spin_8_threads_sleeping_holder: "spin 8 2000 sleep 1000",
 }
 
+/// The fixture's clock readings take as long as its shortest sections, and it counts them as waiting.
+#[test]
+fn a_rare_long_hold_keeps_its_blame_among_a_million_brief_ones() {
+    let _alone = alone();
+    let bench = Bench::with("brisk.c");
+    for [kind, threads] in [["mutex", "2"], ["mutex", "4"], ["spin", "2"]] {
+        let truth = bench.record(&["./app", kind, threads]);
+        let (blame, wait) = (bench.blame(), truth.total("wait") as f64);
+        let error =
+            |name| 100.0 * (blame.under(name) as f64 - truth.of("blame", name) as f64) / wait;
+        let ([rare, small, tiny], total) =
+            (["rare", "small", "tiny"].map(error), blame.total() as f64 / wait);
+        println!(
+            "brisk {kind} {threads}: points {rare:+.1}, {small:+.1}, {tiny:+.1}; total {total:.2}"
+        );
+        assert_near(blame.under("rare"), truth.of("blame", "rare"), 10.0, &blame);
+        assert!(
+            small.abs() <= 15.0 && tiny.abs() <= 20.0 && (0.5..1.05).contains(&total),
+            "{blame:?}"
+        );
+        assert!(blame.under("[unattributed]") <= blame.total() / 100, "{blame:?}");
+    }
+}
+
 #[test]
 fn one_hold_of_100_ms_with_five_waiters_is_500_ms() {
     let _alone = alone();

@@ -159,3 +159,10 @@ fn stacks_are_whole_beneath_realigned_frames() {
         "{path}"
     );
 }
+
+#[test]
+fn a_remembered_stack_is_not_taken_for_one_that_looks_like_it() {
+    let (bench, truth) = Bench::recorded("look_alikes.c");
+    let waits = bench.folded(&["--metric", "wait", "--waits", "conditions"]);
+    support::assert_near(waits.under("detour"), truth.of("wait", "detour"), 15.0, &waits);
+}

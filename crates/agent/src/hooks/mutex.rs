@@ -91,6 +91,12 @@ impl Lock for Mutex {
     }
 
     #[inline(always)]
+    fn try_or_pause(self) -> bool {
+        // SAFETY: see the type.
+        unsafe { &*self.0.cast::<MutexFields>() }.take_or_pause(Local::get().tid.get())
+    }
+
+    #[inline(always)]
     fn release_plain(self) -> c_int {
         // SAFETY: see the type.
         unsafe { MutexFields::release(self.0.cast()) }

@@ -45,6 +45,12 @@ impl Lock for Spin {
     }
 
     #[inline(always)]
+    fn try_or_pause(self) -> bool {
+        // SAFETY: see the type.
+        plain::take_spin_lock_or_pause(unsafe { AtomicI32::from_ptr(self.0) })
+    }
+
+    #[inline(always)]
     fn release_plain(self) -> c_int {
         // SAFETY: see the type.
         plain::release_spin_lock(unsafe { AtomicI32::from_ptr(self.0) });

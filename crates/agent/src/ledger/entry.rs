@@ -79,11 +79,14 @@ impl Entry {
         }
     }
 
+    /// Negative only if two processors' clocks disagree.
+    pub fn owed(self, now: u64) -> i64 {
+        self.waiters.wrapping_mul(now).wrapping_add(self.offset) as i64
+    }
+
     /// Takes out up to `limit` of what is owed.
     pub fn take(&mut self, now: u64, limit: u64) -> Settled {
-        // Negative only if two processors' clocks disagree.
-        let owed = self.waiters.wrapping_mul(now).wrapping_add(self.offset) as i64;
-        let taken = owed.min(limit.try_into().unwrap_or(i64::MAX));
+        let taken = self.owed(now).min(limit.try_into().unwrap_or(i64::MAX));
         self.offset = self.offset.wrapping_sub(taken as u64);
         let (after_release, waiters) = (self.released, self.waiters);
         Settled { ns: taken.max(0) as u64, at: now, after_release, waiters }

@@ -32,12 +32,12 @@ use model::{AtomicU32, AtomicU128};
 #[cfg(not(test))]
 use {portable_atomic::AtomicU128, std::sync::atomic::AtomicU32};
 
-pub use entry::Settled;
+pub use entry::{Entry, Settled};
 pub use pot::{Level, Pot};
 
 use crate::address::LockAddress;
 use crate::sys::Pages;
-use entry::{Entry, MAX_WAITERS};
+use entry::MAX_WAITERS;
 
 const BUCKET_BITS: u32 = 12;
 pub const SLOTS: usize = 3;
@@ -128,6 +128,13 @@ impl Ledger {
         let slots = self.bucket(queue.lock).slots.iter();
         let entries = slots.map(|slot| Entry::unpack(slot.load(Relaxed))).enumerate();
         entries.filter(move |(_, entry)| entry.key == queue.key())
+    }
+
+    /// The entry of `queue`, if it has waiters and its bucket has no other.
+    #[inline]
+    pub fn sole_entry(&self, queue: Queue) -> Option<Entry> {
+        let is_alone = self.bucket(queue.lock).in_use.load(Relaxed) == 1;
+        Some(self.entries(queue).next()?.1).filter(|entry| is_alone && entry.waiters > 0)
     }
 
     pub fn waiters(&self, queue: Queue) -> u64 {

@@ -31,12 +31,12 @@ impl Site {
 /// Blame that a holder or a signaller has taken on.
 #[derive(Clone, Copy)]
 pub struct Debt {
-    ns: u64,
+    pub(super) ns: u64,
     pub at: u64,
     pub waiters: u64,
-    lock: Option<Id<Lock>>,
+    pub(super) lock: Option<Id<Lock>>,
     /// The return address of the call that took the lock.
-    taken_at: Option<u64>,
+    pub(super) taken_at: Option<u64>,
 }
 
 impl Debt {
@@ -133,6 +133,7 @@ impl Table {
             stopwatch::resume_timing(&account);
             account.awaited_hold.add(debt.ns / debt.waiters.max(1));
         }
+        self.charge_brief_blame(site, debt);
         if site.lock.kind() == LockKind::Futex {
             self.relay_blame(site.lock, debt, sample.zip(weight));
         }

@@ -3,6 +3,7 @@
 //! This file finds or creates records; the modules beneath it decide what goes into them.
 
 mod acquisitions;
+mod brief;
 mod charge;
 mod identity;
 mod risks;
@@ -60,6 +61,8 @@ pub struct Table {
     /// The wait in progress.
     waiting: Option<waits::Wait>,
     waits_begun: u64,
+    /// When the tries began that have just failed, and so the wait that is about to begin.
+    tried_since: Option<u64>,
     /// The last wait to be unwound at each stack pointer and return address.
     waiting_calls: FxHashMap<(u64, u64), charge::Sample>,
     nodes: FxHashMap<(Option<Id<Node>>, Frame), Id<Node>>,
@@ -74,6 +77,8 @@ pub struct Table {
     blame_pacer: Pacer,
     wait_pacer: Pacer,
     retake_pacer: Pacer,
+    brief_pacer: Pacer,
+    brief_blame_pacer: Pacer,
     pub relay: Relay,
     /// The context of the last futex wake to be unwound.
     last_wake: Option<Id<Node>>,
@@ -138,6 +143,7 @@ impl Table {
                     roomy_calls: FxHashSet::default(),
                     waiting: None,
                     waits_begun: 0,
+                    tried_since: None,
                     waiting_calls: FxHashMap::default(),
                     futexes: FxHashMap::default(),
                     nodes: FxHashMap::default(),
@@ -149,6 +155,8 @@ impl Table {
                     blame_pacer: Pacer::default(),
                     wait_pacer: Pacer::default(),
                     retake_pacer: Pacer::default(),
+                    brief_pacer: Pacer::default(),
+                    brief_blame_pacer: Pacer::default(),
                     relay: Relay::new(),
                     last_wake: None,
                     census: Census::default(),

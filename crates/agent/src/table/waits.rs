@@ -13,8 +13,10 @@ use crate::{arch, signalling, sleepers, sys};
 
 /// A wait this long always gets its context, even if that means unwinding once it holds the lock.
 const LONG_WAIT_NS: u64 = 1_000_000;
-/// One in this many unwound waits also has its processor time measured.
-const CPU_STRIDE: u64 = 8;
+/// One in so many unwound waits also has its processor time measured, and fewer as they mount up: that
+/// takes a system call inside the section.
+const CPU_STRIDES: (u64, u64) = (8, 128);
+const WAITS_PER_CPU_STRIDE: u64 = 128;
 const MAX_CALLS: usize = 1024;
 
 #[derive(Clone, Copy)]
@@ -26,8 +28,9 @@ pub struct Wait {
     account: Option<Entry<'static, Account>>,
     /// If it was unwound, with how many short waits it stands for.
     sample: Option<(Sample, u64)>,
-    /// The thread's clock at the start, if this wait's processor time is being measured.
-    cpu: Option<u64>,
+    /// The thread's clock at the start, if this wait's processor time is being measured, and how many
+    /// unwound waits it stands for.
+    cpu: Option<(u64, u64)>,
     /// Time within it that went on work.
     worked: u64,
 }
@@ -60,7 +63,7 @@ fn is_part_of(inner: LockAddress, outer: LockAddress) -> bool {
     }
 }
 
-fn count_wait(account: &Account, ns: u64) {
+pub(super) fn count_wait(account: &Account, ns: u64) {
     account.wait.add(ns);
     account.waits[wait_class(ns)].add(1);
     account.longest_wait.set(account.longest_wait.get().max(ns));
@@ -69,6 +72,7 @@ fn count_wait(account: &Account, ns: u64) {
 impl Table {
     /// Returns `None` if this is part of a wait that is being recorded already.
     pub fn begin_wait(&mut self, site: Site, queue: Queue) -> Option<Ticket> {
+        let tried_since = self.tried_since.take();
         if self.waiting.is_some_and(|outer| is_part_of(site.lock, outer.lock)) {
             return None;
         }
@@ -82,7 +86,7 @@ impl Table {
         self.waits_begun += 1;
 
         // A futex's waker relies on the record that its waiter chose, so that must come first.
-        let join = || LEDGER.0.begin_wait(queue, sys::now);
+        let join = || LEDGER.0.begin_wait(queue, || tried_since.unwrap_or_else(sys::now));
         let early = site.expected.is_none().then(join);
         let now = early.map_or_else(sys::now, |ticket| ticket.since);
         let (context, sample) = self.place_wait(site, now);
@@ -114,11 +118,13 @@ impl Table {
         thread.waiting_since.set(ticket.since);
 
         // A condition wait begins inside a section, and is no part of the default effort.
+        let cpu_stride =
+            (self.waits_begun / WAITS_PER_CPU_STRIDE).clamp(CPU_STRIDES.0, CPU_STRIDES.1);
         let measured = activity(kind) == Activity::Blocking
             && kind != LockKind::Condition
             && sample.is_some_and(|(_, stride)| stride > 0)
-            && self.random.below(CPU_STRIDE) == 0;
-        let cpu = measured.then(|| sys::cpu_time(0)).flatten();
+            && self.random.below(cpu_stride) == 0;
+        let cpu = measured.then(|| sys::cpu_time(0)).flatten().zip(Some(cpu_stride));
         self.waiting = Some(Wait {
             lock: site.lock,
             call: site.caller.call(),
@@ -213,6 +219,9 @@ impl Table {
             self.session.arena.header().dropped_wait.add_shared(if for_lock { ns } else { 0 });
             return;
         };
+        if wait.lock.may_be_plain() {
+            crate::brief::count_wait(ns);
+        }
         count_wait(&account, ns);
         account.handoff.add(end.handoff);
         if end.took {
@@ -229,10 +238,10 @@ impl Table {
         } else if let Some((sample, stride)) = wait.sample {
             sample.weight.add(ns * stride);
         }
-        if let (Some(before), Some((_, stride))) = (wait.cpu, wait.sample) {
+        if let (Some((before, cpu_stride)), Some((_, stride))) = (wait.cpu, wait.sample) {
             let spent = sys::cpu_time(0).unwrap_or(before).saturating_sub(before).min(ns);
             // Shared with the signal handler.
-            self.thread.not_work.add_shared(spent * stride * CPU_STRIDE);
+            self.thread.not_work.add_shared(spent * stride * cpu_stride);
         }
     }
 

@@ -6,18 +6,36 @@ use crate::holds::Holds;
 use crate::local::Local;
 use crate::seat::Seat;
 
+/// Puts a [`Caller`] in the two registers after those of these arguments.
+macro_rules! pass_caller {
+    () => {
+        "mov rdi, rsp; mov rsi, rbp"
+    };
+    ($a:ident) => {
+        "mov rsi, rsp; mov rdx, rbp"
+    };
+    ($a:ident $b:ident) => {
+        "mov rdx, rsp; mov rcx, rbp"
+    };
+    ($a:ident $b:ident $c:ident) => {
+        "mov rcx, rsp; mov r8, rbp"
+    };
+    ($a:ident $b:ident $c:ident $d:ident) => {
+        "mov r8, rsp; mov r9, rbp"
+    };
+}
+
 /// Defines a C function, of up to four arguments, whose body also receives its [`Caller`].
 macro_rules! hook {
     (fn $name:ident($caller:ident $(, $argument:ident: $type:ty)*) $(-> $result:ty)? $body:block) => {
         #[unsafe(naked)]
         #[cfg_attr(preload, unsafe(no_mangle))]
         pub unsafe extern "C" fn $name($($argument: $type),*) $(-> $result)? {
-            extern "C" fn body($caller: $crate::arch::Caller, $($argument: $type),*) $(-> $result)?
+            extern "C" fn body($($argument: $type,)* $caller: $crate::arch::Caller) $(-> $result)?
                 $body
             std::arch::naked_asm!(
                 ".cfi_startproc",
-                "mov r9, rcx", "mov r8, rdx", "mov rcx, rsi", "mov rdx, rdi",
-                "mov rdi, rsp", "mov rsi, rbp",
+                pass_caller!($($argument)*),
                 "jmp {}",
                 ".cfi_endproc",
                 sym body,

@@ -92,6 +92,18 @@ macro_rules! weak_address {
     }};
 }
 
+/// A counter that runs at a steady rate, and costs less to read than the clock.
+#[inline(always)]
+pub fn cycles() -> u64 {
+    // SAFETY: every x86-64 processor has the instruction.
+    unsafe { std::arch::x86_64::_rdtsc() }
+}
+
+/// Tells the compiler to keep the branch that calls this out of the straight path.
+#[cold]
+#[inline(always)]
+pub fn rarely() {}
+
 /// glibc's spin lock is 1 when free on this processor, and 0 on others.
 pub const SPIN_FREE: i32 = 1;
 

@@ -41,6 +41,10 @@ fn sum(shares: &Shares) -> u64 {
     shares.values().sum()
 }
 
+fn divide(total: u64, shares: &Shares) -> impl Iterator<Item = ((u32, Option<u32>), u64)> {
+    shares.keys().copied().zip(apportion(total, &Vec::from_iter(shares.values().copied())))
+}
+
 /// Writes the accounts, the open waits, and the samples that are about waiting.
 pub fn close(
     arena: Arena,
@@ -78,6 +82,7 @@ pub fn close(
         if kind.is_relayed() {
             relay(&mut pages);
         }
+        blame_brief_waits(&mut pages);
         write_lock(lock, kind, amount(&arena.header().period), pages, builder);
     }
     builder.profile.samples.retain(|sample| sample.value > 0);
@@ -120,6 +125,25 @@ fn relay(pages: &mut [Page]) {
     }
 }
 
+/// Shares the blame for the waits that stayed out of the ledger, in proportion to that for the brief
+/// ones that entered it. The blame for holds that stayed out is taken off the hand-off.
+fn blame_brief_waits(pages: &mut [Page]) {
+    let all = |field: fn(&Page) -> u64| pages.iter().map(field).sum::<u64>();
+    let handoff = all(|page| page.handoff).saturating_sub(all(|page| page.brief_blame));
+    let total = all(|page| page.brief_wait);
+    let weights: Vec<_> = pages.iter().map(|page| sum(&page.brief_blames)).collect();
+    let parts = apportion(total, &weights);
+    pages.iter_mut().for_each(|page| page.handoff = 0);
+    pages[0].handoff = handoff + total - parts.iter().sum::<u64>();
+    for (page, part) in pages.iter_mut().zip(parts).filter(|&(_, part)| part > 0) {
+        let mut blames = Shares::new();
+        for (key, ns) in divide(page.blame, &page.blames).chain(divide(part, &page.brief_blames)) {
+            *blames.entry(key).or_default() += ns;
+        }
+        (page.blame, page.blames) = (page.blame + part, blames);
+    }
+}
+
 fn write_lock(lock: u32, kind: Kind, period: u64, pages: Vec<Page>, builder: &mut Builder) {
     let wait: u64 = pages.iter().map(Page::whole_wait).sum();
     let within_wait = |claims: Vec<u64>| apportion(wait.min(claims.iter().sum()), &claims);
@@ -151,9 +175,9 @@ fn write_lock(lock: u32, kind: Kind, period: u64, pages: Vec<Page>, builder: &mu
             if sum(&shares) == 0 {
                 shares.insert((no_stack, None), 1);
             }
-            let values = apportion(total, &shares.values().copied().collect::<Vec<_>>());
-            samples.extend(shares.into_keys().zip(values).map(|((context, acquired), value)| {
-                Sample { acquired, ..sample(metric, context, thread, value) }
+            samples.extend(divide(total, &shares).map(|((context, acquired), value)| Sample {
+                acquired,
+                ..sample(metric, context, thread, value)
             }));
         }
         samples.extend(

@@ -19,10 +19,13 @@ pub type Shares = BTreeMap<(u32, Option<u32>), u64>;
 pub struct Page {
     counts: file::Account,
     pub wait: u64,
+    pub brief_wait: u64,
+    pub brief_blame: u64,
     pub blame: u64,
     pub handoff: u64,
     pub waits: Shares,
     pub blames: Shares,
+    pub brief_blames: Shares,
     pub relayed: Shares,
     pub suspicions: Shares,
     pub acquisitions: Shares,
@@ -62,6 +65,8 @@ impl Page {
         let (counts, holds) = (&mut self.counts, &mut self.holds);
         for (sum, word) in [
             (&mut self.wait, &account.wait),
+            (&mut self.brief_wait, &account.brief_wait),
+            (&mut self.brief_blame, &account.brief_blame),
             (&mut self.blame, &account.blame),
             (&mut self.handoff, &account.handoff),
             (&mut counts.contended, &account.contended),
@@ -87,6 +92,7 @@ impl Page {
         let shares = match tally.metric {
             Metric::Wait => &mut self.waits,
             Metric::Blame => &mut self.blames,
+            Metric::BriefBlame => &mut self.brief_blames,
             Metric::Relayed => &mut self.relayed,
             Metric::Suspect => &mut self.suspicions,
             Metric::Acquire => &mut self.acquisitions,

@@ -23,6 +23,7 @@ pub fn read(arena: Arena, threads: &ThreadIndexes, contexts: &mut Contexts) -> V
         let hook = match metric {
             Metric::Work | Metric::Held | Metric::HeldOuter | Metric::Suspect => None,
             Metric::Blame
+            | Metric::BriefBlame
             | Metric::Relayed
             | Metric::Blocked
             | Metric::Transfers

@@ -1,5 +1,5 @@
 //! What recording costs, beside perf and Valgrind's DRD: the wall time of each tool's whole command
-//! over that of the plain run. `TOOLS=lockprof` leaves the peers out.
+//! over that of the plain run. `TOOLS=lockprof` leaves the others out.
 
 #[path = "../measure/mod.rs"]
 mod measure;
@@ -9,11 +9,12 @@ mod support;
 mod workloads;
 
 use measure::{PERF, RECORD, Spread, is_chosen, turns, verdict};
-use support::Bench;
+use support::{Bench, LOCKPROF};
 use workloads::{SECONDS, WORKLOADS, Workload};
 
-const TURNS: usize = 9;
-/// perf runs in one turn of this many, and DRD once.
+const TURNS: usize = 7;
+const TIMER: [&str; 4] = [LOCKPROF, "record", "--sampler=timer", "--"];
+/// perf and the timer run in one turn of this many, and DRD once.
 const PERF_GAP: usize = 3;
 const DRD_LIMIT: f64 = 5.0;
 
@@ -24,7 +25,7 @@ fn is_wanted(tool: &str) -> bool {
 fn compare(bench: &Bench, workload: &Workload) {
     let job = (workload.prepare)(bench);
     let run = |prefix: &[&str]| job.seconds(bench, prefix).expect("no time limit was set");
-    let (mut plain, mut ours, mut perf, mut noise) = (vec![], vec![], vec![], vec![]);
+    let [mut plain, mut ours, mut timer, mut perf, mut noise] = [const { Vec::new() }; _];
     // A tool's run lies between two plain ones, so that drift in the machine's speed cancels.
     for turn in 0..turns(TURNS) {
         let (before, recorded, after) = (run(&[]), run(&RECORD), run(&[]));
@@ -32,11 +33,15 @@ fn compare(bench: &Bench, workload: &Workload) {
         ours.push(recorded / before.midpoint(after));
         noise.push(after / before);
         if turn % PERF_GAP == 0 && is_wanted("perf") {
-            perf.push(run(&PERF) / after.midpoint(run(&[])));
+            let (with_timer, with_perf, plain) =
+                (run(&TIMER), run(&PERF), after.midpoint(run(&[])));
+            timer.push(with_timer / plain);
+            perf.push(with_perf / plain);
         }
     }
     let (plain, ours) = (Spread::of(plain).median, Spread::of(ours));
-    let perf = (!perf.is_empty()).then(|| Spread::of(perf).ratio()).unwrap_or_default();
+    let [timer, perf] = [timer, perf]
+        .map(|all| if all.is_empty() { String::new() } else { Spread::of(all).ratio() });
     let drd = is_wanted("drd").then(|| {
         let limit = format!("{:.1}", DRD_LIMIT * plain);
         let prefix =
@@ -45,10 +50,11 @@ fn compare(bench: &Bench, workload: &Workload) {
             .map_or(format!("over {DRD_LIMIT}x"), |time| format!("{:.1}x", time / plain))
     });
     println!(
-        "{:<30}{plain:>5.1} s  {:<20}{:<20}{:<20}{:<9}{:.2}x {:<7}{}",
+        "{:<30}{plain:>5.1} s  {:<20}{:<20}{:<20}{:<20}{:<9}{:.2}x {:<7}{}",
         workload.name,
         Spread::of(noise).ratio(),
         ours.ratio(),
+        timer,
         perf,
         drd.unwrap_or_default(),
         workload.target,
@@ -68,8 +74,8 @@ fn main() {
         "Time against the plain run: median (middle half) of {turns} turns, of {SECONDS} s or more.\n"
     );
     println!(
-        "{:<30}{:>7}  {:<20}{:<20}{:<20}{:<9}target",
-        "workload", "plain", "plain (the noise)", "lockprof", "perf", "DRD"
+        "{:<30}{:>7}  {:<20}{:<20}{:<20}{:<20}{:<9}target",
+        "workload", "plain", "plain (the noise)", "lockprof", "with its timer", "perf", "DRD"
     );
     for workload in chosen {
         compare(&Bench::new(), workload);

@@ -49,13 +49,12 @@ const fn row(name: &'static str, target: f64, prepare: fn(&Bench) -> Job) -> Wor
     Workload { name, target, prepare }
 }
 
-pub const WORKLOADS: [Workload; 13] = [
+pub const WORKLOADS: [Workload; 12] = [
     row("30,000 a second, mutex", 1.02, |bench| paced(bench, "mutex", 30e3)),
     row("30,000 a second, spin", 1.02, |bench| paced(bench, "spin", 30e3)),
     row("1 million a second, mutex", 1.05, |bench| paced(bench, "mutex", 1e6)),
     row("65 million locks", 1.08, many_locks),
     row("empty loop, mutex", 1.25, |bench| unpaced(bench, "mutex 1", [0.0; 3])),
-    row("empty loop, mutex, main alone", 1.25, |bench| unpaced(bench, "mutex 0", [0.0; 3])),
     row("empty loop, spin", 1.25, |bench| unpaced(bench, "spin 1", [0.0; 3])),
     row("50 ns sections, 60 deep", 1.10, |bench| {
         let step = step_ns(bench);

@@ -13,10 +13,13 @@ use crate::processes::is_running;
 
 /// With more processes than this, the cheaper test serves, to which a zombie seems to be running.
 const FEW: usize = 16;
+const QUIET_LOOKS: u32 = 25;
 
 #[derive(Default)]
 pub struct Census {
     births: u64,
+    /// How many times in a row there has been one process, and no new one.
+    quiet: u32,
     living: HashSet<u32>,
     last_seen: HashMap<u32, u64>,
 }
@@ -31,6 +34,8 @@ impl Census {
                 self.births.saturating_sub(FEW as u64).max(count.saturating_sub(ring.len() as u64));
             let pids = (first..count).map(|birth| ring[birth as usize % ring.len()].get() as u32);
             self.living.extend(pids.filter(|&pid| pid as i32 > 0));
+            let is_quiet = self.births == count && self.living.len() <= 1;
+            self.quiet = if is_quiet { self.quiet.saturating_add(1) } else { 0 };
             self.births = count;
         }
         let (now, are_many) = (super::now(), self.living.len() > 2 * FEW);
@@ -39,6 +44,10 @@ impl Census {
                 && (are_many || is_running(pid))
         });
         self.last_seen.extend(self.living.iter().map(|&pid| (pid, now)));
+    }
+
+    pub fn is_settled(&self) -> bool {
+        self.quiet >= QUIET_LOOKS
     }
 
     pub fn last_seen(&self, pid: u32) -> Option<u64> {

@@ -18,6 +18,8 @@ use crate::text::say;
 const SETTLING: Duration = Duration::from_millis(20);
 /// How often to look which of the program's processes are running.
 const LOOKING: Duration = Duration::from_millis(20);
+/// The same while it stays one process. Each look may take a core from the holder of a lock.
+const GLANCING: Duration = Duration::from_millis(250);
 /// A longer wait for descendants is explained.
 const PATIENCE: Duration = Duration::from_millis(500);
 const LINGERING: &str = "waiting for processes that the program left running; Ctrl-C stops now, \
@@ -79,13 +81,13 @@ impl<'a> Watch<'a> {
                 self.is_cut_short = status.signal().is_some();
                 break;
             }
-            let left =
-                deadline.map_or(LOOKING, |end| end.saturating_duration_since(Instant::now()));
+            let gap = if self.census.is_settled() { GLANCING } else { LOOKING };
+            let left = deadline.map_or(gap, |end| end.saturating_duration_since(Instant::now()));
             if left.is_zero() {
                 break;
             }
             self.census.take(self.live);
-            let received = self.signals.take(Some(left.min(LOOKING)));
+            let received = self.signals.take(Some(left.min(gap)));
             if !received.is_empty() {
                 self.pass_on(received);
             }

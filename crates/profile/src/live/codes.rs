@@ -80,6 +80,8 @@ codes! {
         Awaits,
         Nests,
         Transfers,
+        /// The blame for brief waits again, by which that for those outside the ledger is shared.
+        BriefBlame,
     }
 
     /// Why the agent cannot be loaded into a program.

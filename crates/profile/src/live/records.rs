@@ -134,6 +134,10 @@ records! {
         blame: Word,
         /// Waiting that this thread, on taking the lock, found had passed with the lock free.
         handoff: Word,
+        /// The part of `wait` that no holder heard of, since it was over so soon.
+        brief_wait: Word,
+        /// The part of `blame` from brief holds, which is in some account's `handoff` too.
+        brief_blame: Word,
         /// Acquisitions that had to wait.
         contended: Word,
         /// An estimate of all acquisitions.
@@ -198,8 +202,15 @@ impl Thread {
 impl Account {
     /// The fields that only grow.
     pub fn sums(&self) -> impl Iterator<Item = &Word> {
-        let waiting =
-            [&self.wait, &self.blame, &self.handoff, &self.dropped_wait, &self.dropped_blame];
+        let waiting = [
+            &self.wait,
+            &self.brief_wait,
+            &self.brief_blame,
+            &self.blame,
+            &self.handoff,
+            &self.dropped_wait,
+            &self.dropped_blame,
+        ];
         let counts = [&self.contended, &self.acquisitions, &self.waiters, &self.holds];
         let holding = [
             &self.hold,
@@ -214,5 +225,5 @@ impl Account {
 
 impl Header {
     /// Change the last byte with any change to the records.
-    pub const MAGIC: u64 = u64::from_le_bytes(*b"lplive\0\x03");
+    pub const MAGIC: u64 = u64::from_le_bytes(*b"lplive\0\x04");
 }

@@ -7,7 +7,7 @@
 //! of the brief waits that did enter the ledger.
 
 use crate::arch::Caller;
-use crate::local::{Activity, Local};
+use crate::local::Local;
 use crate::lock::Lock;
 use crate::{sys, thread};
 
@@ -28,16 +28,23 @@ pub fn is_likely(lock: impl Lock) -> bool {
     local.briskness.get() >= BRISK_SCORE && local.plain_holds.get().is_some() && lock.is_plain()
 }
 
-/// Returns whether it has taken `lock`, and the clock's reading just before its last try.
+/// Returns whether it has taken `lock`, and the time. No clock is read once it has.
 pub fn keep_trying(lock: impl Lock, since: u64) -> (bool, u64) {
     let mut now = since;
-    loop {
-        let took = lock.try_or_pause();
-        if took || now - since >= BRIEF_NS {
-            return (took, now);
+    while now - since < BRIEF_NS {
+        if lock.try_or_pause() {
+            return (true, now);
         }
         now = sys::now().max(since);
     }
+    (false, now)
+}
+
+/// Whether a sample has found the thread in [`wait`]. A signal handler may have jumped out of it.
+pub fn is_trying() -> bool {
+    const LONGEST_NS: u64 = 200_000;
+    let since = Local::get().trying_since.get();
+    since != 0 && sys::now().saturating_sub(since) < LONGEST_NS
 }
 
 /// Returns whether it has taken `lock`. If not, the wait that follows includes the time spent here.
@@ -46,10 +53,9 @@ pub fn wait(lock: impl Lock, caller: Caller) -> bool {
     else {
         return false;
     };
-    let activity = &Local::get().activity;
-    let before = activity.replace(Activity::Blocking);
+    Local::get().trying_since.set(wait.since);
     let (took, at) = keep_trying(lock, wait.since);
-    activity.set(before);
+    Local::get().trying_since.set(0);
     thread::record(|table| table.end_brief_wait(wait, took, at));
     took
 }

@@ -12,6 +12,8 @@
 
 use std::cell::Cell;
 
+use lockprof_profile::live::Word;
+
 use crate::address::LockAddress;
 use crate::holds::Holds;
 use crate::ledger::{Entry, LEDGER, Queue};
@@ -30,8 +32,24 @@ pub struct Glances {
     credit: Cell<u32>,
     /// When the hold in progress began, or zero, and the lock's entry then.
     taken: Cell<(u64, Entry)>,
+    /// Tells the recorder of that hold, in case it never ends.
+    mark: Cell<Option<&'static Word>>,
     /// Waiters × cycles, over the brief holds of this batch.
     blame: Cell<u64>,
+}
+
+impl Glances {
+    #[inline(always)]
+    fn take(&self) -> (u64, Entry) {
+        self.mark.get().inspect(|mark| mark.set(0));
+        self.taken.take()
+    }
+
+    /// The thread's record is no longer its own, as after `fork`.
+    pub fn revoke(&self) {
+        self.lock.set(0);
+        self.mark.set(None);
+    }
 }
 
 pub enum Ended {
@@ -49,11 +67,12 @@ pub fn is_under_way(holds: &Holds) -> bool {
 }
 
 /// Allows `credit` more glances, at `lock`.
-pub fn renew(lock: LockAddress, credit: u32) {
+pub fn renew(lock: LockAddress, credit: u32, mark: &'static Word) {
     let own = &Local::get().glances;
     own.lock.set(lock.bits());
     own.credit.set(credit);
-    own.taken.take();
+    own.mark.set(Some(mark));
+    own.take();
 }
 
 /// The thread has just taken `lock`. Returns whether that needs no settling.
@@ -65,9 +84,10 @@ pub fn begin(lock: LockAddress) -> bool {
     match entry {
         Some(entry) => {
             own.credit.set(own.credit.get() - 1);
+            own.mark.get().inspect(|mark| mark.set(lock.address()));
             own.taken.set((arch::cycles(), entry));
         }
-        None if own.lock.get() == lock.bits() => _ = own.taken.take(),
+        None if own.lock.get() == lock.bits() => _ = own.take(),
         None => {}
     }
     entry.is_some()
@@ -77,7 +97,7 @@ pub fn begin(lock: LockAddress) -> bool {
 #[inline(always)]
 pub fn end(lock: LockAddress) -> Option<Ended> {
     let own = &Local::get().glances;
-    let (since, entry) = (own.lock.get() == lock.bits()).then(|| own.taken.take())?;
+    let (since, entry) = (own.lock.get() == lock.bits()).then(|| own.take())?;
     let cycles = (since != 0).then(arch::cycles)?.saturating_sub(since);
     if cycles < BRIEF_CYCLES {
         own.blame.set(own.blame.get() + cycles * entry.waiters);

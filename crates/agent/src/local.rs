@@ -35,6 +35,8 @@ pub struct Local {
     pub countdown: Cell<i32>,
     /// How many of its recent waits were [brief](crate::brief).
     pub briskness: Cell<u8>,
+    /// When the brief wait in progress began, or zero.
+    pub trying_since: Cell<u64>,
     pub glances: crate::glance::Glances,
     pub phase: Cell<Phase>,
     pub activity: Cell<Activity>,
@@ -73,6 +75,7 @@ impl Local {
 
     /// Returns the seat that the thread had before.
     pub fn replace_seat(&self, seat: Option<&'static Seat>) -> Option<&'static Seat> {
+        self.glances.revoke();
         self.plain_holds.set(seat.filter(|_| crate::plain::is_safe()).map(|seat| &seat.holds));
         self.seat.replace(seat)
     }

@@ -13,7 +13,7 @@ use crate::process::{self, Session};
 use crate::signal::SIGNAL;
 use crate::sys::{self, File, syscall};
 use crate::table::Table;
-use crate::{openmp, thread};
+use crate::{brief, openmp, thread};
 
 // The libc crate lacks these.
 const F_SETSIG: c_int = 10;
@@ -176,6 +176,7 @@ pub fn sample(periods: u64, context: &libc::ucontext_t) {
     let recorded = match local.activity.get() {
         // A sleeping lock's processor time is measured around the wait.
         Activity::Blocking if !has_left_wait(registers) => return,
+        Activity::Working if brief::is_trying() => return,
         Activity::Spinning => None,
         Activity::AtBarrier if !openmp::is_task(registers.ip()) => None,
         _ => thread::record_if_attached(work),

@@ -150,7 +150,8 @@ pub fn rows_without_sites<'a>(selection: &Selection<'a>) -> Vec<Row<'a>> {
     }
 
     let mut involved = vec![false; rows.len()];
-    let locks = selection.samples().filter_map(|sample: &Sample| sample.lock);
+    let locks =
+        selection.samples().filter(|one| !one.metric().is_risk()).filter_map(|one| one.lock);
     locks.for_each(|lock| involved[lock as usize] = true);
     let mut rows: Vec<_> = rows
         .into_iter()

@@ -44,7 +44,7 @@ fn gains_and_risks_are_each_sections_own_with_or_without_wrappers() {
         assert!(
             handoff - number(&ranking[0]["handoff_ns"]) - number(&ranking[1]["handoff_ns"]) <= 1
         );
-        // Samples also count the time that a hypervisor takes, which the thread's own clock does not.
+        // A timed hold also counts the time that a hypervisor takes, which the thread's clock does not.
         let inside = number(&of("uncontended")["gain_ns"]);
         assert!(inside >= truth.of("inside", "uncontended") * 9 / 10, "{ranking:#?}");
         assert_near(

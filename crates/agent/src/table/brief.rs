@@ -2,6 +2,7 @@
 
 use lockprof_profile::live::{Account, Entry, Id, Lock, Metric, Word};
 
+use super::charge::Sample;
 use super::waits::count_wait;
 use super::{Debt, Site, Table};
 use crate::brief::{self, BRIEF_NS};
@@ -69,12 +70,19 @@ impl Table {
 
     /// Takes on a batch of [glanced](glance) blame for `lock`.
     pub fn charge_batch(&mut self, site: Site, lock: Id<Lock>, taken_at: Option<u64>, cycles: u64) {
-        if let Some(sample) = self.sample(site, Metric::Blame, Some(lock), taken_at) {
-            let ns = clock::nanoseconds_in(cycles, sys::now());
-            [sample.weight, &sample.account.blame, &sample.account.brief_blame]
-                .iter()
-                .for_each(|sum| sum.add(ns));
+        let ns = clock::nanoseconds_in(cycles, sys::now());
+        if let Some(Sample { weight, account, .. }) =
+            self.sample(site, Metric::Blame, Some(lock), taken_at)
+        {
+            [weight, &account.blame, &account.brief_blame].iter().for_each(|sum| sum.add(ns));
         }
+        self.sample(site, Metric::BriefBlame, Some(lock), taken_at)
+            .inspect(|one| one.weight.add(ns));
+    }
+
+    /// When the wait that is beginning really did, if that was with tries that have only just failed.
+    pub(super) fn take_start_of_tries(&mut self) -> Option<u64> {
+        self.tried_since.take().filter(|&since| sys::now().saturating_sub(since) < 2 * PREEMPTED_NS)
     }
 
     /// Counts `debt` a second time, if it is of the sort that brief waits would have been. If
@@ -82,7 +90,11 @@ impl Table {
     pub(super) fn charge_brief_blame(&mut self, site: Site, debt: Debt) -> Option<()> {
         (debt.ns < BRIEF_NS * debt.waiters && site.lock.may_be_plain()).then_some(())?;
         if self.brief_blame_pacer.is_busy() && !glance::is_under_way(&self.seat.holds) {
-            glance::renew(site.lock, self.random.below(2 * LEDGER_STRIDE) as u32);
+            glance::renew(
+                site.lock,
+                self.random.below(2 * LEDGER_STRIDE) as u32,
+                &self.thread.fields.glancing_at,
+            );
         }
         let weight = self.brief_blame_pacer.by_size(debt.ns, debt.at, &mut self.random)?;
         self.sample(site, Metric::BriefBlame, debt.lock, debt.taken_at)

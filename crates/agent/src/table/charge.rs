@@ -63,7 +63,8 @@ pub struct Sample {
 
 impl Table {
     /// Call on the side stack.
-    pub fn charge_work(&mut self, registers: Registers, ns: u64) {
+    pub fn charge_work(&mut self, registers: Registers, period: u64) {
+        let ns = self.less_stolen_time(period);
         let node = self.context(Origin::Interrupted(registers));
         self.thread.work.add(ns);
         if node.and_then(|node| self.add(Metric::Work, node, None, None, ns)).is_none() {
@@ -83,7 +84,22 @@ impl Table {
                 self.add(Metric::Suspect, node, Some(lock), None, ns);
             }
         }
+    }
+
+    /// A perf event runs on while a hypervisor has the processor, and the thread's own clock does not.
+    /// So samples may not outrun that clock, of which a few periods are kept in hand against jitter.
+    fn less_stolen_time(&mut self, period: u64) -> u64 {
+        const PERIODS_IN_HAND: u64 = 4;
+        let before = self.thread.cpu.get();
         self.refresh();
+        let now = self.thread.cpu.get();
+        if now == before {
+            return period;
+        }
+        self.sampled_cpu = self.sampled_cpu.max(now.saturating_sub(PERIODS_IN_HAND * period));
+        let ns = period.min(now.saturating_sub(self.sampled_cpu));
+        self.sampled_cpu += ns;
+        ns
     }
 
     fn add(

@@ -61,6 +61,8 @@ pub struct Table {
     /// The wait in progress.
     waiting: Option<waits::Wait>,
     waits_begun: u64,
+    /// How far the samples have come on the thread's clock.
+    sampled_cpu: u64,
     /// When the tries began that have just failed, and so the wait that is about to begin.
     tried_since: Option<u64>,
     /// The last wait to be unwound at each stack pointer and return address.
@@ -143,6 +145,7 @@ impl Table {
                     roomy_calls: FxHashSet::default(),
                     waiting: None,
                     waits_begun: 0,
+                    sampled_cpu: 0,
                     tried_since: None,
                     waiting_calls: FxHashMap::default(),
                     futexes: FxHashMap::default(),
@@ -172,6 +175,7 @@ impl Table {
         let thread = table.thread;
         thread.tid.set(sys::tid().into());
         thread.count.add(1);
+        table.sampled_cpu = thread.cpu.get();
         // The clock does not restart at `exec`.
         thread.cpu_offset.set(thread.cpu.get().wrapping_sub(sys::cpu_time(0).unwrap_or(0)));
         table.refresh();

@@ -72,7 +72,7 @@ pub(super) fn count_wait(account: &Account, ns: u64) {
 impl Table {
     /// Returns `None` if this is part of a wait that is being recorded already.
     pub fn begin_wait(&mut self, site: Site, queue: Queue) -> Option<Ticket> {
-        let tried_since = self.tried_since.take();
+        let tried_since = self.take_start_of_tries();
         if self.waiting.is_some_and(|outer| is_part_of(site.lock, outer.lock)) {
             return None;
         }

@@ -54,8 +54,8 @@ struct Waiter<'a> {
 
 /// What is known of who holds each lock.
 struct Holders {
-    /// The locks of threads that are waiting themselves, which is certain.
-    of_waiters: FxHashMap<Instance, u32>,
+    /// The locks of threads that are waiting themselves or have only glanced, which is certain.
+    certain: FxHashMap<Instance, u32>,
     /// When each was last seen, and who has had it since. A waiter looks when it arrives, and any
     /// later acquisition finds the waiter there and is noted, so the latest sighting is the true one.
     sightings: FxHashMap<Instance, (u64, Option<u32>)>,
@@ -67,12 +67,16 @@ impl Holders {
             Some(((thread.process.id()?, thread.tid.get()), *indexes.threads.get(&thread.id)?))
         });
         let by_tid: FxHashMap<_, _> = tids.collect();
-        let (mut of_waiters, mut seen) = (FxHashMap::default(), Vec::new());
+        let (mut certain, mut seen) = (FxHashMap::default(), Vec::new());
+        certain.extend(arena.records::<Thread>().filter_map(|record| {
+            let address = Some(record.glancing_at.get()).filter(|&address| address != 0)?;
+            Some(((record.process.id()?, address), *indexes.threads.get(&record.id)?))
+        }));
         for &Waiter { record, process, thread, retake, .. } in waiters {
             let awaited = record.waiting_address.get();
             let held = record.waiting_with.iter().map(Word::get);
             let held = held.filter(|&held| held != 0 && (retake.is_none() || held != awaited));
-            of_waiters.extend(held.map(|address| ((process, address), thread)));
+            certain.extend(held.map(|address| ((process, address), thread)));
             let holder = by_tid.get(&(process, record.waiting_holder.get())).copied();
             seen.extend(holder.map(|_| (record.waiting_since.get(), (process, awaited), holder)));
         }
@@ -88,13 +92,13 @@ impl Holders {
         }));
         seen.sort_by_key(|&(at, ..)| at);
         let sightings = seen.into_iter().map(|(at, lock, holder)| (lock, (at, holder))).collect();
-        Self { of_waiters, sightings }
+        Self { certain, sightings }
     }
 
     /// The holder of a lock that has had a waiter `since` then.
     fn of(&self, lock: Instance, since: u64) -> Option<u32> {
         let sighted = || self.sightings.get(&lock).filter(|&&(at, _)| at >= since)?.1;
-        self.of_waiters.get(&lock).copied().or_else(sighted)
+        self.certain.get(&lock).copied().or_else(sighted)
     }
 }
 

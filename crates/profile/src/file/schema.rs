@@ -245,6 +245,13 @@ pub enum Metric {
     Transfers = 14,
 }
 
+impl Metric {
+    /// Whether its samples say only that something happened, at some time in the run.
+    pub fn is_risk(self) -> bool {
+        matches!(self, Self::Signals | Self::Awaits | Self::Nests | Self::Transfers)
+    }
+}
+
 /// What waiting for a lock means.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Enumeration)]
 #[repr(i32)]

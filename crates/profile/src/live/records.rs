@@ -97,6 +97,8 @@ records! {
         /// only that. The signaller writes the second.
         waiting_retake: Word,
         waiting_signalled: Word,
+        /// Where the lock is that this thread holds, if it took it past waiters without settling.
+        glancing_at: Word,
     }
 
     /// A node of a calling-context tree. The parent is the caller, or zero at a root.

@@ -4,6 +4,7 @@ use lockprof_profile::live::LockKind;
 
 pub const ADDRESS_BITS: u32 = 47;
 pub const KIND_BITS: u32 = 4;
+pub const HASH_MULTIPLIER: u64 = 0x9e37_79b9_7f4a_7c15;
 
 /// The address of a lock, and its kind: memory that held a mutex may hold a condition next.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, Debug)]
@@ -46,6 +47,6 @@ impl LockAddress {
     /// A number below `1 << bits`.
     #[inline(always)]
     pub fn hash(self, bits: u32) -> usize {
-        (self.0.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - bits)) as usize
+        (self.0.wrapping_mul(HASH_MULTIPLIER) >> (64 - bits)) as usize
     }
 }

@@ -4,17 +4,20 @@
 //! entry. Orderings are `Relaxed`: to other threads this is only a hint of what the owner is doing.
 
 use std::cell::Cell;
+use std::mem::offset_of;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use crate::address::LockAddress;
-use crate::arch;
 use crate::ledger::Level;
 use crate::table::Stopwatch;
 
-const CAPACITY: usize = 16;
+pub const CAPACITY: usize = 16;
 /// Set in the address of a hold that has a [`Note`], so that the fast path does not match it.
 const NOTED: u64 = 1 << 63;
+
+/// A lock's address, and the return address of the call that took it.
+type Entry = (AtomicU64, Cell<u64>);
 
 /// What only some holds have.
 #[derive(Clone, Copy, Default)]
@@ -36,42 +39,31 @@ pub struct Hold {
 #[repr(align(64))]
 pub struct Holds {
     depth: AtomicUsize,
-    entries: [(AtomicU64, Cell<u64>); CAPACITY],
+    entries: [Entry; CAPACITY],
     notes: [Cell<Note>; CAPACITY],
     /// Holds for which there was no room.
     untracked: Cell<usize>,
 }
 
 impl Holds {
-    pub const DEPTH_OFFSET: usize = std::mem::offset_of!(Self, depth);
+    // For the hooks that are written in assembly.
+    pub const DEPTH_OFFSET: usize = offset_of!(Self, depth);
+    pub const ENTRY_BYTES: usize = size_of::<Entry>();
+    pub const ENTRY_OFFSETS: [usize; 2] = [
+        offset_of!(Self, entries) + offset_of!(Entry, 0),
+        offset_of!(Self, entries) + offset_of!(Entry, 1),
+    ];
 
     /// The depth grows first, so that a signal handler's locks go above this entry.
     #[inline(always)]
-    pub fn try_push(&self, lock: LockAddress, return_address: u64) -> bool {
-        // With a constant, the stores need not wait for the load.
-        match self.depth.load(Relaxed) {
-            0 => self.push_at(0, lock, return_address),
-            depth => {
-                arch::rarely();
-                self.push_at(depth, lock, return_address)
-            }
-        }
-    }
-
-    #[inline(always)]
-    fn push_at(&self, depth: usize, lock: LockAddress, return_address: u64) -> bool {
-        let Some((address, taken_at)) = self.entries.get(depth) else { return false };
+    pub fn push(&self, lock: LockAddress, return_address: u64) {
+        let depth = self.depth.load(Relaxed);
+        let Some((address, taken_at)) = self.entries.get(depth) else {
+            return self.push_when_full(lock, return_address);
+        };
         self.depth.store(depth + 1, Relaxed);
         address.store(lock.bits(), Relaxed);
         taken_at.set(return_address);
-        true
-    }
-
-    #[inline(always)]
-    pub fn push(&self, lock: LockAddress, return_address: u64) {
-        if !self.try_push(lock, return_address) {
-            self.push_when_full(lock, return_address);
-        }
     }
 
     #[cold]
@@ -89,17 +81,7 @@ impl Holds {
     /// Ends the hold of `lock` if it is the innermost and has no note.
     #[inline(always)]
     pub fn pop(&self, lock: LockAddress) -> bool {
-        match self.depth.load(Relaxed) {
-            1 => self.pop_at(0, lock),
-            depth => {
-                arch::rarely();
-                self.pop_at(depth.wrapping_sub(1), lock)
-            }
-        }
-    }
-
-    #[inline(always)]
-    fn pop_at(&self, top: usize, lock: LockAddress) -> bool {
+        let top = self.depth.load(Relaxed).wrapping_sub(1);
         let is_top = self.entries.get(top).is_some_and(|top| top.0.load(Relaxed) == lock.bits());
         if is_top {
             self.depth.store(top, Relaxed);

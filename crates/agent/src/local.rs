@@ -47,6 +47,8 @@ pub struct Local {
     pub believed_mask: Cell<u64>,
     pub tid: Cell<u32>,
     pub source: Cell<Source>,
+    /// Samples since its switches were last counted, and that count.
+    pub sampled_switches: Cell<(u64, u64)>,
     pub signal_stack: Cell<signal_stack::State>,
     pub seat: Cell<Option<&'static Seat>>,
     /// The seat's holds, if [`crate::plain`] locks may be taken without calling glibc.

@@ -25,23 +25,15 @@ pub trait Lock: Copy {
         Some(self.try_lock())
     }
 
-    /// Whether it is one of the [`crate::plain`] locks, which the next two take and release.
+    /// Whether it is one of the [`crate::plain`] locks.
     #[inline(always)]
     fn is_plain(self) -> bool {
-        false
-    }
-
-    fn take_plain(self) -> bool {
         false
     }
 
     /// One round of a plain lock's wait, less the sleep: takes it, or lets a moment pass.
     fn try_or_pause(self) -> bool {
         false
-    }
-
-    fn release_plain(self) -> c_int {
-        self.unlock()
     }
 
     /// The kernel's id of the thread that holds it, if that is known.

@@ -1,16 +1,16 @@
 //! Taking and releasing a lock, for every kind whose holders are seen.
 //!
 //! The fast paths count down a thread-local number, try the lock, push or pop the thread's holds
-//! and read one word of the ledger. Everything else is out of line.
+//! and read one word of the ledger. Everything else is out of line. [Plain locks](crate::plain) have
+//! the same paths in the hooks' own first instructions.
 
 use std::ffi::c_int;
 
 use lockprof_profile::live::Header;
 
 use crate::address::LockAddress;
-use crate::arch::{self, Caller};
+use crate::arch::Caller;
 use crate::directory::DIRECTORY;
-use crate::holds::Holds;
 use crate::ledger::{Ending, LEDGER, Settled};
 use crate::local::{Activity, Local};
 use crate::lock::Lock;
@@ -39,31 +39,6 @@ pub fn is_taken(status: c_int) -> bool {
 /// Takes `lock`, calling `block` if that means waiting.
 #[inline(always)]
 pub fn lock(lock: impl Lock, caller: Caller, block: impl FnOnce() -> c_int) -> c_int {
-    let local = Local::get();
-    let countdown = local.countdown.get().wrapping_sub(1);
-    // Every call here is a tail call, so that no register has to be saved.
-    match local.plain_holds.get() {
-        Some(holds) if countdown > 0 && lock.is_plain() && lock.take_plain() => {
-            local.countdown.set(countdown);
-            let is_done = !LEDGER.0.may_hold(lock.address())
-                && holds.try_push(lock.address(), caller.return_address());
-            if is_done { 0 } else { after_taking(lock, caller) }
-        }
-        _ => {
-            arch::rarely();
-            lock_by_calls(lock, caller, block)
-        }
-    }
-}
-
-#[cold]
-#[inline(never)]
-fn after_taking(lock: impl Lock, caller: Caller) -> c_int {
-    std::hint::black_box(without_wait(lock, caller, 0).status)
-}
-
-#[inline(never)]
-fn lock_by_calls(lock: impl Lock, caller: Caller, block: impl FnOnce() -> c_int) -> c_int {
     if is_sample_due() {
         return lock_sampled(lock, caller, block);
     }
@@ -128,24 +103,10 @@ pub fn try_lock(lock: impl Lock, caller: Caller) -> c_int {
 
 #[inline(always)]
 pub fn unlock(lock: impl Lock, caller: Caller) -> c_int {
-    match Local::get().plain_holds.get() {
-        Some(holds) if lock.is_plain() && end_quietly(lock, holds) => lock.release_plain(),
-        _ => {
-            arch::rarely();
-            unlock_by_calls(lock, caller)
-        }
-    }
-}
-
-#[inline(always)]
-fn end_quietly(lock: impl Lock, holds: &Holds) -> bool {
-    !LEDGER.0.may_hold(lock.address()) && holds.pop(lock.address())
-}
-
-#[inline(never)]
-fn unlock_by_calls(lock: impl Lock, caller: Caller) -> c_int {
     match Local::holds() {
-        Some(holds) if end_quietly(lock, holds) => lock.unlock(),
+        Some(holds) if !LEDGER.0.may_hold(lock.address()) && holds.pop(lock.address()) => {
+            lock.unlock()
+        }
         _ => release(lock, caller, move || lock.unlock()),
     }
 }

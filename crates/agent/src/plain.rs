@@ -1,9 +1,10 @@
 //! Taking and releasing glibc's plain mutexes and spin locks without calling it.
 //!
-//! Each is a few instructions, which cost less than the call. This is done only after a check that
-//! the functions behind the hooks are glibc's own and leave a mutex just as these do.
+//! Each is a few instructions, which cost less than the call, and the hooks in [`crate::arch`] have
+//! them. They are used only after a check that the functions behind the hooks are glibc's own
+//! and leave a mutex just as these do.
 
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU8, AtomicU32};
 
 use crate::arch::SPIN_FREE;
@@ -11,9 +12,9 @@ use crate::sys::{self, syscall};
 use crate::{real, unwind};
 
 /// Set in the kind of a plain mutex whose type was given explicitly.
-const NEVER_ELIDED: u32 = 512;
+pub const NEVER_ELIDED: u32 = 512;
 /// A mutex's word is 0 when free, 1 when held, and 2 if threads may be asleep on it.
-const HELD: u32 = 1;
+pub const HELD: u32 = 1;
 const AWAITED: u32 = 2;
 
 /// Relaxed: it is set before any thread attaches.
@@ -21,7 +22,7 @@ static IS_SAFE: AtomicBool = AtomicBool::new(false);
 
 unsafe extern "C" {
     /// True only while there is no other thread to change it.
-    safe static __libc_single_threaded: AtomicU8;
+    pub safe static __libc_single_threaded: AtomicU8;
 }
 
 /// The start of glibc's mutex. Static initialisers have fixed this layout in every binary.
@@ -31,7 +32,7 @@ pub struct MutexFields {
     pub word: AtomicU32,
     pub depth: AtomicU32,
     pub owner: AtomicU32,
-    users: AtomicU32,
+    pub users: AtomicU32,
     pub kind: AtomicU32,
 }
 
@@ -41,32 +42,14 @@ impl MutexFields {
         self.kind.load(Relaxed) & !NEVER_ELIDED == 0
     }
 
-    /// Takes a plain mutex if it is free. Acquire pairs with the Release of an unlock.
-    #[inline(always)]
-    pub fn take(&self, tid: u32) -> bool {
-        if __libc_single_threaded.load(Relaxed) != 0 && self.word.load(Relaxed) == 0 {
-            crate::arch::rarely();
-            self.word.store(HELD, Relaxed);
-        } else if self.word.compare_exchange(0, HELD, Acquire, Relaxed).is_err() {
-            return false;
-        }
-        self.sign(tid);
-        true
-    }
-
-    #[inline(always)]
-    fn sign(&self, tid: u32) {
-        self.owner.store(tid, Relaxed);
-        self.users.store(self.users.load(Relaxed).wrapping_add(1), Relaxed);
-    }
-
     /// A round of glibc's own wait, in which the kernel is asked to sleep on a value that the word
     /// never has. Both sides so make the same system calls as they would have, and are no faster
-    /// for being recorded.
+    /// for being recorded. Acquire pairs with the Release of an unlock.
     #[inline(always)]
     pub fn take_or_pause(&self, tid: u32) -> bool {
         if self.word.swap(AWAITED, Acquire) == 0 {
-            self.sign(tid);
+            self.owner.store(tid, Relaxed);
+            self.users.store(self.users.load(Relaxed).wrapping_add(1), Relaxed);
             return true;
         }
         let wait = libc::FUTEX_WAIT | libc::FUTEX_PRIVATE_FLAG;
@@ -75,33 +58,13 @@ impl MutexFields {
         false
     }
 
-    /// Releases a plain mutex.
-    ///
-    /// # Safety
-    /// `mutex` is valid until it is free, after which nothing here touches it.
-    #[inline(always)]
-    pub unsafe fn release(mutex: *const Self) -> i32 {
-        // SAFETY: the caller's promise.
-        let Self { word, owner, users, .. } = unsafe { &*mutex };
-        owner.store(0, Relaxed);
-        users.store(users.load(Relaxed).wrapping_sub(1), Relaxed);
-        if __libc_single_threaded.load(Relaxed) != 0 {
-            crate::arch::rarely();
-            word.store(0, Relaxed);
-        } else if word.swap(0, Release) > HELD {
-            return wake(mutex);
-        }
-        0
-    }
-
     fn state(&self) -> [u32; 4] {
         [&self.word, &self.depth, &self.owner, &self.users].map(|field| field.load(Relaxed))
     }
 }
 
-#[cold]
-#[inline(never)]
-fn wake(mutex: *const MutexFields) -> i32 {
+/// Ends the release of a mutex that was awaited, and may be gone already.
+pub extern "C" fn wake(mutex: *const MutexFields) -> i32 {
     // SAFETY: a private wake only uses the address as a key.
     let _ = unsafe { syscall!(SYS_futex, mutex, libc::FUTEX_WAKE | libc::FUTEX_PRIVATE_FLAG, 1) };
     0
@@ -109,22 +72,13 @@ fn wake(mutex: *const MutexFields) -> i32 {
 
 /// Acquire pairs with the Release of an unlock.
 #[inline(always)]
-pub fn take_spin_lock(lock: &AtomicI32) -> bool {
-    lock.compare_exchange(SPIN_FREE, 0, Acquire, Relaxed).is_ok()
-}
-
-#[inline(always)]
 pub fn take_spin_lock_or_pause(lock: &AtomicI32) -> bool {
-    let took = lock.load(Relaxed) == SPIN_FREE && take_spin_lock(lock);
+    let took = lock.load(Relaxed) == SPIN_FREE
+        && lock.compare_exchange(SPIN_FREE, 0, Acquire, Relaxed).is_ok();
     if !took {
         std::hint::spin_loop();
     }
     took
-}
-
-#[inline(always)]
-pub fn release_spin_lock(lock: &AtomicI32) {
-    lock.store(SPIN_FREE, Release);
 }
 
 pub fn is_safe() -> bool {

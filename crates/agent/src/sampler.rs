@@ -10,6 +10,7 @@ use perf_event::events::Software;
 use crate::arch::{self, PAGE_BYTES, Registers};
 use crate::local::{Activity, Local};
 use crate::process::{self, Session};
+use crate::seat::Seat;
 use crate::signal::SIGNAL;
 use crate::sys::{self, File, syscall};
 use crate::table::Table;
@@ -147,6 +148,29 @@ pub fn periods(info: &libc::siginfo_t) -> Option<u64> {
     }
 }
 
+/// A perf event is stopped and started at every switch, which in a virtual machine takes several
+/// microseconds. A timer costs nothing there, so a thread that switches often changes to one.
+fn reconsider(session: &Session, seat: &Seat) -> Option<()> {
+    const SAMPLES_PER_LOOK: u64 = 8;
+    /// Of processor time, for each switch.
+    const SHORT_TURN_NS: u64 = 1_000_000;
+    let local = Local::get();
+    let (samples, switches) = local.sampled_switches.get();
+    local.sampled_switches.set((samples + 1, switches));
+    let is_due = (samples + 1) % SAMPLES_PER_LOOK == 0
+        && matches!(local.source.get(), Source::Perf(_))
+        && session.arena.header().may_change_sampler.get() != 0;
+    let now = is_due.then(sys::usage)??.switches;
+    local.sampled_switches.set((0, now));
+    if now.saturating_sub(switches) * SHORT_TURN_NS >= SAMPLES_PER_LOOK * session.period {
+        let timer = start_timer(session.period).ok()?;
+        stop();
+        local.source.set(timer);
+        timer.kind().store(&seat.thread()?.sampler);
+    }
+    Some(())
+}
+
 /// Whether a signal handler has jumped out of the thread's wait.
 fn has_left_wait(registers: Registers) -> bool {
     thread::record_if_attached(|table| table.has_left_wait(registers.sp())) == Some(true)
@@ -158,6 +182,11 @@ pub fn sample(periods: u64, context: &libc::ucontext_t) {
     let (Some(session), Some(seat)) = (process::session(), local.seat.get()) else { return };
     if session.is_over() {
         return stop();
+    }
+    // Inside the agent, the thread may be in the middle of stopping its source.
+    if !local.busy.get() {
+        // SAFETY: signals are blocked, and outside the agent the side stack is free.
+        unsafe { seat.side_stack.run_masked(|| reconsider(session, seat)) };
     }
     let weight = periods * session.period;
     // SAFETY: `interrupted` reads only within the context.

@@ -16,7 +16,7 @@ use crate::seat::Seat;
 /// one that is asleep in a call that the agent does not see would take a share and never pay it.
 const RECENT_NS: u64 = 50_000_000;
 /// With more threads than this, only some samples look at them.
-const SEATS_PER_SAMPLE: u64 = 256;
+const SEATS_PER_SAMPLE: u64 = 64;
 const FOR_HOLDER: u64 = 1 << 63;
 
 /// What other threads' samples may know of a thread.

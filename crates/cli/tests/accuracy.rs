@@ -71,10 +71,8 @@ fn a_rare_long_hold_keeps_its_blame_among_a_million_brief_ones() {
             "brisk {kind} {threads}: points {rare:+.1}, {small:+.1}, {tiny:+.1}; total {total:.2}"
         );
         assert_near(blame.under("rare"), truth.of("blame", "rare"), 10.0, &blame);
-        assert!(
-            small.abs() <= 15.0 && tiny.abs() <= 20.0 && (0.5..1.05).contains(&total),
-            "{blame:?}"
-        );
+        assert!(small.abs() <= 15.0 && tiny.abs() <= 20.0 && total <= 1.05, "{blame:?}");
+        assert!(blame.total() >= truth.total("blame") * 3 / 4, "{blame:?}");
         assert!(blame.under("[unattributed]") <= blame.total() / 100, "{blame:?}");
     }
 }

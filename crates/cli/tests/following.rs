@@ -119,6 +119,21 @@ fn a_signal_to_the_recorder_reaches_the_program() {
 }
 
 #[test]
+fn only_a_thread_that_switches_often_changes_to_the_timer() {
+    let bench = Bench::with("switches.c");
+    bench.record(&["true"]);
+    let usual = bench.json(&["--threads"])["threads"][0]["sampler"].clone();
+    for (options, restless) in [(&[][..], &"timer".into()), (&["-F", "1000"], &usual)] {
+        let truth = bench.record(&[options, &["./app"]].concat());
+        let threads = &bench.json(&["--threads"])["threads"];
+        assert_eq!(&find(threads, "name", "restless")["sampler"], restless);
+        assert_eq!(find(threads, "name", "app")["sampler"], usual);
+        let work = bench.folded(&["--metric", "work"]);
+        assert_near(work.under("afterwards"), truth.of("work", "afterwards"), 15.0, &work);
+    }
+}
+
+#[test]
 fn refused_perf_events_fall_back_to_the_timer_with_one_word_of_it() {
     let bench = Bench::with("five_waiters.c");
     bench.build("without_perf.c", "without_perf", &[]);

@@ -24,8 +24,8 @@ fn translate(status: c_int) -> c_int {
     }
 }
 
-hook! {
-    fn mtx_lock(caller, mutex: *mut pthread_mutex_t) -> c_int {
+plain_hook! {
+    take Mutex, fn mtx_lock(caller, mutex: *mut pthread_mutex_t) {
         // SAFETY: the program's own call, under its other name.
         let block = move || unsafe { real::pthread_mutex_lock(mutex) };
         translate(locking::lock(Mutex(mutex), caller, block))
@@ -46,8 +46,8 @@ hook! {
     }
 }
 
-hook! {
-    fn mtx_unlock(caller, mutex: *mut pthread_mutex_t) -> c_int {
+plain_hook! {
+    release Mutex, fn mtx_unlock(caller, mutex: *mut pthread_mutex_t) {
         translate(locking::unlock(Mutex(mutex), caller))
     }
 }

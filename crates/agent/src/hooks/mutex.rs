@@ -85,21 +85,9 @@ impl Lock for Mutex {
     }
 
     #[inline(always)]
-    fn take_plain(self) -> bool {
-        // SAFETY: see the type.
-        unsafe { &*self.0.cast::<MutexFields>() }.take(Local::get().tid.get())
-    }
-
-    #[inline(always)]
     fn try_or_pause(self) -> bool {
         // SAFETY: see the type.
         unsafe { &*self.0.cast::<MutexFields>() }.take_or_pause(Local::get().tid.get())
-    }
-
-    #[inline(always)]
-    fn release_plain(self) -> c_int {
-        // SAFETY: see the type.
-        unsafe { MutexFields::release(self.0.cast()) }
     }
 
     fn holder(self) -> Option<u32> {
@@ -135,8 +123,8 @@ impl Lock for Mutex {
     }
 }
 
-hook! {
-    fn pthread_mutex_lock(caller, mutex: *mut pthread_mutex_t) -> c_int {
+plain_hook! {
+    take Mutex, fn pthread_mutex_lock(caller, mutex: *mut pthread_mutex_t) {
         // SAFETY: the program's own call.
         locking::lock(Mutex(mutex), caller, move || unsafe { real::pthread_mutex_lock(mutex) })
     }
@@ -172,8 +160,8 @@ hook! {
     }
 }
 
-hook! {
-    fn pthread_mutex_unlock(caller, mutex: *mut pthread_mutex_t) -> c_int {
+plain_hook! {
+    release Mutex, fn pthread_mutex_unlock(caller, mutex: *mut pthread_mutex_t) {
         locking::unlock(Mutex(mutex), caller)
     }
 }

@@ -39,27 +39,14 @@ impl Lock for Spin {
     }
 
     #[inline(always)]
-    fn take_plain(self) -> bool {
-        // SAFETY: see the type.
-        plain::take_spin_lock(unsafe { AtomicI32::from_ptr(self.0) })
-    }
-
-    #[inline(always)]
     fn try_or_pause(self) -> bool {
         // SAFETY: see the type.
         plain::take_spin_lock_or_pause(unsafe { AtomicI32::from_ptr(self.0) })
     }
-
-    #[inline(always)]
-    fn release_plain(self) -> c_int {
-        // SAFETY: see the type.
-        plain::release_spin_lock(unsafe { AtomicI32::from_ptr(self.0) });
-        0
-    }
 }
 
-hook! {
-    fn pthread_spin_lock(caller, lock: *mut pthread_spinlock_t) -> c_int {
+plain_hook! {
+    take Spin, fn pthread_spin_lock(caller, lock: *mut pthread_spinlock_t) {
         // SAFETY: the program's own call.
         locking::lock(Spin(lock), caller, move || unsafe { real::pthread_spin_lock(lock) })
     }
@@ -71,8 +58,8 @@ hook! {
     }
 }
 
-hook! {
-    fn pthread_spin_unlock(caller, lock: *mut pthread_spinlock_t) -> c_int {
+plain_hook! {
+    release Spin, fn pthread_spin_unlock(caller, lock: *mut pthread_spinlock_t) {
         locking::unlock(Spin(lock), caller)
     }
 }

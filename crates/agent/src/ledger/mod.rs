@@ -24,6 +24,7 @@ mod pot;
 #[cfg(test)]
 mod tests;
 
+use std::mem::offset_of;
 use std::sync::atomic::Ordering::Relaxed;
 
 use lockprof_profile::live::LockKind;
@@ -39,7 +40,11 @@ use crate::address::LockAddress;
 use crate::sys::Pages;
 use entry::MAX_WAITERS;
 
-const BUCKET_BITS: u32 = 12;
+pub const BUCKET_BITS: u32 = 12;
+#[cfg(not(test))]
+pub const BUCKET_BYTES: usize = size_of::<Bucket>();
+/// From the start of [`LEDGER`] to the first bucket's count.
+pub const IN_USE_OFFSET: usize = offset_of!(Pages<Ledger>, 0.buckets) + offset_of!(Bucket, in_use);
 pub const SLOTS: usize = 3;
 
 pub static LEDGER: Pages<Ledger> = Pages(Ledger::new());

@@ -4,6 +4,8 @@
 mod entries;
 #[cfg(preload)]
 mod memory;
+#[macro_use]
+mod plain;
 
 use std::arch::{asm, global_asm, naked_asm};
 use std::ffi::{c_long, c_void};
@@ -98,11 +100,6 @@ pub fn cycles() -> u64 {
     // SAFETY: every x86-64 processor has the instruction.
     unsafe { std::arch::x86_64::_rdtsc() }
 }
-
-/// Tells the compiler to keep the branch that calls this out of the straight path.
-#[cold]
-#[inline(always)]
-pub fn rarely() {}
 
 /// glibc's spin lock is 1 when free on this processor, and 0 on others.
 pub const SPIN_FREE: i32 = 1;

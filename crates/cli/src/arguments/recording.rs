@@ -47,7 +47,8 @@ pub struct Record {
 
 #[derive(Clone, Copy, Default, PartialEq, ValueEnum)]
 pub enum Sampler {
-    /// Perf events where the kernel allows them, or else the timer
+    /// Perf events where the kernel allows them, or else the timer; a thread that switches very
+    /// often changes to the timer too
     #[default]
     Auto,
     /// Perf events, or stop before the program runs

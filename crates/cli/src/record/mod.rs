@@ -8,6 +8,7 @@ mod door;
 mod live;
 mod program;
 pub mod recover;
+mod sampler;
 mod saving;
 mod watch;
 mod witness;
@@ -23,12 +24,12 @@ use anyhow::{Result, anyhow, bail};
 use lockprof_analysis::collect::{self, Recording};
 use lockprof_analysis::names;
 use lockprof_profile::file::Run;
-use lockprof_profile::live::{Arena, Header, Sampler, Word};
+use lockprof_profile::live::{Arena, Header, Word};
 use nix::time::ClockId;
 
-use crate::arguments::{self, Record};
+use crate::arguments::Record;
 use crate::destination::{Destination, Earlier};
-use crate::text::{cause, say};
+use crate::text::say;
 use census::Census;
 use live::LiveFile;
 use watch::Watch;
@@ -62,7 +63,7 @@ fn date() -> u64 {
 pub fn run(options: &Record) -> Result<u8, Failure> {
     let path = program::find(&options.command[0])?;
     let destination = check(options, &path)?;
-    let sampler = choose_sampler(options.sampler)?;
+    let sampler = sampler::choose(options.sampler)?;
     let signals = crate::signals::Signals::take_over()?;
     let agent = agent::install()?;
     let command: Vec<_> =
@@ -70,6 +71,7 @@ pub fn run(options: &Record) -> Result<u8, Failure> {
     let live = LiveFile::create(options.table_size << 20, &command, |header| {
         header.period.set(options.period_ns());
         sampler.store(&header.sampler);
+        header.may_change_sampler.set(sampler::may_change(options).into());
         header.started.set(now());
         header.date.set(date());
     })?;
@@ -190,17 +192,4 @@ fn check(options: &Record, program: &Path) -> Result<Destination> {
         bail!("--debug-dir {} is not a directory", missing.display());
     }
     Destination::check(&options.output)
-}
-
-fn choose_sampler(wanted: arguments::Sampler) -> Result<Sampler> {
-    if wanted == arguments::Sampler::Timer {
-        return Ok(Sampler::Timer);
-    }
-    let Some(refusal) = lockprof_agent::perf_refusal() else { return Ok(Sampler::Perf) };
-    let refusal = format!("the kernel refuses perf events ({})", cause(&refusal));
-    if wanted == arguments::Sampler::Perf {
-        bail!("{refusal}; use --sampler timer, or set kernel.perf_event_paranoid to 2 or less");
-    }
-    say(format_args!("{refusal}, so work is sampled by a timer; blame and wait are unaffected"));
-    Ok(Sampler::Timer)
 }

@@ -24,6 +24,8 @@ records! {
         period: Word,
         /// The [`super::Sampler`] to try first.
         sampler: Word,
+        /// Whether a thread that leaves the processor often may trade its perf event for a timer.
+        may_change_sampler: Word,
         /// May exceed the number of pages that exist.
         pages_claimed: Word,
         /// Records for which there was no page.

@@ -150,14 +150,20 @@ fn samples_that_land_in_the_agent_belong_to_its_caller() {
 
 #[test]
 fn stacks_are_whole_beneath_realigned_frames() {
-    let (bench, truth) = Bench::recorded("realigned.c");
-    let blame = bench.blame();
-    blame.assert_blames(&truth, &["holds"]);
-    let path = blame.heaviest().join(";");
-    assert!(
-        path.starts_with("_start;") && path.ends_with(";main;outer;between;inner;holds"),
-        "{path}"
-    );
+    let bench = Bench::with("realigned.c");
+    // The gap in a frame depends on where the stack happens to start.
+    for round in 0..12 {
+        let truth = bench.record(&["./app"]);
+        let blame = bench.blame();
+        if round == 0 {
+            blame.assert_blames(&truth, &["holds"]);
+        }
+        let path = blame.heaviest().join(";");
+        assert!(
+            path.starts_with("_start;") && path.ends_with(";main;outer;between;inner;holds"),
+            "{path}"
+        );
+    }
 }
 
 #[test]

@@ -169,6 +169,7 @@ impl Walker {
         // Time in a hook, and in what it calls, belongs to the line that called the hook. A hook
         // further up has called the program back, as an OpenMP barrier does to run a task.
         let (mut may_be_in_hook, mut is_in_hook) = (!address.is_return_address(), false);
+        let mut left_frame_pointer = false;
         for _ in 0..MAX_FRAMES {
             if address.address() == signal::restorer() {
                 registers = arch::interrupted(registers.sp(), |at| reader.read(at))?;
@@ -209,6 +210,11 @@ impl Walker {
             match unwinder.unwind_frame(address, &mut registers, &mut self.cache, &mut read) {
                 Ok(Some(caller)) => {
                     address = FrameAddress::from_return_address(caller)?;
+                    // A realigned frame's copy of its return address can lead to the original.
+                    let follows = arch::follows_frame_pointer(before, registers);
+                    let is_echo = left_frame_pointer && !follows && caller == before.ip();
+                    (REALIGNED || !is_echo).then_some(())?;
+                    left_frame_pointer = follows;
                     self.memo.step(before, registers, &reads[..count.min(3)]);
                     if REALIGNED {
                         arch::undo_realignment(before, &mut registers, |at| reader.read(at));

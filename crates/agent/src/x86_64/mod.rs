@@ -53,6 +53,11 @@ pub fn return_slot(pointer: u64) -> u64 {
     pointer - 8
 }
 
+/// Whether a step of a walk has gone by the frame pointer.
+pub fn follows_frame_pointer(before: Registers, after: Registers) -> bool {
+    before.bp().wrapping_add(16) == after.sp()
+}
+
 /// Corrects the stack pointer in `after`, if the step from `before` left a frame that gcc realigned.
 ///
 /// Such a frame starts with a copy of its return address, and saves the true stack pointer among
@@ -64,7 +69,7 @@ pub fn undo_realignment(
 ) {
     const SAVED_REGISTERS: u64 = 7;
     let (frame, assumed) = (before.bp(), after.sp());
-    if frame.wrapping_add(16) != assumed || !assumed.is_multiple_of(16) {
+    if !follows_frame_pointer(before, *after) || !assumed.is_multiple_of(16) {
         return;
     }
     let alignment = 1 << assumed.trailing_zeros().min(12);

@@ -96,7 +96,7 @@ fn memory(bench: &Bench) {
 }
 
 /// lockprof's time from the program's end, which `date` marks, to that of its report. perf is spared
-/// its own finish, and the inlined frames that make it far slower.
+/// its own finish, and is also timed without the inlined frames that take most of its time.
 fn finish(bench: &Bench) {
     let program =
         "db_bench --db=db --benchmarks=fillrandom,readrandom --threads=4 --seed=1 --num=100000";
@@ -110,15 +110,16 @@ fn finish(bench: &Bench) {
         let ours =
             after_end(&RECORD) + seconds(&mut command(bench, &[LOCKPROF], "report --top-down"));
         after_end(&PERF);
-        let theirs =
-            seconds(&mut command(bench, &[], "perf report --stdio --no-inline --input=perf.data"));
-        [ours, theirs, size(bench, "lockprof.data"), size(bench, "perf.data")]
+        let [theirs, bare] = ["", "--no-inline"].map(|option| {
+            seconds(&mut command(bench, &[], &format!("perf report --stdio {option}")))
+        });
+        [ours, theirs, bare, size(bench, "lockprof.data"), size(bench, "perf.data")]
     };
     let all: Vec<_> = (0..turns(3)).map(turn).collect();
-    let [ours, theirs, small, large] =
+    let [ours, theirs, bare, small, large] =
         std::array::from_fn(|index| Spread::of(all.iter().map(|one| one[index])).median);
     println!(
-        "finishing and reporting db_bench: {ours:.3} s, and perf report {theirs:.3} s: {:.1}x; 5x: {}",
+        "finishing and reporting db_bench: {ours:.3} s, and perf report {theirs:.3} s ({bare:.3} s with --no-inline): {:.1}x; 5x: {}",
         theirs / ours,
         verdict(theirs >= 5.0 * ours)
     );

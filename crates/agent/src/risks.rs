@@ -15,6 +15,11 @@ use crate::{delays, thread};
 pub struct Recent(Cell<(u64, u8)>);
 
 impl Recent {
+    /// A number that changes with each call.
+    pub fn tick(&self) -> u8 {
+        self.0.get().1
+    }
+
     #[inline(always)]
     fn is_news(&self, caller: Caller, taken_at: u64) -> bool {
         let ((pointer, return_address), (last, repeats)) = (caller.call(), self.0.get());

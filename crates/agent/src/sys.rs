@@ -61,6 +61,7 @@ pub struct Usage {
     pub sleeps: u64,
     /// The blocks that it has read from disks, or written for them.
     pub blocks: u64,
+    pub page_faults: u64,
 }
 
 pub fn usage() -> Option<Usage> {
@@ -76,6 +77,7 @@ pub fn usage() -> Option<Usage> {
         switches: (usage.ru_nvcsw + usage.ru_nivcsw) as u64,
         sleeps: usage.ru_nvcsw as u64,
         blocks: (usage.ru_inblock + usage.ru_oublock) as u64,
+        page_faults: (usage.ru_minflt + usage.ru_majflt) as u64,
     })
 }
 

@@ -102,6 +102,18 @@ fn a_pair_of_wrappers_is_known_by_what_it_does() {
 }
 
 #[test]
+fn paging_in_is_a_risk_only_if_it_keeps_happening() {
+    let _alone = alone();
+    let (bench, truth) = Bench::recorded("cold_page.c");
+    let ranking = ranking(&bench);
+    let risks = |function| &ranking[rank(&ranking, function)]["risks"];
+    assert_eq!(risks("pages_in_once"), &json!([]), "{truth:?}");
+    // A temporary directory that is in memory has no disk to read.
+    let reads = truth.of("reads", "always") > 0;
+    assert_eq!(risks("pages_in_always") == &json!(["blocks in I/O or sleep"]), reads, "{truth:?}");
+}
+
+#[test]
 fn real_work_is_ranked_and_the_queue_is_flagged_in_c_and_rust() {
     let bench = installed(&["kmeans.c", "genome.c", "queue.c"]);
     let _alone = alone();
@@ -113,7 +125,8 @@ fn real_work_is_ranked_and_the_queue_is_flagged_in_c_and_rust() {
         let kmeans = ranked("kmeans");
         assert_eq!(
             ["update_model", "survey_peers"].map(|function| rank(&kmeans, function)),
-            [0, 1]
+            [0, 1],
+            "{kmeans:#?}"
         );
         assert!(
             kmeans[rank(&kmeans, "note_progress")]["gain"].as_f64() < kmeans[1]["gain"].as_f64()

@@ -75,6 +75,7 @@ pub struct Table {
     tallies: FxHashMap<TallyKey, Entry<'static, Tally>>,
     /// How often each has come.
     occasions: FxHashMap<risks::Occasion, u64>,
+    paging: stopwatch::Paging,
     random: Random,
     blame_pacer: Pacer,
     wait_pacer: Pacer,
@@ -154,6 +155,7 @@ impl Table {
                     accounts: FxHashMap::default(),
                     tallies: FxHashMap::default(),
                     occasions: FxHashMap::default(),
+                    paging: stopwatch::Paging::default(),
                     random: Random::new(sys::now()),
                     blame_pacer: Pacer::default(),
                     wait_pacer: Pacer::default(),

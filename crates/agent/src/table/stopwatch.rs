@@ -9,6 +9,7 @@ use lockprof_profile::live::{Account, Entry, Metric};
 
 use super::charge::Sample;
 use super::{Site, Table};
+use crate::local::Local;
 use crate::sys;
 
 /// A shorter hold cannot have left the processor, and samples of work measure it better.
@@ -29,6 +30,27 @@ const TRUST: u64 = 3;
 const LONGEST_TICK_NS: u64 = 10_000_000;
 /// About what a switch costs in the kernel, where no sample sees it.
 const SWITCH_NS: u64 = 20_000;
+/// A hold that is longer than this was not just waiting for a page.
+const LONGEST_PAGING_NS: u64 = 250_000_000;
+
+/// Code and data are paged in by whichever section touches them first, and the agent's own by
+/// whichever a sample finds. That says nothing of the section, unless it keeps happening.
+#[derive(Default)]
+pub struct Paging {
+    holds: u64,
+    excused: u64,
+}
+
+impl Paging {
+    const FIRST: u64 = 8;
+    const THEN_ONE_IN: u64 = 32;
+
+    fn excuses(&mut self, may_have_paged: bool) -> bool {
+        let excuses = may_have_paged && self.excused < Self::FIRST + self.holds / Self::THEN_ONE_IN;
+        (self.holds, self.excused) = (self.holds + 1, self.excused + u64::from(excuses));
+        excuses
+    }
+}
 
 #[derive(Clone, Copy)]
 pub struct Stopwatch {
@@ -39,6 +61,7 @@ pub struct Stopwatch {
     usage: sys::Usage,
     work: u64,
     waits: u64,
+    transfers: u8,
     since: u64,
 }
 
@@ -72,6 +95,7 @@ impl Stopwatch {
             usage,
             work,
             waits: table.waits_begun,
+            transfers: Local::get().last_transfer.tick(),
             since: sys::now(),
         })
     }
@@ -89,7 +113,7 @@ impl Table {
         site: Site,
         taken_at: Option<u64>,
     ) {
-        let Stopwatch { account, stride, count, usage, work, waits, since } = stopwatch;
+        let Stopwatch { account, stride, count, usage, work, waits, transfers, since } = stopwatch;
         let ns = until.saturating_sub(since);
         let limit = until.saturating_sub(self.opened_at) / LIFE_PER_SAMPLE;
         let weight = (count * stride).min(1 + limit / ns.max(1));
@@ -113,8 +137,15 @@ impl Table {
                 blocked = ns.saturating_sub(estimate.min(at_most));
             }
         }
-        let transfers = u64::from(now.blocks > usage.blocks);
-        for (metric, own) in [(Metric::Blocked, blocked), (Metric::Transfers, transfers)] {
+        let used_disk = u64::from(now.blocks > usage.blocks);
+        let may_have_paged = blocked + used_disk > 0
+            && now.page_faults > usage.page_faults
+            && ns < LONGEST_PAGING_NS
+            && transfers == Local::get().last_transfer.tick();
+        if self.paging.excuses(may_have_paged) {
+            return;
+        }
+        for (metric, own) in [(Metric::Blocked, blocked), (Metric::Transfers, used_disk)] {
             let sample = (own > 0).then(|| self.sample(site, metric, account.lock.id(), taken_at));
             if let Some(Sample { weight: sum, .. }) = sample.flatten() {
                 sum.add((own * weight).min(own + TRUST * sum.get()));

@@ -19,6 +19,20 @@ pub fn text(bytes: &[u8]) -> String {
     text
 }
 
+/// Text without its byte-order mark, and in UTF-8 if it was in UTF-16. Other bytes stay as they are.
+pub fn decode(bytes: &[u8]) -> Cow<'_, [u8]> {
+    let unit: fn([u8; 2]) -> u16 = match bytes {
+        [0xff, 0xfe, ..] => u16::from_le_bytes,
+        [0xfe, 0xff, ..] => u16::from_be_bytes,
+        _ => return bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(bytes).into(),
+    };
+    let (pairs, odd) = bytes[2..].as_chunks();
+    match String::from_utf16(&Vec::from_iter(pairs.iter().copied().map(unit))) {
+        Ok(text) if odd.is_empty() => text.into_bytes().into(),
+        _ => bytes.into(),
+    }
+}
+
 pub fn base_name(path: &str) -> &str {
     path.rsplit('/').next().unwrap_or(path)
 }

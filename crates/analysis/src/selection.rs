@@ -2,6 +2,7 @@
 
 use lockprof_profile::file::{Metric, Profile, Sample};
 
+use crate::filters::{Filters, NoMatch, Sieve};
 use crate::names::base_name;
 use crate::roles::{Roles, is_system_library};
 
@@ -17,6 +18,9 @@ pub enum Measure {
 }
 
 impl Measure {
+    /// In the order of their numbers.
+    pub const ALL: [Self; 5] = [Self::Blame, Self::Wait, Self::Work, Self::Held, Self::Suspect];
+
     pub fn name(self) -> &'static str {
         match self {
             Self::Blame => "blame",
@@ -41,24 +45,6 @@ impl Measure {
     pub fn is_sampled(self) -> bool {
         matches!(self, Self::Work | Self::Held | Self::Suspect)
     }
-}
-
-/// A sample must match one pattern of each list that has any. A pattern matches the names that
-/// equal it or, if there are none, those that contain it.
-#[derive(Default)]
-pub struct Filters {
-    pub locks: Vec<String>,
-    /// Names or ids.
-    pub threads: Vec<String>,
-    /// A match anywhere in the context counts.
-    pub functions: Vec<String>,
-}
-
-#[derive(Debug, thiserror::Error)]
-#[error("no {what} in the profile matches '{pattern}'")]
-pub struct NoMatch {
-    pub what: &'static str,
-    pub pattern: String,
 }
 
 /// The whole profile's time, whatever the filters.
@@ -102,30 +88,9 @@ pub struct Selection<'a> {
     pub profile: &'a Profile,
     pub roles: Roles,
     pub effort: Effort,
-    /// For each filter that was given, which items pass.
-    locks: Option<Vec<bool>>,
-    threads: Option<Vec<bool>>,
-    contexts: Option<Vec<bool>>,
-}
-
-fn matching<T>(
-    what: &'static str,
-    patterns: &[String],
-    items: &[T],
-    name: impl Fn(&T) -> &str,
-    is_alias: impl Fn(&T, &str) -> bool,
-) -> Result<Option<Vec<bool>>, NoMatch> {
-    let mut passes = vec![false; items.len()];
-    for pattern in patterns {
-        let equal = |item: &T| name(item) == pattern || is_alias(item, pattern);
-        let exact = items.iter().any(equal);
-        let matches = |item: &T| if exact { equal(item) } else { name(item).contains(pattern) };
-        if !items.iter().any(matches) {
-            return Err(NoMatch { what, pattern: pattern.clone() });
-        }
-        passes.iter_mut().zip(items).for_each(|(passes, item)| *passes |= matches(item));
-    }
-    Ok((!patterns.is_empty()).then_some(passes))
+    /// Each thread's totals, for a [sum](crate::Merged) whose samples do not have them.
+    pub by_thread: Option<&'a [Sample]>,
+    sieve: Sieve,
 }
 
 fn passes(filter: &Option<Vec<bool>>, index: Option<u32>) -> bool {
@@ -134,45 +99,39 @@ fn passes(filter: &Option<Vec<bool>>, index: Option<u32>) -> bool {
 
 impl<'a> Selection<'a> {
     pub fn new(profile: &'a Profile, filters: &Filters) -> Result<Self, NoMatch> {
-        let locks =
-            matching("lock", &filters.locks, &profile.locks, |one| &one.name, |_, _| false)?;
-        let threads = matching(
-            "thread",
-            &filters.threads,
-            &profile.threads,
-            |thread| &thread.name,
-            |thread, id| id.parse() == Ok(thread.tid),
-        )?;
-        let functions = matching(
-            "function",
-            &filters.functions,
-            &profile.functions,
-            |function| &function.name,
-            |function, pattern| {
-                function.signature == pattern || crate::names::shorten(&function.name) == pattern
-            },
-        )?;
-        let contexts = functions.map(|functions| {
-            let mut passes: Vec<bool> = Vec::with_capacity(profile.contexts.len());
-            for context in &profile.contexts {
-                let inherited = context.parent.is_some_and(|parent| passes[parent as usize]);
-                let function = profile.frames[context.frame as usize].function;
-                passes.push(inherited || functions[function as usize]);
-            }
-            passes
-        });
-        let effort = Effort::of(profile);
-        Ok(Self { profile, roles: Roles::new(profile), effort, locks, threads, contexts })
+        let selection = Self::even_if_unmatched(profile, filters);
+        selection.unmatched().first().cloned().map_or(Ok(selection), Err)
+    }
+
+    pub fn even_if_unmatched(profile: &'a Profile, filters: &Filters) -> Self {
+        let (roles, effort) = (Roles::new(profile), Effort::of(profile));
+        Self { profile, roles, effort, by_thread: None, sieve: Sieve::new(profile, filters) }
+    }
+
+    pub fn unmatched(&self) -> &[NoMatch] {
+        &self.sieve.unmatched
     }
 
     pub fn is_filtered(&self) -> bool {
-        self.locks.is_some() || self.threads.is_some() || self.contexts.is_some()
+        let Sieve { locks, threads, contexts, .. } = &self.sieve;
+        locks.is_some() || threads.is_some() || contexts.is_some()
     }
 
     pub fn passes(&self, lock: Option<u32>, thread: Option<u32>, context: u32) -> bool {
-        passes(&self.locks, lock)
-            && passes(&self.threads, thread)
-            && passes(&self.contexts, Some(context))
+        passes(&self.sieve.locks, lock)
+            && passes(&self.sieve.threads, thread)
+            && passes(&self.sieve.contexts, Some(context))
+    }
+
+    /// What `sample` adds to, if it passes the filters.
+    #[inline]
+    pub fn measure_of(&self, sample: &Sample) -> Option<Measure> {
+        let measure = match sample.metric() {
+            // A chosen lock is held throughout the sections that nest inside its own.
+            Metric::HeldOuter => self.sieve.locks.as_ref().map(|_| Measure::Held),
+            metric => Measure::ALL.into_iter().find(|measure| measure.includes(metric)),
+        };
+        measure.filter(|_| self.passes(sample.lock, sample.thread, sample.context))
     }
 
     /// The samples, of every metric, that pass the filters.
@@ -181,11 +140,7 @@ impl<'a> Selection<'a> {
     }
 
     pub fn samples_of(&self, measure: Measure) -> impl Iterator<Item = &'a Sample> {
-        // A chosen lock is held throughout the sections that nest inside its own.
-        let nested = measure == Measure::Held && self.locks.is_some();
-        self.samples().filter(move |sample| {
-            measure.includes(sample.metric()) || nested && sample.metric() == Metric::HeldOuter
-        })
+        self.profile.samples.iter().filter(move |sample| self.measure_of(sample) == Some(measure))
     }
 
     pub fn total(&self, measure: Measure) -> u64 {
@@ -197,14 +152,17 @@ impl<'a> Selection<'a> {
     pub fn exclusive(&self, measure: Measure, all_frames: bool) -> Vec<u64> {
         let mut values = vec![0; self.profile.contexts.len()];
         for sample in self.samples_of(measure) {
-            let context = if all_frames || measure.is_sampled() {
-                sample.context
-            } else {
-                self.roles.above_standard(self.profile, sample.context)
-            };
-            values[context as usize] += sample.value;
+            values[self.end(sample, measure, all_frames) as usize] += sample.value;
         }
         values
+    }
+
+    /// The context in which a sample of `measure` is shown to end.
+    pub fn end(&self, sample: &Sample, measure: Measure, all_frames: bool) -> u32 {
+        match all_frames || measure.is_sampled() {
+            true => sample.context,
+            false => self.roles.above_standard(self.profile, sample.context),
+        }
     }
 
     pub fn frame_of(&self, context: u32) -> u32 {

@@ -1,13 +1,18 @@
-//! The table of threads.
+//! The tables of threads and of processes.
 
 use std::cmp::Reverse;
 
-use lockprof_profile::file::{Metric, Thread};
+use lockprof_profile::file::{Run, Thread};
+use rustc_hash::FxHashMap;
 
 use crate::selection::{Measure, Selection};
 
+/// A thread, or a process under the first of its threads.
 pub struct Row<'a> {
     pub thread: &'a Thread,
+    pub run: Option<&'a Run>,
+    /// How many threads it stands for.
+    pub count: u64,
     /// Without hand-off and unattributed waiting, which are no thread's doing.
     pub blame: u64,
     pub wait: u64,
@@ -26,27 +31,30 @@ impl Row<'_> {
             Measure::Suspect => self.suspect,
         }
     }
+
+    fn add(&mut self, measure: Measure, ns: u64) {
+        *match measure {
+            Measure::Blame => &mut self.blame,
+            Measure::Wait => &mut self.wait,
+            Measure::Work => &mut self.work,
+            Measure::Held => &mut self.held,
+            Measure::Suspect => &mut self.suspect,
+        } += ns;
+    }
 }
 
 /// The threads that pass the filters, with the most of `measure` first.
 pub fn rows<'a>(selection: &Selection<'a>, measure: Measure) -> Vec<Row<'a>> {
-    let threads = selection.profile.threads.iter();
-    let mut rows: Vec<_> = threads
-        .map(|thread| Row { thread, blame: 0, wait: 0, work: 0, held: 0, suspect: 0 })
+    let profile = selection.profile;
+    let mut rows: Vec<_> = (profile.threads.iter())
+        .map(|thread| {
+            let (run, count) = (profile.runs.get(thread.run as usize), thread.count);
+            Row { thread, run, count, blame: 0, wait: 0, work: 0, held: 0, suspect: 0 }
+        })
         .collect();
-    for sample in selection.samples() {
-        let Some(row) = sample.thread.map(|thread| &mut rows[thread as usize]) else { continue };
-        match sample.metric() {
-            Metric::Blame => row.blame += sample.value,
-            Metric::Wait => row.wait += sample.value,
-            Metric::Work => row.work += sample.value,
-            Metric::Suspect => row.suspect += sample.value,
-            _ => {}
-        }
-    }
-    for sample in selection.samples_of(Measure::Held) {
-        if let Some(thread) = sample.thread {
-            rows[thread as usize].held += sample.value;
+    for sample in selection.by_thread.unwrap_or(&profile.samples) {
+        if let Some((thread, measure)) = sample.thread.zip(selection.measure_of(sample)) {
+            rows[thread as usize].add(measure, sample.value);
         }
     }
     rows.retain(|row| {
@@ -54,4 +62,22 @@ pub fn rows<'a>(selection: &Selection<'a>, measure: Measure) -> Vec<Row<'a>> {
     });
     rows.sort_by_key(|row| (Reverse((row.value(measure), row.wait + row.work)), row.thread.tid));
     rows
+}
+
+/// The same, added up for each process. One that calls `exec` has a row for each program.
+pub fn processes<'a>(selection: &Selection<'a>, measure: Measure) -> Vec<Row<'a>> {
+    let (mut sums, mut indexes) = (Vec::<Row>::new(), FxHashMap::default());
+    for row in rows(selection, measure) {
+        let Thread { run, pid, process, .. } = row.thread;
+        let index = *indexes.entry((run, pid, process)).or_insert(sums.len());
+        match sums.get_mut(index) {
+            Some(sum) => {
+                sum.count += row.count;
+                Measure::ALL.into_iter().for_each(|measure| sum.add(measure, row.value(measure)));
+            }
+            None => sums.push(row),
+        }
+    }
+    sums.sort_by_key(|row| (Reverse((row.value(measure), row.wait + row.work)), row.thread.pid));
+    sums
 }

@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 
-use lockprof_profile::file::{Class, Metric, OpenWait, Profile, Sample};
+use lockprof_profile::file::{Class, Lock, Metric, OpenWait, Profile, Sample};
 use rustc_hash::FxHashMap;
 
 use crate::Selection;
@@ -24,14 +24,18 @@ pub struct LeftOut {
 }
 
 impl Waits {
+    pub fn includes(self, lock: &Lock) -> bool {
+        match self {
+            Self::Locks => lock.class() != Class::Condition,
+            Self::Conditions => lock.class() == Class::Condition,
+            Self::All => true,
+        }
+    }
+
     /// Removes the other kinds from `profile`, so that they are no part of its effort.
     pub fn narrow(self, profile: &mut Profile) -> LeftOut {
         let Profile { locks, samples, accounts, open_waits, .. } = profile;
-        let counts = |lock: u32| match self {
-            Self::Locks => locks[lock as usize].class() != Class::Condition,
-            Self::Conditions => locks[lock as usize].class() == Class::Condition,
-            Self::All => true,
-        };
+        let counts = |lock: u32| self.includes(&locks[lock as usize]);
         accounts.retain(|account| counts(account.lock));
         let others: Vec<_> =
             samples.extract_if(.., |sample| !sample.lock.is_none_or(counts)).collect();

@@ -1,8 +1,6 @@
 //! `lockprof link-flags`: what puts the agent into a program that the loader never sees.
 
-use std::io::Write;
-
-use anyhow::{Context, Result};
+use anyhow::Result;
 
 use crate::arguments::LinkFlags;
 use crate::unpack;
@@ -27,5 +25,5 @@ pub fn run(options: &LinkFlags) -> Result<()> {
     // rustc names the C library before its link arguments, so it is named again after the object.
     let libraries = format!("-Bstatic,--start-group,{openmp}-lc,-lgcc_eh,-lgcc,--end-group");
     let flags = format!("-Wl,--eh-frame-hdr,{wrapped} -Wl,{wanted} {object} -Wl,{libraries}\n");
-    std::io::stdout().write_all(flags.as_bytes()).context("cannot write the flags")
+    crate::text::print(flags)
 }

@@ -51,6 +51,15 @@ fn amount(word: &Word) -> u64 {
 }
 
 pub fn collect(arena: Arena, recording: Recording) -> Profile {
+    collect_with_progress(arena, recording, &|_, _| {})
+}
+
+/// Tells `progress` how many stacks have been named, and how many there are.
+pub fn collect_with_progress(
+    arena: Arena,
+    recording: Recording,
+    progress: &dyn Fn(u64, u64),
+) -> Profile {
     let (identities, modules) = modules(arena);
     let files: Vec<_> =
         identities.iter().map(|module| Files::find(module, recording.debug_directories)).collect();
@@ -65,7 +74,7 @@ pub fn collect(arena: Arena, recording: Recording) -> Profile {
 
     let threads = threads(arena, &mut builder.profile);
     let mut contexts = Contexts::new(arena, &binaries, modules, builder);
-    let tallies = tallies::read(arena, &threads, &mut contexts);
+    let tallies = tallies::read(arena, &threads, &mut contexts, progress);
     let indexes = Indexes { threads, locks: locks::rows(arena, &tallies, &mut contexts) };
     let mut builder = contexts.builder;
     work::write(arena, recording.run.period_ns, &indexes, &tallies, &mut builder);
@@ -74,6 +83,7 @@ pub fn collect(arena: Arena, recording: Recording) -> Profile {
     books::write_dropped(amount(&arena.header().dropped_wait), &mut builder);
 
     let mut profile = builder.profile;
+    profile.sources = crate::sources::fingerprints(&profile);
     let warnings =
         [recording.run.warnings.clone(), warnings::of(arena, &recording, &profile, &files)]
             .concat();
@@ -150,6 +160,7 @@ fn threads(arena: Arena, profile: &mut Profile) -> ThreadIndexes {
                 Some(live::Sampler::Timer) => file::Sampler::Timer,
                 _ => file::Sampler::None,
             } as i32,
+            run: 0,
         });
     }
     indexes

@@ -17,7 +17,12 @@ pub struct Tally {
 }
 
 /// In the order of their ids.
-pub fn read(arena: Arena, threads: &ThreadIndexes, contexts: &mut Contexts) -> Vec<Tally> {
+pub fn read(
+    arena: Arena,
+    threads: &ThreadIndexes,
+    contexts: &mut Contexts,
+    progress: &dyn Fn(u64, u64),
+) -> Vec<Tally> {
     let name = |tally: Entry<live::Tally>| {
         let metric = Metric::load(&tally.metric)?;
         let hook = match metric {
@@ -44,5 +49,11 @@ pub fn read(arena: Arena, threads: &ThreadIndexes, contexts: &mut Contexts) -> V
             weight: amount(&tally.weight),
         })
     };
-    arena.records().filter_map(name).collect()
+    let all = arena.records::<live::Tally>().count() as u64;
+    let counted = arena.records().zip(0..).inspect(|&(_, done)| {
+        if done % 64 == 0 {
+            progress(done, all);
+        }
+    });
+    counted.map(|(tally, _)| tally).filter_map(name).collect()
 }

@@ -12,10 +12,16 @@ const MAX_TABLE_MIB: u64 = lockprof_profile::live::MAX_BYTES as u64 >> 20;
 const MAX_SECONDS: f64 = 1e9;
 
 #[derive(Args)]
+#[command(after_help = "Examples:
+  lockprof record -- ./app --threads 8
+  lockprof record --delay 10 --duration 1m -- ./server
+  mpirun -n 4 lockprof record -o profiles/%h-%r.data -- ./solver")]
 pub struct Record {
-    /// Where to write the profile; an earlier one is kept as FILE.old
-    #[arg(short, long, value_name = "FILE", default_value = DEFAULT_PROFILE)]
-    pub output: PathBuf,
+    /// Where to write the profile, with %h for the host, %p for lockprof's process id and %r for the
+    /// MPI or Slurm rank; an earlier one is kept as FILE.old [default: lockprof.data, or
+    /// lockprof-ranks/%r.data in a job of several ranks]
+    #[arg(short, long, value_name = "FILE")]
+    pub output: Option<PathBuf>,
     /// Samples of work per second of a thread's processor time
     // Not a round number, so that it does not keep step with a program's own timers.
     #[arg(short = 'F', long, value_name = "HZ", default_value_t = 249)]
@@ -41,7 +47,7 @@ pub struct Record {
     #[arg(value_parser = clap::value_parser!(u64).range(1..=MAX_TABLE_MIB))]
     pub table_size: u64,
     /// The program and its arguments
-    #[arg(required = true, trailing_var_arg = true)]
+    #[arg(required = true, trailing_var_arg = true, value_hint = clap::ValueHint::CommandWithArguments)]
     pub command: Vec<OsString>,
 }
 
@@ -64,6 +70,8 @@ impl Record {
 }
 
 #[derive(Args)]
+#[command(after_help = "Examples:
+  lockprof recover -o saved.data")]
 pub struct Recover {
     /// The recording's lockprof-live-* file [default: the newest that has lost its recorder]
     pub tables: Option<PathBuf>,

@@ -18,17 +18,6 @@ pub fn label(subject: &Subject, frame: u32, with_line: bool) -> String {
     escape(&label).into()
 }
 
-/// Adds up the contexts whose frames read alike. `spell` gives the frames of one, innermost first.
-pub fn lines(values: Vec<u64>, mut spell: impl FnMut(u32) -> Vec<String>) -> String {
-    let mut stacks: BTreeMap<String, u64> = BTreeMap::new();
-    for (value, context) in values.into_iter().zip(0..).filter(|&(value, _)| value > 0) {
-        let mut frames = spell(context);
-        frames.reverse();
-        *stacks.entry(frames.join(";")).or_default() += value;
-    }
-    stacks.into_iter().map(|(stack, ns)| format!("{stack} {ns}\n")).collect()
-}
-
 /// The format has no escapes. `;` would split a frame, a number after a space would be read as a
 /// value, and `# ` would start a comment.
 fn defuse(label: &str) -> String {
@@ -43,14 +32,19 @@ fn defuse(label: &str) -> String {
 pub fn render(subject: &Subject) -> String {
     let selection = &subject.selection;
     let mut labels = vec![None; selection.profile.frames.len()];
-    lines(selection.exclusive(subject.measure, true), |context| {
-        let mut spell = |frame: u32| {
+    let mut stacks: BTreeMap<String, u64> = BTreeMap::new();
+    let values = selection.exclusive(subject.measure, true);
+    for (ns, context) in values.into_iter().zip(0..).filter(|&(ns, _)| ns > 0) {
+        let spell = |frame: u32| {
             labels[frame as usize]
                 .get_or_insert_with(|| defuse(&label(subject, frame, false)))
                 .clone()
         };
-        selection.frames(context).map(&mut spell).collect()
-    })
+        let mut frames: Vec<_> = selection.frames(context).map(spell).collect();
+        frames.reverse();
+        *stacks.entry(frames.join(";")).or_default() += ns;
+    }
+    stacks.into_iter().map(|(stack, ns)| format!("{stack} {ns}\n")).collect()
 }
 
 #[test]

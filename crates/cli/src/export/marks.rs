@@ -1,20 +1,17 @@
 //! Marking the top candidates in a flamegraph, and its legend.
 
 use std::collections::HashMap;
-use std::fmt::Write;
 
 use inferno::flamegraph::color::Color;
 use lockprof_analysis::candidates::Candidate;
-use quick_xml::escape as xml;
 
 use crate::input::Subject;
-use crate::text::{escape, fit, percent};
+use crate::text::{fit, percent};
 
 /// Unlike the flames and the markers, and unlike each other to the colour-blind.
 const COLOURS: [(u8, u8, u8); 3] = [(60, 200, 160), (200, 150, 240), (190, 225, 90)];
 /// A smaller gain is not worth a mark.
 const SMALLEST_GAIN: f64 = 0.005;
-const LINE: usize = 18;
 const MAX_NAME_CHARACTERS: usize = 45;
 
 pub fn colour(rank: usize) -> Color {
@@ -76,41 +73,12 @@ impl<'a> Marks<'a> {
         )
     }
 
-    /// Makes inferno's picture taller, and puts the legend in the new space beneath it.
-    pub fn with_legend(&self, svg: String) -> String {
-        let height = svg
-            .split_once(" height=\"")
-            .and_then(|(_, rest)| rest.split('"').next()?.parse::<usize>().ok());
-        let (Some(height), Some(body), false) =
-            (height, svg.trim_end().strip_suffix("</svg>"), self.candidates.is_empty())
-        else {
-            return svg;
+    /// The lines of the legend of `svg`.
+    pub fn keys(&self, svg: &str) -> Vec<(Color, String)> {
+        let key = |(rank, candidate): &(usize, Candidate)| {
+            let is_drawn = svg.contains(&format!("\u{a0}#{rank} ("));
+            (colour(*rank), self.describe(*rank, candidate, is_drawn))
         };
-        let extra = LINE * (self.candidates.len() + 2);
-        let mut svg = body.replacen(
-            &format!(" height=\"{height}\""),
-            &format!(" height=\"{}\"", height + extra),
-            1,
-        );
-        svg = svg.replacen(&format!(" {height}\""), &format!(" {}\"", height + extra), 1);
-        let _ = write!(
-            svg,
-            r#"<g id="legend"><rect y="{height}" width="100%" height="{extra}" fill="white"/><text x="10" y="{}">Legend: candidates for skipping, which only a trial shows to be safe</text>"#,
-            height + LINE - 4
-        );
-        for ((rank, candidate), row) in self.candidates.iter().zip(1..) {
-            let (Color { r, g, b }, y) = (colour(*rank), height + row * LINE + 3);
-            let _ = write!(
-                svg,
-                r#"<rect x="10" y="{y}" width="14" height="14" fill="rgb({r},{g},{b})"/><text x="30" y="{}">{}</text>"#,
-                y + 11,
-                xml::escape(escape(&self.describe(
-                    *rank,
-                    candidate,
-                    body.contains(&format!("\u{a0}#{rank} ("))
-                )))
-            );
-        }
-        svg + "</g></svg>"
+        self.candidates.iter().map(key).collect()
     }
 }

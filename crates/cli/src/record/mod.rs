@@ -6,6 +6,7 @@ mod child;
 mod descriptors;
 mod door;
 mod live;
+mod origin;
 mod program;
 pub mod recover;
 mod sampler;
@@ -32,6 +33,7 @@ use crate::destination::{Destination, Earlier};
 use crate::text::say;
 use census::Census;
 use live::LiveFile;
+use origin::{Origin, Output};
 use watch::Watch;
 
 /// The status for a failure of lockprof's own, as `env` and `timeout` have it.
@@ -62,7 +64,9 @@ fn date() -> u64 {
 /// Returns the program's exit status.
 pub fn run(options: &Record) -> Result<u8, Failure> {
     let path = program::find(&options.command[0])?;
-    let destination = check(options, &path)?;
+    let origin = Origin::here();
+    let output = origin.output(options.output.as_deref())?;
+    let destination = check(options, &output.file, &path)?;
     let sampler = sampler::choose(options.sampler)?;
     let signals = crate::signals::Signals::take_over()?;
     let agent = agent::install()?;
@@ -85,17 +89,18 @@ pub fn run(options: &Record) -> Result<u8, Failure> {
             return Err(failure);
         }
     };
-    descriptors::release(&options.output);
+    descriptors::release(&output.file);
     if let Some(door) = door {
         door.open();
     }
     let (pid, mut watch) = (child.id(), Watch::new(child, &signals, &live, options.linger));
-    let observed = observe(options, &mut watch, &live);
+    let observed = observe(options, origin, &mut watch, &live);
 
     // The program may have long to run yet, and its signals must go on reaching it.
     let (saved, status) = std::thread::scope(|scope| {
         let store = || {
-            let saved = observed.and_then(|observed| observed.save(options, pid, &destination));
+            let saved =
+                observed.and_then(|observed| observed.save(options, pid, &destination, &output));
             saved.inspect_err(|error| say(format_args!("{error:#}")))
         };
         let saving =
@@ -130,7 +135,12 @@ struct Observed {
     census: Census,
 }
 
-fn observe(options: &Record, watch: &mut Watch, live: &LiveFile) -> Result<Observed> {
+fn observe(
+    options: &Record,
+    origin: Origin,
+    watch: &mut Watch,
+    live: &LiveFile,
+) -> Result<Observed> {
     let mut earlier = None;
     if let Some(delay) = options.delay {
         if !watch.run_until(Some(Instant::now() + delay))? {
@@ -149,13 +159,22 @@ fn observe(options: &Record, watch: &mut Watch, live: &LiveFile) -> Result<Obser
         duration_ns: ended - started,
         started_ns,
         period_ns: options.period_ns(),
+        host: origin.host,
+        rank: origin.rank,
+        ranks: origin.ranks,
         ..Run::default()
     };
     Ok(Observed { words, earlier, run, ended, census: std::mem::take(&mut watch.census) })
 }
 
 impl Observed {
-    fn save(self, options: &Record, pid: u32, destination: &Destination) -> Result<()> {
+    fn save(
+        self,
+        options: &Record,
+        pid: u32,
+        destination: &Destination,
+        output: &Output,
+    ) -> Result<()> {
         let Self { words, earlier, run, ended, census } = self;
         let arena = Arena::open(&words).ok_or(anyhow!("the program overwrote the recording"))?;
         if let Some(earlier) = earlier.as_deref().and_then(Arena::open) {
@@ -170,26 +189,25 @@ impl Observed {
             last_seen: &|pid| census.last_seen(pid),
             debug_directories: &options.debug_directories,
         };
-        saving::save(saving::resolve(arena, recording)?, destination, old, &options.output)
+        // After --duration, the terminal is still the program's.
+        let profile = saving::resolve(arena, recording, options.duration.is_none())?;
+        saving::save(profile, destination, old, output)
     }
 }
 
-fn check(options: &Record, program: &Path) -> Result<Destination> {
+fn check(options: &Record, output: &Path, program: &Path) -> Result<Destination> {
     let file = |path: &Path| {
         path.metadata().ok().filter(|one| one.is_file()).map(|one| (one.dev(), one.ino()))
     };
     let streams = ["/proc/self/fd/1", "/proc/self/fd/2"].map(|stream| file(stream.as_ref()));
-    if options.output == Path::new("-")
-        || file(&options.output).is_some_and(|one| streams.contains(&Some(one)))
-    {
+    if output == Path::new("-") || file(output).is_some_and(|one| streams.contains(&Some(one))) {
         bail!("standard output belongs to the program; give -o the name of a file");
     }
-    if options.output.canonicalize().is_ok_and(|output| program.canonicalize().ok() == Some(output))
-    {
-        bail!("{} is the program itself; give -o another name", options.output.display());
+    if output.canonicalize().is_ok_and(|output| program.canonicalize().ok() == Some(output)) {
+        bail!("{} is the program itself; give -o another name", output.display());
     }
     if let Some(missing) = options.debug_directories.iter().find(|path| !path.is_dir()) {
         bail!("--debug-dir {} is not a directory", missing.display());
     }
-    Destination::check(&options.output)
+    Destination::check(output)
 }

@@ -9,6 +9,7 @@ use lockprof_profile::file::Run;
 use lockprof_profile::live::{Account, Arena, Command, Process};
 
 use super::live::LiveFile;
+use super::origin::{Origin, Output};
 use super::{now, saving};
 use crate::arguments::Recover;
 use crate::destination::{Destination, Earlier};
@@ -69,6 +70,7 @@ pub fn run(options: &Recover) -> Result<()> {
         duration_ns: ended.saturating_sub(header.started.get()).min(LONGEST.as_nanos() as u64),
         started_ns: header.date.get(),
         period_ns: header.period.get(),
+        host: Origin::here().host,
         warnings: [WARNING].into_iter().chain(is_mixed.then_some(MIXED)).map(Into::into).collect(),
         ..Run::default()
     };
@@ -84,8 +86,10 @@ pub fn run(options: &Recover) -> Result<()> {
             last_seen: &|_| None,
             debug_directories,
         },
+        true,
     )?;
-    saving::save(profile, &destination, Earlier::Keep, &options.output)?;
+    let output = Output { file: options.output.clone(), to_read: options.output.clone() };
+    saving::save(profile, &destination, Earlier::Keep, &output)?;
     if is_in_use || is_running(header.recorder.get() as u32) {
         say("the program is still running, so it can be recovered again later");
     } else if options.tables.is_none() {

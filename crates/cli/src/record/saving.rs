@@ -1,18 +1,19 @@
 //! From the live tables to a file, and a word on what it holds.
 
 use std::io::Write;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::{Result, anyhow, bail};
 use lockprof_analysis::Effort;
-use lockprof_analysis::collect::{Recording, collect};
+use lockprof_analysis::collect::{Recording, collect_with_progress};
 use lockprof_analysis::waits::Waits;
 use lockprof_profile::file::{self, Profile};
 use lockprof_profile::live::Arena;
 
+use super::origin::Output;
 use crate::arguments::DEFAULT_PROFILE;
 use crate::destination::{Destination, Earlier};
-use crate::text::{duration, percent, say, shell_words};
+use crate::text::{Progress, duration, percent, say, shell_words};
 
 /// There was a profile, and it is nowhere.
 #[derive(Debug)]
@@ -24,10 +25,12 @@ impl std::fmt::Display for Unsaved {
     }
 }
 
-pub fn resolve(arena: Arena, mut recording: Recording) -> Result<Profile> {
+pub fn resolve(arena: Arena, mut recording: Recording, shows_progress: bool) -> Result<Profile> {
     recording.run.recorder = concat!("lockprof ", env!("CARGO_PKG_VERSION")).into();
     let program = recording.run.command.first().cloned().unwrap_or_default();
-    let profile = collect(arena, recording);
+    let progress =
+        if shows_progress { Progress::new("reading symbols") } else { Progress::hidden() };
+    let profile = collect_with_progress(arena, recording, &|done, all| progress.set(done, all));
     if profile.threads.is_empty() {
         match arena.header().dropped_records.get() {
             0 => bail!("the agent never started in {program}, so there is no profile"),
@@ -55,7 +58,7 @@ pub fn save(
     mut profile: Profile,
     destination: &Destination,
     earlier: Earlier,
-    name: &Path,
+    output: &Output,
 ) -> Result<()> {
     let mut bytes = Vec::new();
     file::write(&profile, &mut bytes)?;
@@ -83,10 +86,10 @@ pub fn save(
             format!("{} of waiting, {share} of effort", duration(wait))
         }
     };
-    let input = match name.to_string_lossy() {
+    let input = match output.to_read.to_string_lossy() {
         name if name == DEFAULT_PROFILE => String::new(),
         name => format!(" -i {}", shell_words(&[name.into()])),
     };
-    say(format_args!("wrote {} ({outcome}); see `lockprof report{input}`", name.display()));
+    say(format_args!("wrote {} ({outcome}); see `lockprof report{input}`", output.file.display()));
     Ok(())
 }

@@ -10,18 +10,18 @@ use serde_json::{Value, json};
 
 use super::{Threshold, View, candidates, summary};
 use crate::input::Subject;
-use crate::text::json_line;
 
-fn joined(mut first: Value, second: Value) -> Value {
+pub fn joined(mut first: Value, second: Value) -> Value {
     if let (Some(first), Value::Object(second)) = (first.as_object_mut(), second) {
         first.extend(second);
     }
     first
 }
 
-pub fn render(subject: &Subject, view: View, threshold: Threshold) -> String {
+/// The view's name, and the fields that are its own.
+pub fn body(subject: &Subject, view: View, threshold: Threshold) -> (&'static str, Value) {
     let selection = &subject.selection;
-    let (name, body) = match view {
+    match view {
         View::Summary => ("summary", summary(subject)),
         View::Tree(shape) => {
             let smallest = threshold.of(subject.total());
@@ -45,7 +45,18 @@ pub fn render(subject: &Subject, view: View, threshold: Threshold) -> String {
             ("candidates", json!({ "candidates": list, "notes": notes }))
         }
         View::Threads => ("threads", threads(subject, threshold)),
-    };
+        View::Processes => ("processes", processes(subject, threshold)),
+    }
+}
+
+pub fn document(subject: &Subject, view: View, threshold: Threshold) -> Value {
+    let (name, body) = body(subject, view, threshold);
+    joined(joined(json!({ "view": name }), head(subject)), body)
+}
+
+/// What every view says of the profile.
+pub fn head(subject: &Subject) -> Value {
+    let selection = &subject.selection;
     let runs = selection.profile.runs.iter().map(|run| {
         json!({
             "command": run.command,
@@ -53,10 +64,11 @@ pub fn render(subject: &Subject, view: View, threshold: Threshold) -> String {
             "duration_ns": run.duration_ns,
             "period_ns": run.period_ns,
             "incomplete": run.incomplete,
+            "host": Some(&run.host).filter(|host| !host.is_empty()),
+            "rank": run.rank,
         })
     });
-    let head = json!({
-        "view": name,
+    json!({
         "metric": subject.measure.name(),
         "total_ns": subject.total(),
         "effort_ns": selection.effort.total(),
@@ -65,11 +77,10 @@ pub fn render(subject: &Subject, view: View, threshold: Threshold) -> String {
         "runs": Value::from_iter(runs),
         "warnings": subject.warnings(),
         "open_waits": Value::from_iter(waits::open(selection).iter().map(|one| open_wait(subject, one))),
-    });
-    json_line(&joined(head, body))
+    })
 }
 
-fn location(location: Option<Location>) -> Value {
+pub fn location(location: Option<Location>) -> Value {
     match location {
         Some(Location::Line { file, line }) => json!({ "file": file, "line": line }),
         Some(Location::Address { address, .. }) => {
@@ -215,23 +226,43 @@ fn level(subject: &Subject, key: &str, level: &Level, shape: Shape) -> Value {
     }
 }
 
+fn whereabouts_and_times(row: &threads::Row) -> Value {
+    json!({
+        "run": row.thread.run,
+        "host": row.run.map(|run| &run.host).filter(|host| !host.is_empty()),
+        "rank": row.run.and_then(|run| run.rank),
+        "blame_ns": row.blame,
+        "wait_ns": row.wait,
+        "work_ns": row.work,
+        "held_ns": row.held,
+        "suspect_ns": row.suspect,
+    })
+}
+
 fn threads(subject: &Subject, threshold: Threshold) -> Value {
     let smallest = threshold.of(subject.total());
     let rows = threads::rows(&subject.selection, subject.measure).into_iter();
     let rows = rows.filter(|row| row.value(subject.measure) >= smallest).map(|row| {
-        json!({
+        let thread = json!({
             "name": row.thread.name,
             "tid": row.thread.tid,
             "pid": row.thread.pid,
             "process": row.thread.process,
             "count": row.thread.count,
             "sampler": format!("{:?}", row.thread.sampler()).to_lowercase(),
-            "blame_ns": row.blame,
-            "wait_ns": row.wait,
-            "work_ns": row.work,
-            "held_ns": row.held,
-            "suspect_ns": row.suspect,
-        })
+        });
+        joined(thread, whereabouts_and_times(&row))
     });
     json!({ "threads": Value::from_iter(rows) })
+}
+
+fn processes(subject: &Subject, threshold: Threshold) -> Value {
+    let smallest = threshold.of(subject.total());
+    let rows = threads::processes(&subject.selection, subject.measure).into_iter();
+    let rows = rows.filter(|row| row.value(subject.measure) >= smallest).map(|row| {
+        let process =
+            json!({ "name": row.thread.process, "pid": row.thread.pid, "threads": row.count });
+        joined(process, whereabouts_and_times(&row))
+    });
+    json!({ "processes": Value::from_iter(rows) })
 }

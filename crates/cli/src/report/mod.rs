@@ -1,31 +1,32 @@
 //! `lockprof report`.
 
 mod candidates;
-mod json;
+pub mod json;
 mod locks;
 mod open_waits;
+mod processes;
 mod sites;
 mod summary;
 mod threads;
 mod tree;
 
-use std::io::Write;
-
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use lockprof_analysis::tree::Shape;
 
 use crate::arguments::{self, Report, Waits};
+use crate::gate;
 use crate::input::{self, Subject};
-use crate::text::{Cell, Page, Style, duration, percent};
+use crate::text::{Cell, Page, Style, duration, json_line, percent, print};
 
 const DEFAULT_MIN_PERCENT: f64 = 0.5;
 
 #[derive(Clone, Copy)]
-enum View {
+pub enum View {
     Summary,
     Tree(Shape),
     Locks,
     Threads,
+    Processes,
     Candidates,
 }
 
@@ -37,6 +38,7 @@ impl From<&arguments::View> for View {
             arguments::View { flat: true, .. } => Self::Tree(Shape::Flat),
             arguments::View { locks: true, .. } => Self::Locks,
             arguments::View { threads: true, .. } => Self::Threads,
+            arguments::View { processes: true, .. } => Self::Processes,
             arguments::View { candidates: true, .. } => Self::Candidates,
             _ => Self::Summary,
         }
@@ -45,28 +47,33 @@ impl From<&arguments::View> for View {
 
 /// The fraction of a total below which entries are folded into a count.
 #[derive(Clone, Copy)]
-struct Threshold(f64);
+pub struct Threshold(pub f64);
 
 impl Threshold {
-    fn of(self, total: u64) -> u64 {
+    pub fn new(min_percent: Option<f64>, is_for_json: bool) -> Self {
+        Self(min_percent.unwrap_or(if is_for_json { 0.0 } else { DEFAULT_MIN_PERCENT }) / 100.0)
+    }
+
+    pub fn of(self, total: u64) -> u64 {
         (total as f64 * self.0).ceil() as u64
     }
 }
 
-pub fn run(options: &Report) -> Result<()> {
+/// Returns the exit status.
+pub fn run(options: &Report) -> Result<u8> {
     if options.view.candidates && options.query.waits == Waits::Conditions {
         bail!("only the sections of locks can be skipped; leave out --waits conditions");
     }
-    let profile = input::load(&options.query)?;
-    let subject = Subject::new(&profile, &options.query)?;
-    let default = if options.json { 0.0 } else { DEFAULT_MIN_PERCENT };
-    let threshold = Threshold(options.min_percent.unwrap_or(default) / 100.0);
+    let loaded = input::load(&options.inputs.and(&options.more_inputs), &options.query)?;
+    let subject = Subject::new(&loaded, &options.query)?;
+    let threshold = Threshold::new(options.min_percent, options.json);
     let view = View::from(&options.view);
     let text = match options.json {
-        true => json::render(&subject, view, threshold),
+        true => json_line(&json::document(&subject, view, threshold)),
         false => render(&subject, view, threshold),
     };
-    std::io::stdout().write_all(text.as_bytes()).context("cannot write the report")
+    print(text)?;
+    Ok(if gate::is_above(&subject, options.fail_above) { gate::FAILED } else { 0 })
 }
 
 fn render(subject: &Subject, view: View, threshold: Threshold) -> String {
@@ -76,6 +83,7 @@ fn render(subject: &Subject, view: View, threshold: Threshold) -> String {
         View::Tree(shape) => tree::write(&mut page, subject, shape, threshold),
         View::Locks => locks::write(&mut page, subject, threshold),
         View::Candidates => candidates::write(&mut page, subject, threshold),
+        View::Processes => processes::write(&mut page, subject, threshold),
         View::Threads => threads::write(&mut page, subject, threshold),
     }
     match view {
@@ -90,7 +98,7 @@ fn render(subject: &Subject, view: View, threshold: Threshold) -> String {
 }
 
 /// The lines that open every view: its answer, then what was run.
-fn write_heading(page: &mut Page, subject: &Subject, answer: &str) {
+pub fn write_heading(page: &mut Page, subject: &Subject, answer: &str) {
     page.sentence(answer, Style::Bold);
     let command = Cell::name(subject.command()).style(Style::Dim);
     page.rows(vec![vec![
@@ -103,7 +111,7 @@ fn write_heading(page: &mut Page, subject: &Subject, answer: &str) {
 }
 
 /// The answer of the views that are about all waiting.
-fn time_lost(subject: &Subject, ns: u64) -> String {
+pub fn time_lost(subject: &Subject, ns: u64) -> String {
     match ns {
         0 => subject.why_empty().into(),
         _ => format!(

@@ -6,7 +6,7 @@ use lockprof_analysis::tree::{self, Shape};
 use lockprof_analysis::{Location, Measure};
 use lockprof_profile::file::{Class, Metric};
 
-use super::{candidates, open_waits, sites, time_cells, time_lost, write_heading};
+use super::{candidates, open_waits, processes, sites, time_cells, time_lost, write_heading};
 use crate::arguments::Waits;
 use crate::input::Subject;
 use crate::text::{Cell, Page, Style, count, duration, percent};
@@ -79,6 +79,7 @@ pub fn write(page: &mut Page, subject: &Subject) {
         write_sites(page, subject, &rows, &sites);
     }
     write_path(page, subject, &sites);
+    processes::write_worst(page, subject);
     candidates::write_first(page, subject);
 }
 

@@ -3,7 +3,7 @@
 use lockprof_analysis::Measure;
 use lockprof_analysis::threads::{self, Row};
 
-use super::{Threshold, time_cells, time_lost, write_heading};
+use super::{Threshold, processes, time_cells, time_lost, write_heading};
 use crate::input::Subject;
 use crate::text::{Cell, Page, Style, count, duration};
 
@@ -31,7 +31,9 @@ pub fn write(page: &mut Page, subject: &Subject, threshold: Threshold) {
         let mut columns = times(row).into_iter().zip(totals);
         threshold.0 == 0.0 || columns.any(|(ns, total)| ns >= threshold.of(total).max(1))
     };
-    let several_processes = rows.iter().any(|row| row.thread.pid != rows[0].thread.pid);
+    let process = |row: &Row| (row.thread.run, row.thread.pid);
+    let several_processes = rows.iter().any(|row| process(row) != process(&rows[0]));
+    let has_hosts = processes::has_hosts(subject);
 
     let line = |times: [u64; 3], id: String, name: Cell| {
         let times = times.into_iter().flat_map(|ns| time_cells(subject, ns));
@@ -46,7 +48,7 @@ pub fn write(page: &mut Page, subject: &Subject, threshold: Threshold) {
         }
         let notes = [
             (thread.count > 1).then(|| format!("{} short threads", count(thread.count))),
-            several_processes.then(|| format!("in {} {}", thread.process, thread.pid)),
+            several_processes.then(|| format!("in {}", processes::label(row, has_hosts))),
             (thread.tid == thread.pid).then(|| "main thread".into()),
         ];
         let notes = notes.into_iter().flatten().reduce(|all, next| format!("{all}, {next}"));

@@ -3,18 +3,31 @@
 mod escape;
 pub mod fit;
 mod page;
+mod progress;
 mod units;
 
 use std::io::{self, Write};
 
 pub use escape::{escape, json_line, shell_words};
 pub use page::{Cell, Page, Style};
+pub use progress::Progress;
 pub use units::{count, duration, percent, plural};
 
 /// Says one line on standard error. A recording must survive that stream's being closed.
 pub fn say(message: impl std::fmt::Display) {
     let line = format!("lockprof: {}\n", escape(&message.to_string()));
     let _ = io::stderr().write_all(line.as_bytes());
+}
+
+/// Writes to standard output. A reader that has gone is no error, and changes no exit status.
+pub fn print(bytes: impl AsRef<[u8]>) -> anyhow::Result<()> {
+    let mut output = io::stdout();
+    match output.write_all(bytes.as_ref()).and_then(|()| output.flush()) {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
+            anyhow::bail!("cannot write to standard output: {}", cause(&error))
+        }
+        _ => Ok(()),
+    }
 }
 
 /// An error's text without its number.

@@ -3,7 +3,7 @@
 use std::io::IsTerminal;
 
 use super::escape;
-use super::fit::{cut, unqualify, width};
+use super::fit::{cut, truncate, unqualify, width};
 
 const GAP: usize = 2;
 /// A name is not cut to less than this.
@@ -17,6 +17,7 @@ pub enum Style {
     /// The hot path.
     Hot,
     Warning,
+    Good,
 }
 
 #[derive(Clone)]
@@ -30,14 +31,20 @@ pub struct Cell {
     is_aside: bool,
     style: Style,
     is_number: bool,
+    is_code: bool,
 }
 
 impl Cell {
     /// Text on the left of its column, which may lose its namespaces or its middle.
     pub fn name(text: impl AsRef<str>) -> Self {
-        let (indent, place) = Default::default();
+        let (indent, place, is_aside, is_number, is_code) = Default::default();
         let text = escape(text.as_ref()).into();
-        Self { indent, text, place, is_aside: false, style: Style::Plain, is_number: false }
+        Self { indent, text, place, is_aside, style: Style::Plain, is_number, is_code }
+    }
+
+    /// A line of source, which may lose its end.
+    pub fn code(text: impl AsRef<str>) -> Self {
+        Self { is_code: true, ..Self::name(text) }
     }
 
     /// Text on the right of its column, which is never cut.
@@ -68,6 +75,9 @@ impl Cell {
 
     fn fit(mut self, room: usize) -> Self {
         let keep = |cell: &Self, part: &str| (room + width(part)).saturating_sub(cell.width());
+        if self.is_code {
+            return Self { text: truncate(&self.text, keep(&self, &self.text)), ..self };
+        }
         if self.is_aside {
             self.place.clear();
         }
@@ -131,6 +141,7 @@ impl Page {
             Style::Bold => "1",
             Style::Hot => "1;31",
             Style::Warning => "33",
+            Style::Good => "32",
         };
         if self.colour && !code.is_empty() && !text.is_empty() {
             self.text.extend(["\x1b[", code, "m", text, "\x1b[0m"]);
@@ -205,7 +216,7 @@ impl Page {
         let cells = |column: usize| rows.iter().filter_map(move |row| row.get(column));
         let room = self.width.unwrap_or(usize::MAX);
         let widest = |column| cells(column).map(Cell::width).max().unwrap_or(0);
-        let mut widths: Vec<_> = (0..columns).map(widest).collect();
+        let mut widths: Vec<_> = (0..columns).map(|column| widest(column).min(room)).collect();
         let names: Vec<_> =
             (0..columns).filter(|&at| cells(at).all(|cell| !cell.is_number)).collect();
         while widths.iter().sum::<usize>() + GAP * columns.saturating_sub(1) > room {

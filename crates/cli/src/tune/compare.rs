@@ -1,6 +1,6 @@
 //! The built-in ways to score an output against the exact one.
 
-use std::borrow::Cow;
+use lockprof_analysis::names::decode;
 
 use crate::arguments::Comparison;
 
@@ -8,20 +8,6 @@ use crate::arguments::Comparison;
 enum Token<'a> {
     Number(f64),
     Word(&'a [u8]),
-}
-
-/// Text without its byte-order mark, and in UTF-8 if it was in UTF-16. Other bytes stay as they are.
-fn decode(bytes: &[u8]) -> Cow<'_, [u8]> {
-    let unit: fn([u8; 2]) -> u16 = match bytes {
-        [0xff, 0xfe, ..] => u16::from_le_bytes,
-        [0xfe, 0xff, ..] => u16::from_be_bytes,
-        _ => return bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(bytes).into(),
-    };
-    let (pairs, odd) = bytes[2..].as_chunks();
-    match String::from_utf16(&Vec::from_iter(pairs.iter().copied().map(unit))) {
-        Ok(text) if odd.is_empty() => text.into_bytes().into(),
-        _ => bytes.into(),
-    }
 }
 
 /// The length of the space that `text` starts with: any of Unicode's, or DOS's end of file.

@@ -16,13 +16,12 @@ mod search;
 mod statistics;
 mod trial;
 
-use std::io::Write;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Result, anyhow, bail};
 use lockprof_sync::approx::SEED_VARIABLE;
 
 use crate::arguments::Tune;
@@ -68,7 +67,7 @@ pub fn run(options: &Tune) -> Result<u8> {
             .map(drop)
     });
     let shown = if options.json { json } else { text(Page::for_stdout()) };
-    std::io::stdout().write_all(shown.as_bytes()).context("cannot write the report")?;
+    crate::text::print(shown)?;
     written?;
     say(format_args!(
         "wrote report.txt, report.json and trade-off.svg in {}",

@@ -1,6 +1,6 @@
 //! What a decoded profile must satisfy before anything indexes into it or adds it up.
 
-use super::Profile;
+use super::{Profile, Source, Thread};
 
 /// Far above any real run (36 years), and low enough that several totals can be added.
 const MAX_TOTAL: u64 = 1 << 60;
@@ -23,6 +23,10 @@ impl Profile {
             let whole = within(frame.function, &self.functions) && within(frame.file, &self.files);
             require(whole, "a frame lacks its function or file")?;
         }
+        let has_file = |source: &Source| within(source.file, &self.files);
+        require(self.sources.iter().all(has_file), "a source lacks its file")?;
+        let has_run = |thread: &Thread| thread.run == 0 || within(thread.run, &self.runs);
+        require(self.threads.iter().all(has_run), "a thread lacks its run")?;
         let mut depths: Vec<usize> = Vec::with_capacity(self.contexts.len());
         for (index, context) in self.contexts.iter().enumerate() {
             let whole = within(context.parent, &self.contexts[..index])

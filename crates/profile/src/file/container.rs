@@ -7,7 +7,7 @@ use prost::{Message, encoding};
 
 use super::Profile;
 
-const MAGIC: &[u8; 8] = b"LOCKPROF";
+pub const MAGIC: &[u8; 8] = b"LOCKPROF";
 const HEADER_BYTES: usize = 24;
 /// The format version that this release writes, and the newest that it reads.
 pub const VERSION: u32 = 1;

@@ -5,5 +5,5 @@ mod container;
 mod schema;
 
 pub use check::MAX_DEPTH;
-pub use container::{MAX_PAYLOAD_BYTES, ReadError, VERSION, read, write};
+pub use container::{MAGIC, MAX_PAYLOAD_BYTES, ReadError, VERSION, read, write};
 pub use schema::*;

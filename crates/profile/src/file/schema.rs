@@ -32,6 +32,8 @@ pub struct Profile {
     pub samples: Vec<Sample>,
     #[prost(message, repeated, tag = "11")]
     pub open_waits: Vec<OpenWait>,
+    #[prost(message, repeated, tag = "12")]
+    pub sources: Vec<Source>,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -61,6 +63,27 @@ pub struct Run {
     /// Whether the agent looked for `Blocked` and the metrics after it.
     #[prost(bool, tag = "9")]
     pub sees_risks: bool,
+    /// Empty if unknown.
+    #[prost(string, tag = "10")]
+    pub host: String,
+    /// Its place in a parallel job, and the size of that job, which is zero if unknown.
+    #[prost(uint32, optional, tag = "11")]
+    pub rank: Option<u32>,
+    #[prost(uint32, tag = "12")]
+    pub ranks: u32,
+}
+
+/// A source file as it was when the recording ended.
+#[derive(Clone, Copy, PartialEq, Eq, Hash, Message)]
+pub struct Source {
+    #[prost(uint32, tag = "1")]
+    pub file: u32,
+    /// The CRC-32 of its lines in UTF-8, each trimmed and ended by `\n`, less blank ones at the end.
+    #[prost(uint32, tag = "2")]
+    pub checksum: u32,
+    /// Whether it had been saved since its module was built.
+    #[prost(bool, tag = "3")]
+    pub is_newer_than_module: bool,
 }
 
 #[derive(Clone, PartialEq, Eq, Hash, Message)]
@@ -127,6 +150,8 @@ pub struct Thread {
     pub count: u64,
     #[prost(enumeration = "Sampler", tag = "6")]
     pub sampler: i32,
+    #[prost(uint32, tag = "7")]
+    pub run: u32,
 }
 
 /// A static lock, or the heap locks that are used at the same places. Whatever a thread can wait

@@ -1,47 +1,50 @@
-//! Opening the profiles that a report or an export is about.
+//! A profile as the user asked to see it, and the words for what that is.
 
-use std::fs::File;
-use std::io::ErrorKind;
-use std::path::Path;
+use std::collections::{BTreeMap, HashSet};
 
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Result, anyhow};
 use lockprof_analysis::candidates::{self, Candidate};
 use lockprof_analysis::tree::Naming;
 use lockprof_analysis::waits::{self, LeftOut};
-use lockprof_analysis::{Measure, Selection, merge};
-use lockprof_profile::file::{self, Profile, ReadError};
+use lockprof_analysis::{Measure, NoMatch, Selection};
+use lockprof_profile::file::Run;
 
+use super::Loaded;
 use crate::arguments::{Query, Waits};
 use crate::text::{count, duration, plural, shell_words};
 
-fn read(path: &Path) -> Result<Profile> {
-    let name = path.display();
-    File::open(path).map_err(ReadError::Io).and_then(file::read).map_err(|error| match error {
-        ReadError::Io(cause) if cause.kind() == ErrorKind::NotFound => anyhow!(
-            "{name} does not exist; make a profile with `lockprof record -- COMMAND`, or name one with -i"
-        ),
-        ReadError::Newer(_) => anyhow!("{name} {error}; upgrade lockprof"),
-        ReadError::Cut(_) | ReadError::Damaged(_) => anyhow!("{name} {error}; copy or record it again"),
-        ReadError::Foreign | ReadError::Empty => anyhow!("{name} {error}; give -i a file that `lockprof record` wrote"),
-        _ => anyhow!("{name} {error}"),
-    })
+/// Of a sum of runs, each of which may have its own.
+const MOST_WARNINGS: usize = 12;
+
+pub fn no_match(error: &NoMatch) -> anyhow::Error {
+    let view = match error.what {
+        "lock" => "--locks --waits all",
+        "thread" => "--threads",
+        "process" => "--processes",
+        _ => "--flat",
+    };
+    anyhow!("{error}; `lockprof report {view} --min-percent 0` lists names")
 }
 
-/// The profiles added up, with only the kinds of waiting that were asked for.
-pub fn load(query: &Query) -> Result<(Profile, LeftOut)> {
-    if query.measure() == Measure::Held && query.waits == Waits::Conditions {
-        bail!("only locks are held; leave out --waits conditions, or choose another metric");
+/// A rank that died leaves a gap, and a smaller job leaves files of the one before it.
+fn doubt_about_ranks(runs: &[Run]) -> Option<String> {
+    let mut jobs: BTreeMap<u32, HashSet<_>> = BTreeMap::new();
+    for run in runs.iter().filter(|run| run.ranks > 1 && runs.len() > 1) {
+        jobs.entry(run.ranks).or_default().extend(run.rank);
     }
-    if query.measure() == Measure::Work && !query.lock.is_empty() {
-        bail!("work belongs to no lock; leave out --lock, or use --metric blame or wait");
+    match (jobs.first_key_value()?, jobs.last_key_value()?) {
+        ((fewest, _), (most, _)) if fewest != most => {
+            Some(format!("these profiles come from different jobs, of {fewest} and {most} ranks"))
+        }
+        ((&ranks, seen), _) => (0..ranks).find(|rank| !seen.contains(rank)).map(|missing| {
+            format!(
+                "only {} of {ranks} ranks are here; the first that is not is {missing}",
+                seen.len()
+            )
+        }),
     }
-    let mut profile = merge(query.inputs.iter().map(|path| read(path)).collect::<Result<_>>()?);
-    profile.check().map_err(|why| anyhow!("these profiles cannot be added up: {why}"))?;
-    let left_out = query.waits().narrow(&mut profile);
-    Ok((profile, left_out))
 }
 
-/// A profile as the user asked to see it.
 pub struct Subject<'a> {
     pub selection: Selection<'a>,
     pub measure: Measure,
@@ -51,16 +54,16 @@ pub struct Subject<'a> {
 }
 
 impl<'a> Subject<'a> {
-    pub fn new((profile, left_out): &'a (Profile, LeftOut), query: &'a Query) -> Result<Self> {
-        let selection = Selection::new(profile, &query.filters()).map_err(|error| {
-            let view = match error.what {
-                "lock" => "--locks --waits all --min-percent 0",
-                "thread" => "--threads --min-percent 0",
-                _ => "--flat --min-percent 0",
-            };
-            anyhow!("{error}; `lockprof report {view}` lists names")
-        })?;
-        Ok(Self { selection, measure: query.measure(), naming: query.naming(), query, left_out })
+    pub fn new(loaded: &'a Loaded, query: &'a Query) -> Result<Self> {
+        let subject = Self::even_if_unmatched(loaded, query);
+        subject.selection.unmatched().first().map(no_match).map_or(Ok(subject), Err)
+    }
+
+    pub fn even_if_unmatched(loaded: &'a Loaded, query: &'a Query) -> Self {
+        let mut selection = Selection::even_if_unmatched(&loaded.profile, &query.filters());
+        selection.by_thread = loaded.by_thread.as_deref();
+        let left_out = &loaded.left_out;
+        Self { selection, measure: query.measure(), naming: query.naming(), query, left_out }
     }
 
     pub fn metric_meaning(&self) -> &'static str {
@@ -111,14 +114,24 @@ impl<'a> Subject<'a> {
         let threads = profile.threads.iter().fold(0, |sum, one| one.count.saturating_add(sum));
         let failed = profile.runs.iter().find(|run| run.exit_status != 0);
         let status = failed.map(|run| format!(", exit status {}", count(run.exit_status.into())));
-        format!("{}, {}{}", duration(ns), plural(threads, "thread"), status.unwrap_or_default())
+        let summed = if profile.runs.len() > 1 { " in all" } else { "" };
+        format!(
+            "{}{summed}, {}{}",
+            duration(ns),
+            plural(threads, "thread"),
+            status.unwrap_or_default()
+        )
     }
 
     /// The filters in force, as they were typed.
     pub fn filters(&self) -> Option<String> {
         let query = self.query;
-        let lists =
-            [("lock", &query.lock), ("thread", &query.thread), ("function", &query.function)];
+        let lists = [
+            ("lock", &query.lock),
+            ("thread", &query.thread),
+            ("process", &query.process),
+            ("function", &query.function),
+        ];
         let words = lists.into_iter().flat_map(|(flag, patterns)| {
             patterns.iter().flat_map(move |pattern| [format!("--{flag}"), pattern.clone()])
         });
@@ -127,9 +140,15 @@ impl<'a> Subject<'a> {
 
     /// The gaps in the recordings, each once.
     pub fn warnings(&self) -> Vec<String> {
-        let all = self.selection.profile.runs.iter().flat_map(|run| &run.warnings);
-        let mut seen = std::collections::HashSet::new();
+        let (runs, mut seen) = (&self.selection.profile.runs, HashSet::new());
+        let all = runs.iter().flat_map(|run| &run.warnings);
         let mut warnings: Vec<_> = all.filter(|&one| seen.insert(one)).cloned().collect();
+        if runs.len() > 1 && warnings.len() > MOST_WARNINGS {
+            let more = warnings.split_off(MOST_WARNINGS).len() as u64;
+            warnings
+                .push(format!("the profiles have {} of their own", plural(more, "more warning")));
+        }
+        warnings.extend(doubt_about_ranks(runs));
         let unknown = waits::of_unknown_use(&self.selection);
         if unknown > 0 {
             warnings.push(format!(

@@ -1,0 +1,76 @@
+//! Merging the modules, functions, frames and contexts of profiles by their names.
+
+use lockprof_profile::file::{Frame, Function, Profile, Source};
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use crate::builder::Builder;
+use crate::names::base_name;
+
+/// Of the paths and addresses that go by one name, the sum keeps the first.
+#[derive(Default)]
+pub struct Code {
+    pub builder: Builder,
+    /// By a module's base name, and how many in its profile had the same before it.
+    modules: FxHashMap<(String, usize), u32>,
+    /// A number for each base name of a source file.
+    file_names: FxHashMap<String, u32>,
+    /// By a frame with that number for its file, and with no address if it has a line.
+    frames: FxHashMap<Frame, u32>,
+    sources: FxHashSet<Source>,
+}
+
+/// Where each of a profile's entries went in the sum.
+pub struct Places {
+    pub modules: Vec<u32>,
+    pub frames: Vec<u32>,
+    pub contexts: Vec<u32>,
+}
+
+impl Code {
+    pub fn add(&mut self, part: &Profile) -> Places {
+        let Self { builder, modules, file_names, frames, sources } = self;
+        let mut namesakes = FxHashMap::default();
+        let modules: Vec<_> = (part.modules.iter())
+            .map(|module| {
+                let name = base_name(&module.path);
+                let count = namesakes.entry(name).and_modify(|count| *count += 1).or_insert(0);
+                let key = (name.to_owned(), *count);
+                *modules.entry(key).or_insert_with(|| builder.module(module.clone()))
+            })
+            .collect();
+        let functions: Vec<_> = (part.functions.iter())
+            .map(|old| {
+                let module = old.module.map(|module| modules[module as usize]);
+                builder.function(Function { module, ..old.clone() })
+            })
+            .collect();
+        let names: Vec<_> = (part.files.iter())
+            .map(|path| {
+                let next = file_names.len() as u32;
+                *file_names.entry(base_name(path).into()).or_insert(next)
+            })
+            .collect();
+        let frames: Vec<_> = (part.frames.iter())
+            .map(|&old| {
+                let function = functions[old.function as usize];
+                let name = old.file.map(|file| names[file as usize]);
+                let address = if name.is_some() && old.line > 0 { 0 } else { old.address };
+                *frames.entry(Frame { function, file: name, address, ..old }).or_insert_with(|| {
+                    let file = old.file.map(|file| builder.file(part.files[file as usize].clone()));
+                    builder.frame(Frame { function, file, ..old })
+                })
+            })
+            .collect();
+        for old in &part.sources {
+            let source =
+                Source { file: builder.file(part.files[old.file as usize].clone()), ..*old };
+            builder.profile.sources.extend(sources.insert(source).then_some(source));
+        }
+        let mut contexts = Vec::with_capacity(part.contexts.len());
+        for old in &part.contexts {
+            let parent = old.parent.map(|parent| contexts[parent as usize]);
+            contexts.push(builder.context(parent, frames[old.frame as usize]));
+        }
+        Places { modules, frames, contexts }
+    }
+}

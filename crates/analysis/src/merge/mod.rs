@@ -1,0 +1,127 @@
+//! Adding profiles up, one at a time.
+
+mod code;
+mod folding;
+
+use lockprof_profile::file::{Account, Lock, OpenWait, Profile, Sample, Thread};
+use rustc_hash::FxHashMap;
+
+use crate::Filters;
+use crate::pairing::{self, Between, Print};
+use code::Code;
+use folding::Folding;
+
+/// Threads stay apart, so the sum is as large as its parts together. [`Sum`] need not be.
+pub fn merge(profiles: Vec<Profile>) -> Profile {
+    let mut sum = Sum::default();
+    profiles.into_iter().for_each(|profile| sum.add(profile));
+    sum.finish().profile
+}
+
+/// Code is matched by its names, and locks by their names and users, so that neither a rebuild nor
+/// another machine's paths split them.
+#[derive(Default)]
+pub struct Sum<'a> {
+    /// A lone profile is passed through as it is.
+    first: Option<Profile>,
+    parts: usize,
+    code: Code,
+    prints: Vec<Print>,
+    folding: Option<Folding<'a>>,
+}
+
+pub struct Merged {
+    pub profile: Profile,
+    /// If threads were folded together, each one's own totals. The thread of a sample in `profile`
+    /// then stands for others, as the context and lock of one of these do.
+    pub by_thread: Option<Vec<Sample>>,
+}
+
+impl<'a> Sum<'a> {
+    /// Folds together the threads that `filters` cannot tell apart, so that the sum grows with its
+    /// tree and not with its parts. It answers to those filters alone.
+    pub fn folding(filters: &'a Filters) -> Self {
+        Self { folding: Some(Folding::new(filters)), ..Self::default() }
+    }
+
+    pub fn add(&mut self, part: Profile) {
+        self.parts += 1;
+        if self.parts == 1 {
+            self.first = Some(part);
+        } else {
+            self.first.take().into_iter().chain([part]).for_each(|part| self.absorb(part));
+        }
+    }
+
+    pub fn finish(self) -> Merged {
+        match self.first {
+            Some(profile) => Merged { profile, by_thread: None },
+            None => Merged {
+                profile: self.code.builder.profile,
+                by_thread: self.folding.map(|folding| folding.by_thread),
+            },
+        }
+    }
+
+    fn absorb(&mut self, mut part: Profile) {
+        let prints = pairing::prints(&part);
+        let partners = pairing::pair(&self.prints, &prints, Between::Runs);
+        // Waiting that has no holder is under a marker with its lock's name.
+        let mut renamed = FxHashMap::default();
+        for (print, &partner) in prints.iter().zip(&partners) {
+            renamed.extend(partner.map(|known| (&*print.name, &*self.prints[known].name)));
+        }
+        for marker in part.functions.iter_mut().filter(|one| one.module.is_none()) {
+            if let Some(&name) = renamed.get(&*marker.name) {
+                marker.name = name.into();
+            }
+        }
+        let places = self.code.add(&part);
+
+        let sum = &mut self.code.builder.profile;
+        let mut locks = Vec::with_capacity(prints.len());
+        for ((lock, print), partner) in part.locks.into_iter().zip(prints).zip(partners) {
+            let (instances, is_static) = (lock.instances, lock.module.is_some());
+            let index = partner.unwrap_or_else(|| {
+                let module = lock.module.map(|module| places.modules[module as usize]);
+                sum.locks.push(Lock { module, instances: is_static.into(), ..lock });
+                self.prints.push(print);
+                sum.locks.len() - 1
+            });
+            let total = &mut sum.locks[index].instances;
+            *total = total.saturating_add(if is_static { 0 } else { instances });
+            locks.push(index as u32);
+        }
+
+        let (first_run, first_thread) = (sum.runs.len() as u32, sum.threads.len() as u32);
+        sum.runs.extend(part.runs);
+        let threads = part.threads.into_iter();
+        sum.threads.extend(threads.map(|old| Thread { run: first_run + old.run, ..old }));
+        sum.open_waits.extend(part.open_waits.into_iter().map(|old| OpenWait {
+            thread: first_thread + old.thread,
+            lock: locks[old.lock as usize],
+            context: places.contexts[old.context as usize],
+            holder: old.holder.map(|thread| first_thread + thread),
+            ..old
+        }));
+        let accounts = part.accounts.into_iter().map(|old| Account {
+            thread: first_thread + old.thread,
+            lock: locks[old.lock as usize],
+            ..old
+        });
+        let samples = part.samples.into_iter().map(|old| Sample {
+            context: places.contexts[old.context as usize],
+            thread: old.thread.map(|thread| first_thread + thread),
+            lock: old.lock.map(|lock| locks[lock as usize]),
+            acquired: old.acquired.map(|frame| places.frames[frame as usize]),
+            ..old
+        });
+        match &mut self.folding {
+            Some(folding) => folding.add(sum, accounts, samples),
+            None => {
+                sum.accounts.extend(accounts);
+                sum.samples.extend(samples);
+            }
+        }
+    }
+}

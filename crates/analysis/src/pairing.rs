@@ -1,0 +1,164 @@
+//! Telling which lock of one profile is which of another.
+//!
+//! A name is not enough. A heap lock is named after its busiest place, which varies from run to run;
+//! two files can each have a static `lock`; and a rebuild moves a lock within its struct.
+
+use std::cmp::Reverse;
+use std::collections::VecDeque;
+use std::hash::Hash;
+
+use lockprof_profile::file::{Class, Metric, Profile};
+use rustc_hash::FxHashMap;
+
+use crate::candidates::variable;
+use crate::roles::is_standard;
+use crate::wrappers::is_lock_wrapper;
+
+/// What a lock is known by.
+#[derive(Clone)]
+pub struct Print {
+    pub name: String,
+    kind: String,
+    is_condition: bool,
+    is_on_heap: bool,
+    /// The functions and lines that take it, busiest first.
+    places: Vec<(String, u32)>,
+}
+
+/// How much may have changed from one profile to the other.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Between {
+    Runs,
+    /// Lines, offsets and the kind of a lock too.
+    Builds,
+}
+
+/// One for each of the profile's locks.
+pub fn prints(profile: &Profile) -> Vec<Print> {
+    let name = |frame: u32| {
+        profile.functions[profile.frames[frame as usize].function as usize].name.as_str()
+    };
+    let mut verdicts = vec![None; profile.frames.len()];
+    let mut is_own = |&frame: &u32| {
+        *verdicts[frame as usize].get_or_insert_with(|| {
+            let file = profile.frames[frame as usize].file;
+            let file = file.map(|file| profile.files[file as usize].as_str());
+            !is_standard(name(frame), file) && !is_lock_wrapper(name(frame))
+        })
+    };
+    let mut weights: FxHashMap<(u32, u32), u64> = FxHashMap::default();
+    let entries = profile.samples.iter();
+    for sample in entries.filter(|one| matches!(one.metric(), Metric::Wait | Metric::Acquire)) {
+        let parent = |&context: &u32| profile.contexts[context as usize].parent;
+        let stack = std::iter::successors(Some(sample.context), parent);
+        let frame = stack.map(|context| profile.contexts[context as usize].frame).find(&mut is_own);
+        if let Some(key) = sample.lock.zip(frame.filter(|&frame| !name(frame).starts_with('['))) {
+            *weights.entry(key).or_default() += sample.value;
+        }
+    }
+    let mut prints: Vec<_> = (profile.locks.iter())
+        .map(|lock| Print {
+            name: lock.name.clone(),
+            kind: lock.kind.clone(),
+            is_condition: lock.class() == Class::Condition,
+            is_on_heap: lock.module.is_none() && lock.name.contains(" in "),
+            places: Vec::new(),
+        })
+        .collect();
+    let mut weights = Vec::from_iter(weights);
+    weights.sort_unstable_by_key(|&(key, weight)| (Reverse(weight), key));
+    for ((lock, frame), _) in weights {
+        let place = (name(frame).into(), profile.frames[frame as usize].line);
+        prints[lock as usize].places.push(place);
+    }
+    prints
+}
+
+/// A lock's name, less its line, its offset, and the number that a compiler gives a function's static.
+fn stem(name: &str) -> &str {
+    let name = variable(name.rsplit_once(" (").map_or(name, |(name, _)| name));
+    let numbered = name.rsplit_once('.').filter(|(_, number)| number.parse::<u32>().is_ok());
+    numbered.map_or(name, |(stem, _)| stem)
+}
+
+struct Pairs<'a> {
+    old: &'a [Print],
+    new: &'a [Print],
+    is_taken: Vec<bool>,
+    partners: Vec<Option<usize>>,
+}
+
+impl<'a> Pairs<'a> {
+    /// Pairs off those of the remaining locks that have a key in common.
+    fn by<K: Hash + Eq, I: IntoIterator<Item = K>>(&mut self, keys: impl Fn(&'a Print) -> I) {
+        if !self.partners.contains(&None) {
+            return;
+        }
+        let mut free: FxHashMap<K, VecDeque<usize>> = FxHashMap::default();
+        for (index, print) in self.old.iter().enumerate().filter(|&(at, _)| !self.is_taken[at]) {
+            keys(print).into_iter().for_each(|key| free.entry(key).or_default().push_back(index));
+        }
+        for (partner, print) in self.partners.iter_mut().zip(self.new) {
+            let take = |key| {
+                let rivals = free.get_mut(&key)?;
+                let mut rivals = std::iter::from_fn(|| rivals.pop_front());
+                rivals.find(|&index| !std::mem::replace(&mut self.is_taken[index], true))
+            };
+            *partner = partner.or_else(|| keys(print).into_iter().find_map(take));
+        }
+    }
+}
+
+/// For each lock of `new`, the one of `old` that it is.
+pub fn pair<'a>(old: &'a [Print], new: &'a [Print], between: Between) -> Vec<Option<usize>> {
+    let (is_taken, partners) = (vec![false; old.len()], vec![None; new.len()]);
+    let mut pairs = Pairs { old, new, is_taken, partners };
+    let functions = |lock: &'a Print| lock.places.iter().map(|(function, _)| function);
+    let on_heap = |lock: &'a Print| lock.places.iter().filter(|_| lock.is_on_heap);
+    let is_rebuilt = between == Between::Builds;
+
+    pairs.by(|lock| functions(lock).map(|function| (&lock.name, &lock.kind, function)));
+    if is_rebuilt {
+        pairs.by(|lock| functions(lock).map(|one| (stem(&lock.name), lock.is_condition, one)));
+    }
+    pairs.by(|lock| [(&lock.name, &lock.kind)]);
+    pairs.by(|lock| on_heap(lock).map(|place| (&lock.kind, place)));
+    if is_rebuilt {
+        pairs.by(|lock| [(&lock.name, lock.is_condition)]);
+        pairs.by(|lock| on_heap(lock).map(|(function, _)| (lock.is_condition, function)));
+    }
+    pairs.partners
+}
+
+#[test]
+fn locks_are_known_by_their_users_where_names_mislead() {
+    let print = |(name, function, line): (&str, &str, u32)| Print {
+        name: name.into(),
+        kind: "mutex".into(),
+        is_condition: false,
+        is_on_heap: name.starts_with("heap "),
+        places: vec![(function.into(), line)],
+    };
+    let old = [
+        ("lock", "parse", 1),
+        ("lock", "emit", 2),
+        ("db+0x8", "read", 3),
+        ("db+0x30", "write", 4),
+        ("heap lock in push", "pop", 5),
+        ("guard.0", "log", 6),
+        ("removed", "flush", 7),
+    ];
+    let new = [
+        ("lock", "emit", 12),
+        ("db+0x30", "read", 13),
+        ("db+0x58", "write", 14),
+        ("heap lock in pop", "pop", 15),
+        ("guard.2", "log", 16),
+        ("added", "flush", 17),
+    ];
+    let (old, new) = (old.map(print), new.map(print));
+    let across_builds = [Some(1), Some(2), Some(3), Some(4), Some(5), None];
+    assert_eq!(pair(&old, &new, Between::Builds), across_builds);
+    assert_eq!(pair(&old, &new, Between::Runs), [Some(1), Some(3), None, None, None, None]);
+    assert_eq!(pair(&old, &[print(("heap lock in pop", "pop", 5))], Between::Runs), [Some(4)]);
+}

@@ -1,0 +1,63 @@
+//! Opening the profiles that a command is about.
+
+mod files;
+mod subject;
+
+use std::path::PathBuf;
+use std::sync::mpsc::sync_channel;
+
+use anyhow::{Result, anyhow, bail};
+use lockprof_analysis::waits::LeftOut;
+use lockprof_analysis::{Measure, Merged, Sum};
+use lockprof_profile::file::{Profile, Sample};
+
+pub use files::is_profile;
+pub use subject::{Subject, no_match};
+
+use crate::arguments::{Query, Waits};
+use crate::text::Progress;
+
+/// The profiles added up, with only the kinds of waiting that were asked for.
+pub struct Loaded {
+    pub files: Vec<PathBuf>,
+    profile: Profile,
+    by_thread: Option<Vec<Sample>>,
+    left_out: LeftOut,
+}
+
+/// Reads each file while the one before it is being added.
+fn add_all(sum: &mut Sum, files: &[PathBuf]) -> Result<()> {
+    let progress = Progress::new("adding up profiles");
+    std::thread::scope(|scope| {
+        let (sender, receiver) = sync_channel(0);
+        std::thread::Builder::new().spawn_scoped(scope, move || {
+            files.iter().try_for_each(|path| sender.send(files::read(path)).ok())
+        })?;
+        for (profile, done) in receiver.into_iter().zip(1..) {
+            sum.add(profile?);
+            progress.set(done, files.len() as u64);
+        }
+        Ok(())
+    })
+}
+
+pub fn load(paths: &[PathBuf], query: &Query) -> Result<Loaded> {
+    if query.measure() == Measure::Held && query.waits == Waits::Conditions {
+        bail!("only locks are held; leave out --waits conditions, or choose another metric");
+    }
+    if query.measure() == Measure::Work && !query.lock.is_empty() {
+        bail!("work belongs to no lock; leave out --lock, or use --metric blame or wait");
+    }
+    let (files, filters) = (files::expand(paths)?, query.filters());
+    let mut sum = Sum::folding(&filters);
+    match &files[..] {
+        [only] => sum.add(files::read(only)?),
+        several => add_all(&mut sum, several)?,
+    }
+    let Merged { mut profile, mut by_thread } = sum.finish();
+    profile.check().map_err(|why| anyhow!("these profiles cannot be added up: {why}"))?;
+    let counts = |lock: u32| query.waits().includes(&profile.locks[lock as usize]);
+    by_thread.iter_mut().for_each(|totals| totals.retain(|total| total.lock.is_none_or(counts)));
+    let left_out = query.waits().narrow(&mut profile);
+    Ok(Loaded { files, profile, by_thread, left_out })
+}

@@ -1,0 +1,118 @@
+// What `export/html.rs` puts in the page. Fields in snake case are those of `report --json`.
+// Times are nanoseconds.
+
+interface Place {
+  function: string;
+  module: string | null;
+  file: string | null;
+  line: number | null;
+}
+
+interface Site extends Place {
+  blame_ns?: number;
+  wait_ns?: number;
+  acquired?: Place | null;
+}
+
+interface LockRow {
+  name: string;
+  kind: string;
+  instances: number;
+  wait_ns: number;
+  handoff_ns: number;
+  unattributed_ns: number;
+  acquisitions: number;
+  contended: number;
+  hold_ns: number | null;
+  mean_waiters: number;
+  mean_wait_ns: number;
+  longest_wait_ns: number;
+  holders: Site[];
+  waiters: Site[];
+}
+
+interface Candidate extends Place {
+  rank: number;
+  lock: string;
+  released: Place | null;
+  gain: number;
+  blame_ns: number;
+  handoff_ns: number;
+  work_ns: number | null;
+  mean_waiters: number;
+  mean_wait_ns: number;
+  other_sections: number;
+  policy: string;
+  policy_reason: string;
+  risks: string[];
+}
+
+/** A thread or a process. */
+interface Runner {
+  name: string;
+  pid: number;
+  tid?: number;
+  count?: number;
+  threads?: number;
+  host: string | null;
+  rank: number | null;
+  [time: `${string}_ns`]: number;
+}
+
+interface ThreadName {
+  name: string;
+  tid: number;
+}
+
+interface OpenWait {
+  thread: ThreadName;
+  holder: ThreadName | null;
+  lock: string;
+  wait_ns: number;
+  deadlocked: boolean;
+  stack: Place[];
+}
+
+interface SourceFile {
+  path: string;
+  warning: string | null;
+  lines: [number: number, text: string][];
+  sections: [lock: number, unlock: number][];
+}
+
+interface Data {
+  title: string | null;
+  answer: string;
+  command: string;
+  circumstances: string;
+  filters: string | null;
+  warnings: string[];
+  open_waits: OpenWait[];
+  effort_ns: number;
+
+  metrics: string[];
+  /** The metric and the naming to open with. */
+  metric: string;
+  fullNames: boolean;
+  byLine: boolean;
+
+  /** For each context, its caller, which comes earlier, or -1. */
+  parents: number[];
+  contextFrames: number[];
+  /** The file is -1 for code without lines. */
+  frames: [function: number, file: number, line: number][];
+  /** A marker such as `[hand-off]` has no module. */
+  functions: { short: string; full: string | null; module: string | null; isRuntime: boolean }[];
+  files: string[];
+  /** In fours: context, lock or -1, metric, time. */
+  samples: number[];
+  lockNames: string[];
+  /** Null under `--no-source`. */
+  sources: SourceFile[] | null;
+
+  locks: LockRow[];
+  candidates: Candidate[];
+  notes: string[];
+  threads: Runner[];
+  processes: Runner[];
+}

@@ -5,9 +5,11 @@ VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 PACKAGE := lockprof-$(VERSION)-x86_64-linux-gnu
 NATIVE := $(wildcard fixtures/*.c fixtures/*.cpp fixtures/hazards/*.c* fixtures/approx/*.c* fixtures/bench/*.c)
 PREFIX ?= /usr/local
+SHARE := $(DESTDIR)$(PREFIX)/share
+VIEWER := crates/cli/viewer
 LIBRARY := $(TARGET)/library/release/liblockprof_sync
 
-.PHONY: build library install install-library demo test test-apps test-install soak bench lint dist clean
+.PHONY: build library install install-library install-manual demo test test-apps test-install soak bench lint dist clean
 
 build:
 	$(CARGO) build --locked --release -p lockprof
@@ -16,8 +18,15 @@ library:
 	$(CARGO) rustc --locked --release -p lockprof-sync --features c --crate-type cdylib,staticlib \
 		--target-dir "$(TARGET)/library" -- -C panic=abort -C link-arg=-Wl,-soname,liblockprof.so.0
 
-install: build install-library
+install: build install-library install-manual
 	install -D "$(LOCKPROF)" "$(DESTDIR)$(PREFIX)/bin/lockprof"
+
+install-manual: build
+	"$(LOCKPROF)" man -o "$(SHARE)/man/man1"
+	install -d "$(SHARE)/bash-completion/completions" "$(SHARE)/zsh/site-functions" "$(SHARE)/fish/vendor_completions.d"
+	"$(LOCKPROF)" completions bash > "$(SHARE)/bash-completion/completions/lockprof"
+	"$(LOCKPROF)" completions zsh > "$(SHARE)/zsh/site-functions/_lockprof"
+	"$(LOCKPROF)" completions fish > "$(SHARE)/fish/vendor_completions.d/lockprof.fish"
 
 install-library: library
 	install -D -m 644 -t "$(DESTDIR)$(PREFIX)/include" crates/sync/include/*.h
@@ -36,11 +45,15 @@ demo: build
 test:
 	$(CARGO) test --locked --workspace
 
-test-apps:
+$(VIEWER)/node_modules: $(VIEWER)/package-lock.json
+	command -v npm || .ci/debian npm
+	cd $(VIEWER) && npm ci --ignore-scripts && touch node_modules
+
+test-apps: $(VIEWER)/node_modules
 	.ci/debian sysbench pigz rocksdb-tools pkg-config libglib2.0-dev libabsl-dev \
 		memcached x264 xz-utils zstd python3 nodejs default-jdk-headless golang-go \
-		libjemalloc-dev libgoogle-perftools-dev util-linux mount
-	$(CARGO) test --locked --workspace --test apps --test hosts -- --nocapture --test-threads 1
+		libjemalloc-dev libgoogle-perftools-dev util-linux mount chromium fonts-dejavu-core openmpi-bin
+	$(CARGO) test --locked --workspace --test apps --test hosts --test others -- --nocapture --test-threads 1
 
 test-install: dist
 	.ci/test-install dist/$(PACKAGE).tar.gz
@@ -54,7 +67,7 @@ bench:
 	.ci/debian linux-perf valgrind time rocksdb-tools memcached pigz x264 pkg-config
 	$(CARGO) bench --locked -p lockprof --bench overhead --bench footprint --bench approx -- $(ROWS)
 
-lint:
+lint: $(VIEWER)/node_modules
 	$(CARGO) fmt --check
 	$(CARGO) clippy --locked --all-targets -- -D warnings
 	$(CARGO) clippy --locked -p lockprof-sync --features c -- -D warnings
@@ -64,6 +77,7 @@ lint:
 	clang-format --dry-run --Werror $(NATIVE) fixtures/*.h fixtures/*/*.h crates/sync/include/*.h
 	cppcheck --quiet --error-exitcode=1 --inline-suppr -UWITH_ABSEIL -Icrates/sync/include --enable=warning,performance,portability $(NATIVE)
 	shellcheck .ci/*
+	cd $(VIEWER) && npm run --silent lint
 	flake8 fixtures/languages
 	mypy --strict --cache-dir "$(TARGET)/mypy" fixtures/languages/count.py
 	NODE_PATH=/usr/share/nodejs eslint --format unix fixtures/languages/count.js
@@ -73,7 +87,7 @@ lint:
 dist: build library
 	rm -rf dist/$(PACKAGE)
 	mkdir -p dist/$(PACKAGE)
-	$(MAKE) install-library DESTDIR= PREFIX=dist/$(PACKAGE)
+	$(MAKE) install-library install-manual DESTDIR= PREFIX=dist/$(PACKAGE)
 	cp -R "$(LOCKPROF)" README.md docs LICENSE-* dist/$(PACKAGE)
 	.ci/licences >> dist/$(PACKAGE)/LICENSE-THIRD-PARTY
 	tar -C dist --owner=0 --group=0 --numeric-owner -czf dist/$(PACKAGE).tar.gz $(PACKAGE)

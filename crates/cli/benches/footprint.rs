@@ -7,8 +7,9 @@ mod support;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
-use lockprof_profile::file::{self, Context, Frame, Function, Metric, Profile, Sample};
+use lockprof_profile::file::{Sample, Thread};
 use measure::{PERF, RECORD, Spread, command, is_chosen, seconds, turns, verdict};
+use support::invented::Invented;
 use support::{Bench, LOCKPROF, Truth, run};
 
 const MB: f64 = 1e6;
@@ -132,47 +133,6 @@ fn finish(bench: &Bench) {
     );
 }
 
-/// `contexts` in a tree about 20 deep over a twentieth as many frames, each with work, a wait and blame.
-fn large_profile(bench: &Bench, contexts: u32) {
-    bench.build("five_waiters.c", "app", &[]);
-    bench.record(&["./app"]);
-    let path = bench.path("lockprof.data");
-    let mut profile: Profile = file::read(std::fs::File::open(&path).unwrap()).unwrap();
-    let random = |seed: u32, bound: u32| {
-        ((u64::from(seed).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) % u64::from(bound)) as u32
-    };
-    let (first_frame, first) = (profile.frames.len() as u32, profile.contexts.len() as u32);
-    let frames = contexts / 20;
-    for index in 0..frames {
-        if index % 5 == 0 {
-            let name =
-                format!("storage::engine::Table<Key{index}, std::allocator<char> >::step_{index}");
-            profile.functions.push(Function { name, module: Some(0), ..Function::default() });
-        }
-        let function = profile.functions.len() as u32 - 1;
-        profile.frames.push(Frame { function, file: Some(0), line: index + 1, ..Frame::default() });
-    }
-    for index in 0..contexts {
-        let parent = index.checked_sub(1).map(|before| first + before / 2);
-        profile.contexts.push(Context { parent, frame: first_frame + random(index, frames) });
-        let (context, thread, value) =
-            (first + index, Some(0), 1 + u64::from(random(!index, 100_000)));
-        for (metric, lock) in
-            [(Metric::Work, None), (Metric::Wait, Some(0)), (Metric::Blame, Some(0))]
-        {
-            profile.samples.push(Sample {
-                metric: metric as i32,
-                context,
-                thread,
-                lock,
-                value,
-                acquired: None,
-            });
-        }
-    }
-    file::write(&profile, &mut std::fs::File::create(path).unwrap()).unwrap();
-}
-
 /// Its wall time, and its peak resident size as GNU time has it.
 fn cost(bench: &Bench, arguments: &str) -> (f64, f64) {
     let mut timed: Command = command(bench, &["/usr/bin/time", "--format=%M", LOCKPROF], arguments);
@@ -188,7 +148,7 @@ fn cost(bench: &Bench, arguments: &str) -> (f64, f64) {
 fn large(bench: &Bench) {
     let views = ["", "--top-down", "--bottom-up", "--flat", "--locks", "--threads", "--candidates"];
     let [tenth, whole] = [100_000, 1_000_000].map(|contexts| {
-        large_profile(bench, contexts);
+        Invented::large(contexts).write(&bench.path("lockprof.data"));
         views.map(|view| {
             let costs: Vec<_> =
                 (0..turns(3)).map(|_| cost(bench, &format!("report {view}"))).collect();
@@ -205,6 +165,33 @@ fn large(bench: &Bench) {
     }
 }
 
+/// Each host has the same 5,000 contexts, spread over 16 threads.
+fn fleet(bench: &Bench) {
+    let mut invented = Invented::large(5000);
+    let profile = &mut invented.profile;
+    profile.threads = (0..16).map(|tid| Thread { tid, ..profile.threads[0].clone() }).collect();
+    profile
+        .samples
+        .iter_mut()
+        .for_each(|one| *one = Sample { thread: Some(one.context % 16), ..*one });
+    for host in 0..1000 {
+        invented.profile.runs[0].host = format!("node{host}");
+        invented.write(&bench.path(&format!("fleet/{}/{host}.data", host / 100)));
+    }
+    for view in ["--top-down", "--processes"] {
+        let [tenth, all] =
+            ["fleet/0", "fleet"].map(|input| cost(bench, &format!("report {view} -i {input}")));
+        println!(
+            "report {view}: 100 profiles in {:.2} s and {:.0} MB, 1,000 in {:.2} s and {:.0} MB; 10 s: {}",
+            tenth.0,
+            tenth.1 / MB,
+            all.0,
+            all.1 / MB,
+            verdict(all.0 <= 10.0)
+        );
+    }
+}
+
 fn main() {
     for (name, part) in [
         ("distortion", distortion as fn(&Bench)),
@@ -212,6 +199,7 @@ fn main() {
         ("memory", memory),
         ("finish", finish),
         ("large", large),
+        ("fleet", fleet),
     ] {
         if is_chosen(&format!("footprint {name}")) {
             println!();

@@ -23,26 +23,33 @@ fn above(value: f64, limit: f64) -> String {
         .unwrap_or(value.to_string())
 }
 
+/// Whether `value` is over the limit, which it is not if only rounding has put it there.
+fn fails(
+    subject: &Subject,
+    value: f64,
+    limit: Option<f64>,
+    words: impl Fn(&str, f64) -> String,
+) -> bool {
+    let Some(limit) = limit else { return false };
+    let has_failed = value > limit * (1.0 + 1e-12);
+    if has_failed {
+        say(format_args!("failed: {}", words(&above(value, limit), limit)));
+    } else if subject.selection.profile.runs.iter().any(|run| run.incomplete) {
+        say("warning: this is within the limit, but part of the run was out of sight");
+    }
+    has_failed
+}
+
 pub fn is_above(subject: &Subject, limit: Option<f64>) -> bool {
-    let share = contention(subject);
-    let passed = limit.filter(|&limit| share > limit).inspect(|&limit| {
-        say(format_args!(
-            "failed: waiting is {}% of effort, and the limit is {limit}%",
-            above(share, limit)
-        ));
-    });
-    passed.is_some()
+    fails(subject, contention(subject), limit, |share, limit| {
+        format!("waiting is {share}% of effort, and the limit is {limit}%")
+    })
 }
 
 pub fn has_grown(old: &Subject, new: &Subject, limit: Option<f64>) -> bool {
-    let growth = contention(new) - contention(old);
-    let passed = limit.filter(|&limit| growth > limit).inspect(|&limit| {
-        say(format_args!(
-            "failed: waiting has grown by {} points of effort, and the limit is {limit}",
-            above(growth, limit)
-        ));
-    });
-    passed.is_some()
+    fails(new, contention(new) - contention(old), limit, |growth, limit| {
+        format!("waiting has grown by {growth} points of effort, and the limit is {limit}")
+    })
 }
 
 #[test]

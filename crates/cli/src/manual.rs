@@ -1,7 +1,7 @@
 //! `lockprof completions` and `lockprof man`, both made from the definition of the command line.
 
 use anyhow::{Context, Result};
-use clap::CommandFactory;
+use clap::{Command, CommandFactory};
 
 use crate::arguments::{Arguments, Completions, Man};
 use crate::text::print;
@@ -12,14 +12,24 @@ pub fn completions(options: &Completions) -> Result<()> {
     print(script)
 }
 
+fn page(command: &Command) -> Result<String> {
+    let mut page = Vec::new();
+    let source = concat!("lockprof ", env!("CARGO_PKG_VERSION"));
+    clap_mangen::Man::new(command.clone()).source(source).render(&mut page)?;
+    Ok(String::from_utf8(page)?.replace(".SH EXTRA\nExamples:\n", ".SH EXAMPLES\n.nf\n"))
+}
+
 pub fn man(options: &Man) -> Result<()> {
-    let command = Arguments::command().disable_help_subcommand(true);
-    let Some(directory) = &options.output else {
-        let mut page = Vec::new();
-        clap_mangen::Man::new(command).render(&mut page)?;
-        return print(page);
-    };
-    std::fs::create_dir_all(directory)
-        .and_then(|()| clap_mangen::generate_to(command, directory))
-        .with_context(|| format!("cannot write the pages in {}", directory.display()))
+    let mut top = Arguments::command().disable_help_subcommand(true);
+    top.build();
+    let Some(directory) = &options.output else { return print(page(&top)?) };
+    for command in [&top].into_iter().chain(top.get_subcommands()) {
+        let path =
+            directory.join(command.get_display_name().unwrap_or("lockprof")).with_extension("1");
+        let text = page(command)?;
+        std::fs::create_dir_all(directory)
+            .and_then(|()| std::fs::write(&path, text))
+            .with_context(|| format!("cannot write {}", path.display()))?;
+    }
+    Ok(())
 }

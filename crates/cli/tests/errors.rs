@@ -84,6 +84,7 @@ fn a_missing_cut_damaged_or_foreign_profile_gets_one_line() {
     fs::write(bench.path("newer"), changed(8)).unwrap();
     fs::write(bench.path("empty"), "").unwrap();
     fs::write(bench.path("out.svg"), "earlier").unwrap();
+    std::os::unix::fs::symlink("unreadable", bench.path("unreadable")).unwrap();
     for (input, words) in [
         ("absent", "absent does not exist"),
         ("cut", "cut is cut short"),
@@ -92,7 +93,7 @@ fn a_missing_cut_damaged_or_foreign_profile_gets_one_line() {
         ("empty", "empty is empty"),
         ("app", "app is not a lockprof profile"),
         ("/dev/zero", "is not a lockprof profile"),
-        (".", "cannot be read"),
+        ("unreadable", "cannot be read"),
     ] {
         bench.lockprof(&["report", "-i", "lockprof.data", "-i", input]).fails(1, words);
         bench.lockprof(&["export", "flamegraph", "-i", input, "-o", "out.svg"]).fails(1, words);

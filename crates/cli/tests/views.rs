@@ -3,10 +3,9 @@
 mod support;
 
 use std::io::Read;
-use std::process::Stdio;
 
 use serde_json::Value;
-use support::{Bench, LOCKPROF, assert_near, find, line_of, number, run};
+use support::{Bench, LOCKPROF, assert_near, find, line_of, number, run, svg_texts};
 use unicode_width::UnicodeWidthStr;
 
 const VIEWS: [&[&str]; 6] =
@@ -14,13 +13,6 @@ const VIEWS: [&[&str]; 6] =
 
 fn sum(list: &Value, key: &str) -> u64 {
     list.as_array().unwrap().iter().map(|one| number(&one[key])).sum()
-}
-
-fn svg_texts(svg: &str, tag: &str) -> Vec<String> {
-    let options = roxmltree::ParsingOptions { allow_dtd: true, ..Default::default() };
-    let document = roxmltree::Document::parse_with_options(svg, options).unwrap();
-    let nodes = document.descendants().filter(|node| node.has_tag_name(tag));
-    nodes.map(|node| node.text().unwrap_or_default().into()).collect()
 }
 
 #[test]
@@ -190,14 +182,4 @@ fn no_contention_is_a_result_in_every_view() {
     assert_eq!(bench.folded(&[]).total(), 0);
     let svg = bench.lockprof(&["export", "flamegraph", "-o", "-"]).ok();
     assert!(svg_texts(&svg, "text").iter().any(|text| text.starts_with("No contention")));
-}
-
-#[test]
-fn a_closed_pipe_is_no_error() {
-    let (bench, _) = Bench::recorded("five_waiters.c");
-    for arguments in [&["report"][..], &["report", "--json"], &["export", "flamegraph"]] {
-        let (_, closed) = std::io::pipe().unwrap();
-        let ran = run(bench.command(LOCKPROF, arguments).stdout(Stdio::from(closed)));
-        assert_eq!((ran.status, &*ran.stderr), (Some(0), ""));
-    }
 }

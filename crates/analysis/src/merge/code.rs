@@ -14,6 +14,8 @@ pub struct Code {
     modules: FxHashMap<(String, usize), u32>,
     /// A number for each base name of a source file.
     file_names: FxHashMap<String, u32>,
+    /// By name, signature and the number of their file, which outlast a module's name and version.
+    functions: FxHashMap<(String, String, u32), u32>,
     /// By a frame with that number for its file, and with no address if it has a line.
     frames: FxHashMap<Frame, u32>,
     sources: FxHashSet<Source>,
@@ -28,7 +30,7 @@ pub struct Places {
 
 impl Code {
     pub fn add(&mut self, part: &Profile) -> Places {
-        let Self { builder, modules, file_names, frames, sources } = self;
+        let Self { builder, modules, file_names, functions, frames, sources } = self;
         let mut namesakes = FxHashMap::default();
         let modules: Vec<_> = (part.modules.iter())
             .map(|module| {
@@ -38,16 +40,26 @@ impl Code {
                 *modules.entry(key).or_insert_with(|| builder.module(module.clone()))
             })
             .collect();
-        let functions: Vec<_> = (part.functions.iter())
-            .map(|old| {
-                let module = old.module.map(|module| modules[module as usize]);
-                builder.function(Function { module, ..old.clone() })
-            })
-            .collect();
         let names: Vec<_> = (part.files.iter())
             .map(|path| {
                 let next = file_names.len() as u32;
                 *file_names.entry(base_name(path).into()).or_insert(next)
+            })
+            .collect();
+        let mut homes = vec![None; part.functions.len()];
+        for frame in &part.frames {
+            let home = &mut homes[frame.function as usize];
+            *home = frame.file.map(|file| names[file as usize]).max(*home);
+        }
+        let functions: Vec<_> = (part.functions.iter().zip(homes))
+            .map(|(old, home)| {
+                let module = old.module.map(|module| modules[module as usize]);
+                let mut add = || builder.function(Function { module, ..old.clone() });
+                let key = home.map(|file| (old.name.clone(), old.signature.clone(), file));
+                match key {
+                    Some(key) => *functions.entry(key).or_insert_with(add),
+                    None => add(),
+                }
             })
             .collect();
         let frames: Vec<_> = (part.frames.iter())

@@ -5,6 +5,7 @@
 pub mod approx;
 pub mod checks;
 pub mod hazards;
+pub mod invented;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -126,7 +127,12 @@ impl Bench {
 
     #[track_caller]
     pub fn json(&self, arguments: &[&str]) -> Value {
-        serde_json::from_str(&self.report(&[&["--json"], arguments].concat())).unwrap()
+        self.json_of(&[&["report", "--json"], arguments].concat())
+    }
+
+    #[track_caller]
+    pub fn json_of(&self, arguments: &[&str]) -> Value {
+        serde_json::from_str(&self.lockprof(arguments).ok()).unwrap()
     }
 
     #[track_caller]
@@ -230,4 +236,11 @@ pub fn find<'a>(list: &'a Value, key: &str, part: &str) -> &'a Value {
     let found: Vec<_> = all.filter(|one| one[key].as_str().unwrap().contains(part)).collect();
     assert_eq!(found.len(), 1, "{part} in {list:#}");
     found[0]
+}
+
+pub fn svg_texts(svg: &str, tag: &str) -> Vec<String> {
+    let options = roxmltree::ParsingOptions { allow_dtd: true, ..Default::default() };
+    let document = roxmltree::Document::parse_with_options(svg, options).unwrap();
+    let nodes = document.descendants().filter(|node| node.has_tag_name(tag));
+    nodes.map(|node| node.text().unwrap_or_default().into()).collect()
 }

@@ -63,8 +63,8 @@ soak:
 	SOAK_ROUNDS=$(or $(ROUNDS),50) $(CARGO) test --locked --workspace --no-fail-fast \
 		--test hazards --test hosts --test endings --test fuzz
 
-bench:
-	.ci/debian linux-perf valgrind time rocksdb-tools memcached pigz x264 pkg-config
+bench: $(VIEWER)/node_modules
+	.ci/debian chromium linux-perf valgrind time rocksdb-tools memcached pigz x264 pkg-config
 	$(CARGO) bench --locked -p lockprof --bench overhead --bench footprint --bench approx -- $(ROWS)
 
 lint: $(VIEWER)/node_modules

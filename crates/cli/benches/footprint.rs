@@ -192,6 +192,17 @@ fn fleet(bench: &Bench) {
     }
 }
 
+fn page(bench: &Bench) {
+    Invented::large(100_000).write(&bench.path("lockprof.data"));
+    let (time, _) = cost(bench, "export html -o large.html");
+    println!(
+        "export html of 100,000 contexts: {time:.2} s, {:.1} MB",
+        size(bench, "large.html") / MB
+    );
+    let script = concat!(env!("CARGO_MANIFEST_DIR"), "/viewer/test/speed.js");
+    print!("{}", bench.run("node", &[script, "large.html"]).ok());
+}
+
 fn main() {
     for (name, part) in [
         ("distortion", distortion as fn(&Bench)),
@@ -200,6 +211,7 @@ fn main() {
         ("finish", finish),
         ("large", large),
         ("fleet", fleet),
+        ("page", page),
     ] {
         if is_chosen(&format!("footprint {name}")) {
             println!();

@@ -16,7 +16,8 @@ export function offerThemes(repaint) {
   apply(preference.matches);
 }
 
-export function offerResizing() {
+/** @param {number} upper the view's percentage of the height, to begin with */
+export function offerResizing(upper) {
   const [divider, panes] = [byId("divider", HTMLElement), byId("panes", HTMLElement)];
   const resize = (/** @type {number} */ percentage) => {
     divider.ariaValueNow = String(Math.round(Math.min(Math.max(percentage, 15), 95)));
@@ -31,5 +32,5 @@ export function offerResizing() {
     const step = Number(key === "ArrowDown") - Number(key === "ArrowUp");
     resize(Number(divider.ariaValueNow) + 5 * step);
   });
-  resize(Number(divider.ariaValueNow));
+  resize(upper);
 }

@@ -166,7 +166,7 @@ class Page {
 /** @type {Data} */
 const profile = JSON.parse(byId("data", HTMLScriptElement).text);
 writeHeading(profile);
-offerResizing();
+offerResizing(profile.files.length > 0 ? 58 : 90);
 const page = new Page(profile);
 page.listenToControls();
 page.listenToKeys();

@@ -2,14 +2,11 @@
 // With SCREENSHOTS set to a directory, it leaves a picture of each test's last state there.
 
 import assert from "node:assert/strict";
-import { execSync } from "node:child_process";
 import { readFileSync } from "node:fs";
 import { after, test } from "node:test";
 import { pathToFileURL } from "node:url";
-import { chromium } from "playwright-core";
+import { browser } from "./browser.js";
 
-const executablePath = execSync("command -v chromium", { encoding: "utf8" }).trim();
-const browser = await chromium.launch({ executablePath });
 after(() => browser.close());
 
 const UNITS = { ns: 1, µs: 1e3, ms: 1e6, s: 1e9 };

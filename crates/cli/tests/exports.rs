@@ -12,9 +12,11 @@ use support::{Bench, find, line_of, number, svg_texts};
 
 const HOUR: u64 = 3_600_000_000_000;
 
+/// A function, its line and how deeply it is inlined.
+type Frame = (String, Value, u64);
+
 /// A track's stacks, outermost first, as the format's tables give them, with their nanoseconds.
-/// Each frame is its function, its line and how deeply it is inlined.
-fn track(file: &Value, metric: &str) -> Vec<(Vec<(String, Value, u64)>, u64)> {
+fn track(file: &Value, metric: &str) -> Vec<(Vec<Frame>, u64)> {
     let track = find(&file["threads"], "name", metric);
     assert_eq!(track["samples"]["weightType"], "tracing-ms");
     let at = |table: &str, column: &str, row: &Value| &track[table][column][number(row) as usize];

@@ -31,6 +31,7 @@ mod local;
 mod lock;
 mod locking;
 mod openmp;
+mod order;
 mod pacer;
 mod plain;
 mod process;

@@ -78,7 +78,8 @@ impl Local {
     /// Returns the seat that the thread had before.
     pub fn replace_seat(&self, seat: Option<&'static Seat>) -> Option<&'static Seat> {
         self.glances.revoke();
-        self.plain_holds.set(seat.filter(|_| crate::plain::is_safe()).map(|seat| &seat.holds));
+        let takes_plainly = crate::plain::is_safe() && !crate::order::is_on();
+        self.plain_holds.set(seat.filter(|_| takes_plainly).map(|seat| &seat.holds));
         self.seat.replace(seat)
     }
 

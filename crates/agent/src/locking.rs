@@ -14,6 +14,7 @@ use crate::directory::DIRECTORY;
 use crate::ledger::{Ending, LEDGER, Settled};
 use crate::local::{Activity, Local};
 use crate::lock::Lock;
+use crate::order::{self, Step};
 use crate::releasing::release;
 use crate::table::{Table, WaitEnd};
 use crate::{brief, delays, glance, process, sys, thread};
@@ -39,6 +40,9 @@ pub fn is_taken(status: c_int) -> bool {
 /// Takes `lock`, calling `block` if that means waiting.
 #[inline(always)]
 pub fn lock(lock: impl Lock, caller: Caller, block: impl FnOnce() -> c_int) -> c_int {
+    if order::is_on() {
+        return lock_in_order(lock, caller, block);
+    }
     if is_sample_due() {
         return lock_sampled(lock, caller, block);
     }
@@ -49,6 +53,16 @@ pub fn lock(lock: impl Lock, caller: Caller, block: impl FnOnce() -> c_int) -> c
         }
         probed => after_probe(lock, caller, probed, block).status,
     }
+}
+
+#[cold]
+#[inline(never)]
+fn lock_in_order(lock: impl Lock, caller: Caller, block: impl FnOnce() -> c_int) -> c_int {
+    let block = move || {
+        order::log(Step::Queue, lock, caller);
+        block()
+    };
+    attempt(lock, caller, move || after_probe(lock, caller, lock.probe(), block))
 }
 
 #[cold]
@@ -98,11 +112,19 @@ fn wait_unrecorded(block: impl FnOnce() -> c_int) -> c_int {
 
 #[inline(always)]
 pub fn try_lock(lock: impl Lock, caller: Caller) -> c_int {
-    counted(lock, caller, move || without_wait(lock, caller, lock.try_lock()))
+    attempt(lock, caller, move || without_wait(lock, caller, lock.try_lock()))
+}
+
+/// As [`counted`], for an attempt that is seen from its start.
+#[inline(always)]
+pub fn attempt(lock: impl Lock, caller: Caller, attempt: impl FnOnce() -> Outcome) -> c_int {
+    order::log(Step::Arrive, lock, caller);
+    counted(lock, caller, attempt)
 }
 
 #[inline(always)]
 pub fn unlock(lock: impl Lock, caller: Caller) -> c_int {
+    order::log(Step::Release, lock, caller);
     match Local::holds() {
         Some(holds) if !LEDGER.0.may_hold(lock.address()) && holds.pop(lock.address()) => {
             lock.unlock()
@@ -173,6 +195,7 @@ pub fn without_wait(lock: impl Lock, caller: Caller, status: c_int) -> Outcome {
         begin_hold(lock, caller);
         waited = LEDGER.0.may_hold(lock.address()) && settle_acquisition(lock, caller);
     }
+    order::log(if took { Step::Enter } else { Step::GiveUp }, lock, caller);
     Outcome { status, took, waited }
 }
 
@@ -194,6 +217,7 @@ pub fn after_wait(lock: impl Lock, caller: Caller, status: c_int) -> Outcome {
     if took {
         begin_hold(lock, caller);
     }
+    order::log(if took { Step::Enter } else { Step::GiveUp }, lock, caller);
     let waited = thread::record(|table| end_wait(table, lock, caller, took)).flatten().is_some()
         || took && LEDGER.0.may_hold(lock.address()) && settle_acquisition(lock, caller);
     Outcome { status, took, waited }

@@ -14,7 +14,9 @@ use crate::relay::MAILBOXES;
 use crate::seat::Seat;
 use crate::sleepers::SLEEPERS;
 use crate::sys::{self, File, syscall};
-use crate::{clock, delays, door, linked, openmp, plain, real, signal, table, thread, unwind};
+use crate::{
+    clock, delays, door, linked, openmp, order, plain, real, signal, table, thread, unwind,
+};
 
 /// A page that is wiped by every kind of fork, even those that run no handler. Such a child
 /// finds zeros, and so stays out of its parent's pages.
@@ -139,6 +141,9 @@ pub extern "C" fn start() {
         (!linked::is_spare()).then(Session::open).flatten().filter(|_| thread::prepare())
     {
         signal::install();
+        if session.arena.header().logs_order.get() != 0 {
+            order::turn_on();
+        }
         session.begin_image();
         let _ = SESSION.set(session);
         // SAFETY: the handler lasts as long as the process.

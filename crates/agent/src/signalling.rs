@@ -16,6 +16,7 @@ use crate::ledger::{Ending, LEDGER, Queue, Settled};
 use crate::local::Local;
 use crate::lock::Lock;
 use crate::locking::{self, Outcome};
+use crate::order::{self, Step};
 use crate::sleepers::{self, Signal, State, Woken};
 use crate::table::{Debt, Site, Table, WaitEnd};
 use crate::{delays, releasing, risks, sys, thread};
@@ -93,6 +94,7 @@ pub fn wait_on_condition(
         begin(table, site, Some(mutex.address()))?;
         table.expect_retake(mutex.site(caller))
     });
+    order::log(Step::Release, mutex, caller);
     releasing::release(mutex, caller, || ());
     locking::counted(mutex, caller, move || {
         let status = sleep();

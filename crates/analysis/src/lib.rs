@@ -6,10 +6,12 @@
 
 #![deny(unsafe_code)]
 
+pub mod advice;
 mod builder;
 pub mod candidates;
 pub mod collect;
 pub mod diff;
+pub mod fairness;
 mod filters;
 pub mod lines;
 pub mod locks;

@@ -39,7 +39,9 @@ pub fn is_standard(name: &str, file: Option<&str>) -> bool {
             || file.starts_with("/rustc/")
             || matches!(base_name(file), "lockprof.h" | "lockprof_approx.h")
             || file.ends_with("/sync/src/mark.rs")
-            || file.contains("/sync/src/approx/")
+            || ["/sync/src/approx/", "/sync/src/fair/", "/sync/src/adaptive/"]
+                .iter()
+                .any(|part| file.contains(part))
     };
     PREFIXES.iter().any(|prefix| name.starts_with(prefix)) || file.is_some_and(is_standard_file)
 }

@@ -123,6 +123,11 @@ impl<'a> Selection<'a> {
             && passes(&self.sieve.contexts, Some(context))
     }
 
+    /// Whether a lock and a thread pass the filters on those.
+    pub fn has(&self, lock: u32, thread: u32) -> bool {
+        passes(&self.sieve.locks, Some(lock)) && passes(&self.sieve.threads, Some(thread))
+    }
+
     /// What `sample` adds to, if it passes the filters.
     #[inline]
     pub fn measure_of(&self, sample: &Sample) -> Option<Measure> {

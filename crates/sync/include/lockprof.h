@@ -45,6 +45,16 @@ LOCKPROF_INLINE void lockprof_send_(int event, const volatile void *lock, const 
 
 #endif
 
+/* Optional, for `record --order`: the thread is about to make its first access to the lock. */
+LOCKPROF_INLINE void lockprof_arriving(const volatile void *lock, const char *name) {
+    lockprof_send_(9, lock, name);
+}
+
+/* Optional, for `record --order`: the thread has its ticket, or whatever fixes its place. */
+LOCKPROF_INLINE void lockprof_queued(const volatile void *lock, const char *name) {
+    lockprof_send_(10, lock, name);
+}
+
 /* An attempt has failed, and the thread will wait. Repeating it during the wait is harmless. */
 LOCKPROF_INLINE void lockprof_waiting(const volatile void *lock, const char *name) {
     lockprof_send_(1, lock, name);

@@ -61,6 +61,8 @@ pub(crate) enum Event {
     /// The thread is about to wait on a condition, or to signal one.
     AwaitingCondition = 7,
     Signalling = 8,
+    Arriving = 9,
+    Queued = 10,
 }
 
 /// Stands for one lock, by its address. The lock is for one holder at a time.
@@ -82,6 +84,18 @@ impl<'a> Mark<'a> {
     #[must_use]
     pub fn named(self, name: &'a str) -> Self {
         Self { name, ..self }
+    }
+
+    /// Optional, for `record --order`: the thread is about to make its first access to the lock.
+    #[inline(always)]
+    pub fn arriving(self) {
+        self.send(Event::Arriving);
+    }
+
+    /// Optional, for `record --order`: the thread has its ticket, or whatever fixes its place.
+    #[inline(always)]
+    pub fn queued(self) {
+        self.send(Event::Queued);
     }
 
     /// An attempt has failed, and the thread will wait. Repeating it during the wait is harmless.

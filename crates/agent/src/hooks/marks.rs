@@ -11,6 +11,7 @@ use crate::address::{ADDRESS_BITS, LockAddress};
 use crate::arch::Caller;
 use crate::local::{Activity, Local};
 use crate::lock::Lock;
+use crate::order::{self, Step};
 use crate::table::Site;
 use crate::{locking, risks, thread};
 
@@ -23,6 +24,8 @@ const POLLING_MUTEX: c_int = 5;
 const GAVE_UP_MUTEX: c_int = 6;
 const AWAITING_CONDITION: c_int = 7;
 const SIGNALLING: c_int = 8;
+const ARRIVING: c_int = 9;
+const QUEUED: c_int = 10;
 
 /// The program does the locking and unlocking, so here they always succeed.
 #[derive(Clone, Copy)]
@@ -59,7 +62,12 @@ hook! {
         let name = if name.is_null() { &[] } else { unsafe { std::slice::from_raw_parts(name, length) } };
         let lock = Marked { lock, name };
         match event {
-            WAITING => _ = locking::begin_wait(lock, caller),
+            ARRIVING => order::log(Step::Arrive, lock, caller),
+            QUEUED => order::log(Step::Queue, lock, caller),
+            WAITING => {
+                locking::begin_wait(lock, caller);
+                order::log(Step::Queue, lock, caller);
+            }
             ACQUIRED => _ = locking::counted(lock, caller, || locking::after_wait(lock, caller, 0)),
             RELEASING => _ = locking::unlock(lock, caller),
             GAVE_UP => _ = locking::after_wait(lock, caller, libc::ETIMEDOUT),

@@ -134,7 +134,7 @@ impl<const NESTS: bool> OmpLock<NESTS> {
     /// Returns the depth, or zero if the lock is another's.
     fn test(caller: Caller, lock: *mut c_void) -> c_int {
         let (lock, mut depth) = (Self(Runtime::with(Self::TEST, caller.return_address()), lock), 0);
-        locking::counted(lock, caller, || {
+        locking::attempt(lock, caller, || {
             depth = lock.call(Self::TEST);
             locking::without_wait(lock, caller, if depth > 0 { 0 } else { libc::EBUSY })
         });

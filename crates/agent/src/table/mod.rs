@@ -8,6 +8,7 @@ mod charge;
 mod identity;
 mod risks;
 mod stopwatch;
+mod turns;
 mod waits;
 
 use std::hash::Hash;
@@ -76,6 +77,7 @@ pub struct Table {
     /// How often each has come.
     occasions: FxHashMap<risks::Occasion, u64>,
     paging: stopwatch::Paging,
+    turns: turns::Turns,
     random: Random,
     blame_pacer: Pacer,
     wait_pacer: Pacer,
@@ -156,6 +158,7 @@ impl Table {
                     tallies: FxHashMap::default(),
                     occasions: FxHashMap::default(),
                     paging: stopwatch::Paging::default(),
+                    turns: turns::Turns::default(),
                     random: Random::new(sys::now()),
                     blame_pacer: Pacer::default(),
                     wait_pacer: Pacer::default(),
@@ -174,6 +177,7 @@ impl Table {
         table.walker.move_to(stack);
         table.roomy_calls.clear();
         table.relay.unlink();
+        table.turns.forget_open();
         let thread = table.thread;
         thread.tid.set(sys::tid().into());
         thread.count.add(1);

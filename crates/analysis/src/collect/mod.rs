@@ -6,6 +6,7 @@ mod grouping;
 mod kinds;
 mod locks;
 mod open_waits;
+mod order;
 mod page;
 mod tallies;
 mod warnings;
@@ -89,7 +90,9 @@ pub fn collect_with_progress(
             .concat();
     let incomplete = arena.records::<live::Outsider>().next().is_some()
         || arena.header().dropped_records.get() > 0;
-    profile.runs.push(Run { warnings, incomplete, sees_risks: true, ..recording.run });
+    let mut run = Run { warnings, incomplete, sees_risks: true, ..recording.run };
+    profile.orders = order::read(arena, &indexes, &mut run, recording.ended);
+    profile.runs.push(run);
     profile
 }
 

@@ -3,7 +3,7 @@
 mod code;
 mod folding;
 
-use lockprof_profile::file::{Account, Lock, OpenWait, Profile, Sample, Thread};
+use lockprof_profile::file::{Account, Lock, OpenWait, Order, Profile, Sample, Thread};
 use rustc_hash::FxHashMap;
 
 use crate::Filters;
@@ -102,6 +102,11 @@ impl<'a> Sum<'a> {
             lock: locks[old.lock as usize],
             context: places.contexts[old.context as usize],
             holder: old.holder.map(|thread| first_thread + thread),
+            ..old
+        }));
+        sum.orders.extend(part.orders.into_iter().map(|old| Order {
+            thread: first_thread + old.thread,
+            lock: locks[old.lock as usize],
             ..old
         }));
         let accounts = part.accounts.into_iter().map(|old| Account {

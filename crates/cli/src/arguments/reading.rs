@@ -59,6 +59,9 @@ pub struct View {
     /// Critical sections, by what skipping them would gain
     #[arg(long)]
     pub candidates: bool,
+    /// The order in which each lock served its threads, after `record --order`
+    #[arg(long)]
+    pub fairness: bool,
 }
 
 #[derive(Args)]

@@ -30,6 +30,9 @@ pub struct Record {
     /// What takes the samples
     #[arg(long, value_enum, default_value_t)]
     pub sampler: Sampler,
+    /// Log the order of acquisitions, for `report --fairness`; this slows every one of them
+    #[arg(long)]
+    pub order: bool,
     /// Also look here for separate debug files (repeatable)
     #[arg(long = "debug-dir", value_name = "DIR")]
     pub debug_directories: Vec<PathBuf>,

@@ -2,11 +2,14 @@
 
 use std::fs::File;
 use std::io::{self, Write};
+use std::mem::offset_of;
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow};
-use lockprof_profile::live::{Arena, Command, Header, Log, MAX_BYTES, PAGE_BYTES, Process, Word};
+use lockprof_profile::live::{
+    Arena, Command, Header, Log, MAX_BYTES, PAGE_BYTES, Process, Turn, Word,
+};
 use nix::sys::resource::{Resource, getrlimit};
 use nix::sys::statvfs::statvfs;
 use nix::unistd::geteuid;
@@ -113,6 +116,23 @@ impl LiveFile {
     /// Tells the agent something, by the `offset` of a field of the header.
     pub fn set(&self, offset: usize, value: u64) {
         let _ = self.file.write_all_at(&value.to_ne_bytes(), offset as u64);
+    }
+
+    /// Gives the log of order a quarter of the tables, or of the free space if that is less.
+    pub fn allow_turns(&self) {
+        let free = statvfs(&self.path).map(|disk| disk.blocks_available() * disk.fragment_size());
+        let bytes = self.file.metadata().map_or(0, |file| file.len()).min(free.unwrap_or(u64::MAX));
+        self.set(offset_of!(Header, turn_limit), (bytes / 4 / Turn::BYTES).max(1));
+    }
+
+    /// Ends that log, unless it has ended already.
+    pub fn end_turns(&self, now: u64) {
+        let is_open = |page: Vec<Word>| {
+            Arena::open(&page).is_some_and(|all| all.header().turns_ended.get() == 0)
+        };
+        if self.read(1).is_ok_and(is_open) {
+            self.set(offset_of!(Header, turns_ended), now);
+        }
     }
 
     /// Whether a process is still recording. Each holds a shared lock for as long as it has the file

@@ -76,10 +76,14 @@ pub fn run(options: &Record) -> Result<u8, Failure> {
         header.period.set(options.period_ns());
         sampler.store(&header.sampler);
         header.may_change_sampler.set(sampler::may_change(options).into());
+        header.logs_order.set(options.order.into());
         header.started.set(now());
         header.date.set(date());
     })?;
 
+    if options.delay.is_none() {
+        live.allow_turns();
+    }
     let door = door::Door::new(live.path());
 
     let child = match child::spawn(&path, &options.command, &agent, live.path(), &signals) {
@@ -148,9 +152,11 @@ fn observe(
         }
         live.set(offset_of!(Header, window_start), now());
         earlier = Some(live.words()?);
+        live.allow_turns();
     }
     let (started, started_ns) = (now(), date());
     watch.run_until(options.duration.map(|duration| Instant::now() + duration))?;
+    live.end_turns(now());
     let (words, ended) = (live.words()?, now());
     live.set(offset_of!(Header, window_end), ended);
     let run = Run {

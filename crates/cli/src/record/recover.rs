@@ -6,7 +6,7 @@ use anyhow::{Result, anyhow, bail};
 use lockprof_analysis::collect::Recording;
 use lockprof_analysis::names;
 use lockprof_profile::file::Run;
-use lockprof_profile::live::{Account, Arena, Command, Process};
+use lockprof_profile::live::{Account, Arena, Command, Process, Turn};
 
 use super::live::LiveFile;
 use super::origin::{Origin, Output};
@@ -47,13 +47,14 @@ fn choose(options: &Recover) -> Result<LiveFile> {
 /// The last moment at which the program is known to have been running.
 fn last_sign(arena: Arena) -> u64 {
     let ends = arena.records::<Process>().flat_map(|one| [one.started.get(), one.ended.get()]);
+    let ends = ends.chain(arena.records::<Turn>().map(|turn| turn.until.get()));
     ends.chain(arena.records::<Account>().map(|account| account.taken_at.get())).max().unwrap_or(0)
 }
 
 pub fn run(options: &Recover) -> Result<()> {
     let destination = Destination::check(&options.output)?;
     let live = choose(options)?;
-    let (is_in_use, words) = (live.is_in_use(), live.words()?);
+    let (is_in_use, read_at, words) = (live.is_in_use(), now(), live.words()?);
     let Some(arena) = Arena::open(&words) else {
         bail!(
             "{} is not a recording in progress by this release of lockprof",
@@ -61,7 +62,7 @@ pub fn run(options: &Recover) -> Result<()> {
         );
     };
     let header = arena.header();
-    let ended = if is_in_use { now() } else { last_sign(arena).max(header.window_end.get()) };
+    let ended = if is_in_use { read_at } else { last_sign(arena).max(header.window_end.get()) };
     let is_mixed = header.window_start.get() != 0 || header.window_end.get() != 0;
     let command = arena.records::<Command>().next().map(|one| arena.bytes(one)).unwrap_or_default();
     let words = command.split_inclusive(|&byte| byte == 0);

@@ -4,10 +4,11 @@ use lockprof_analysis::candidates::Candidate;
 use lockprof_analysis::locks::{self, Row, Site};
 use lockprof_analysis::tree::{self, Level, Node, Shape};
 use lockprof_analysis::waits::{self, Stuck};
-use lockprof_analysis::{Location, Measure, threads};
+use lockprof_analysis::{Location, Measure, advice, threads};
 use lockprof_profile::file::Metric;
 use serde_json::{Value, json};
 
+use super::advice::Advice;
 use super::{Threshold, View, candidates, summary};
 use crate::input::Subject;
 
@@ -34,8 +35,18 @@ pub fn body(subject: &Subject, view: View, threshold: Threshold) -> (&'static st
         }
         View::Locks => {
             let smallest = threshold.of(selection.total(Measure::Wait));
-            let rows = locks::rows(selection).into_iter().filter(|row| row.wait >= smallest);
-            ("locks", json!({ "locks": Value::from_iter(rows.map(|row| lock(subject, &row))) }))
+            let mut rows = locks::rows(selection);
+            rows.retain(|row| row.wait >= smallest);
+            let symptoms = advice::symptoms(selection, &rows);
+            let advised = rows.iter().map(|row| {
+                let advice = symptoms.get(&row.index).map(|symptom| {
+                    let Advice { symptom, evidence, remedy } =
+                        super::advice::of(subject, row, symptom);
+                    json!({ "symptom": symptom, "evidence": evidence, "remedy": remedy })
+                });
+                joined(lock(subject, row), json!({ "advice": advice }))
+            });
+            ("locks", json!({ "locks": Value::from_iter(advised) }))
         }
         View::Candidates => {
             let all = subject.candidates();
@@ -44,6 +55,7 @@ pub fn body(subject: &Subject, view: View, threshold: Threshold) -> (&'static st
             let notes = [candidates::blind_spots(subject, &all), vec![candidates::CAVEAT]].concat();
             ("candidates", json!({ "candidates": list, "notes": notes }))
         }
+        View::Fairness => ("fairness", super::fairness::json(subject)),
         View::Threads => ("threads", threads(subject, threshold)),
         View::Processes => ("processes", processes(subject, threshold)),
     }

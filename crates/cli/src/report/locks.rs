@@ -1,10 +1,11 @@
 //! The view of locks: a table of them all, then the holders and waiters of each.
 
-use lockprof_analysis::Measure;
 use lockprof_analysis::locks::{self, Row, Site};
+use lockprof_analysis::{Measure, advice};
 use lockprof_profile::WAIT_CLASSES;
 use lockprof_profile::file::Class;
 
+use super::advice::Advice;
 use super::{Threshold, sites, time_cells, time_lost, write_heading};
 use crate::input::Subject;
 use crate::text::{Cell, Page, Style, count, duration, percent, plural};
@@ -29,9 +30,17 @@ pub fn write(page: &mut Page, subject: &Subject, threshold: Threshold) {
     let (listed, rest) = rows.split_at(large.max(ALWAYS_LISTED).min(rows.len()));
     page.end_line();
     write_table(page, subject, listed, rest);
-    for row in rows[..large].iter().filter(|row| row.wait > 0) {
-        page.end_line();
-        write_details(page, subject, row, threshold);
+    let symptoms = advice::symptoms(&subject.selection, &rows);
+    for (row, place) in rows.iter().zip(0..) {
+        let symptom = symptoms.get(&row.index);
+        if symptom.is_some() || place < large && row.wait > 0 {
+            page.end_line();
+            write_details(page, subject, row, threshold);
+        }
+        if let Some(symptom) = symptom {
+            let Advice { symptom, evidence, remedy } = super::advice::of(subject, row, symptom);
+            page.sentence(&format!("Advice ({symptom}): {evidence}. {remedy}."), Style::Good);
+        }
     }
 }
 

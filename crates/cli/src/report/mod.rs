@@ -1,6 +1,8 @@
 //! `lockprof report`.
 
+mod advice;
 mod candidates;
+mod fairness;
 pub mod json;
 mod locks;
 mod open_waits;
@@ -28,6 +30,7 @@ pub enum View {
     Threads,
     Processes,
     Candidates,
+    Fairness,
 }
 
 impl From<&arguments::View> for View {
@@ -40,6 +43,7 @@ impl From<&arguments::View> for View {
             arguments::View { threads: true, .. } => Self::Threads,
             arguments::View { processes: true, .. } => Self::Processes,
             arguments::View { candidates: true, .. } => Self::Candidates,
+            arguments::View { fairness: true, .. } => Self::Fairness,
             _ => Self::Summary,
         }
     }
@@ -64,8 +68,14 @@ pub fn run(options: &Report) -> Result<u8> {
     if options.view.candidates && options.query.waits == Waits::Conditions {
         bail!("only the sections of locks can be skipped; leave out --waits conditions");
     }
+    if options.view.fairness && options.query.waits == Waits::Conditions {
+        bail!("only locks have an order; leave out --waits conditions");
+    }
     let loaded = input::load(&options.inputs.and(&options.more_inputs), &options.query)?;
     let subject = Subject::new(&loaded, &options.query)?;
+    if options.view.fairness {
+        fairness::check(&subject)?;
+    }
     let threshold = Threshold::new(options.min_percent, options.json);
     let view = View::from(&options.view);
     let text = match options.json {
@@ -83,6 +93,7 @@ fn render(subject: &Subject, view: View, threshold: Threshold) -> String {
         View::Tree(shape) => tree::write(&mut page, subject, shape, threshold),
         View::Locks => locks::write(&mut page, subject, threshold),
         View::Candidates => candidates::write(&mut page, subject, threshold),
+        View::Fairness => fairness::write(&mut page, subject, threshold),
         View::Processes => processes::write(&mut page, subject, threshold),
         View::Threads => threads::write(&mut page, subject, threshold),
     }

@@ -22,7 +22,7 @@ pub fn span(subject: &Subject, from: u32, to: u32) -> Option<String> {
 }
 
 /// For a holder, the whole section if its start is known.
-fn place(subject: &Subject, site: &Site) -> Option<String> {
+pub fn place(subject: &Subject, site: &Site) -> Option<String> {
     let whole = site.acquired.and_then(|start| span(subject, start, site.frame));
     whole.or_else(|| Some(subject.selection.location(site.frame)?.to_string()))
 }

@@ -29,6 +29,7 @@ interface LockRow {
   longest_wait_ns: number;
   holders: Site[];
   waiters: Site[];
+  advice: { symptom: string; evidence: string; remedy: string } | null;
 }
 
 interface Candidate extends Place {

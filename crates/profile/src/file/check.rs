@@ -39,6 +39,10 @@ impl Profile {
             let whole = within(account.thread, &self.threads) && within(account.lock, &self.locks);
             require(whole, "an account lacks its thread or lock")?;
         }
+        for order in &self.orders {
+            let whole = within(order.thread, &self.threads) && within(order.lock, &self.locks);
+            require(whole, "an order lacks its thread or lock")?;
+        }
         for sample in &self.samples {
             let whole = within(sample.context, &self.contexts)
                 && within(sample.thread, &self.threads)
@@ -60,7 +64,13 @@ impl Profile {
                 .chain([account.contended, account.uncontended, account.waiters])
                 .chain([account.hold_ns, account.hold_off_cpu_ns])
         });
-        let total = counts
+        let orders = self.orders.iter().flat_map(|order| {
+            let violations =
+                [order.exclusion_violations, order.fcfs_violations, order.lru_violations];
+            let rest = [order.acquisitions, order.contenders, order.unknown_arrivals];
+            violations.into_iter().chain(rest)
+        });
+        let total = (counts.chain(orders))
             .chain(self.samples.iter().map(|sample| sample.value))
             .chain(self.runs.iter().map(|run| run.duration_ns))
             .chain(self.threads.iter().map(|thread| thread.count))

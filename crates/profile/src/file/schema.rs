@@ -34,6 +34,8 @@ pub struct Profile {
     pub open_waits: Vec<OpenWait>,
     #[prost(message, repeated, tag = "12")]
     pub sources: Vec<Source>,
+    #[prost(message, repeated, tag = "13")]
+    pub orders: Vec<Order>,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -71,6 +73,11 @@ pub struct Run {
     pub rank: Option<u32>,
     #[prost(uint32, tag = "12")]
     pub ranks: u32,
+    /// Whether it logged the order of acquisitions and, if the log filled, how long that took.
+    #[prost(bool, tag = "13")]
+    pub logs_order: bool,
+    #[prost(uint64, optional, tag = "14")]
+    pub order_cut_ns: Option<u64>,
 }
 
 /// A source file as it was when the recording ended.
@@ -204,6 +211,42 @@ pub struct Account {
     pub hold_ns: u64,
     #[prost(uint64, tag = "9")]
     pub hold_off_cpu_ns: u64,
+}
+
+/// How one thread's logged acquisitions of one lock stood to those of the others.
+#[derive(Clone, Copy, PartialEq, Message)]
+pub struct Order {
+    #[prost(uint32, tag = "1")]
+    pub thread: u32,
+    #[prost(uint32, tag = "2")]
+    pub lock: u32,
+    #[prost(uint64, tag = "3")]
+    pub acquisitions: u64,
+    /// How many of them broke each rule.
+    #[prost(uint64, tag = "4")]
+    pub exclusion_violations: u64,
+    #[prost(uint64, tag = "5")]
+    pub fcfs_violations: u64,
+    #[prost(uint64, tag = "6")]
+    pub lru_violations: u64,
+    /// The sum, over them, of the threads that wanted the lock, this one included.
+    #[prost(uint64, tag = "7")]
+    pub contenders: u64,
+    /// How many were not seen to arrive.
+    #[prost(uint64, tag = "8")]
+    pub unknown_arrivals: u64,
+    /// Its longest wait and how many acquisitions passed it then, and the most that did in any wait.
+    #[prost(uint64, tag = "9")]
+    pub longest_wait_ns: u64,
+    #[prost(uint64, tag = "10")]
+    pub longest_wait_passed: u64,
+    #[prost(uint64, tag = "11")]
+    pub most_passed: u64,
+    /// Its first and last entries, from the start of the run.
+    #[prost(uint64, tag = "12")]
+    pub first_ns: u64,
+    #[prost(uint64, tag = "13")]
+    pub last_ns: u64,
 }
 
 /// A wait that had not ended when its process did. Its time is in the samples too.

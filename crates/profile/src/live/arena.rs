@@ -44,6 +44,16 @@ impl Word {
         self.0.fetch_add(amount, Ordering::Relaxed)
     }
 
+    /// Reads the field as two halves.
+    pub fn pair(&self) -> (u32, u32) {
+        let bits = self.get();
+        (bits as u32, (bits >> 32) as u32)
+    }
+
+    pub fn set_pair(&self, first: u32, second: u32) {
+        self.set(u64::from(first) | u64::from(second) << 32);
+    }
+
     /// Reads the field as a reference to another record.
     pub fn id<R>(&self) -> Option<Id<R>> {
         Id::from_bits(self.get())

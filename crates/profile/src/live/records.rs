@@ -43,7 +43,14 @@ records! {
         window_end: Word,
         /// The inode of the recorder's namespace for process ids.
         pid_namespace: Word,
-        /// How many processes have started in it, and a ring of the latest ones' ids.
+        /// Whether the recording is to log [`Turn`]s, and how many it may from now on.
+        logs_order: Word,
+        turn_limit: Word,
+        turns_taken: Word,
+        /// When that log ended, if it has, and whether for lack of room.
+        turns_ended: Word,
+        turns_ran_out: Word,
+        /// How many processes have started in the recorder's namespace, and a ring of the latest ones' ids.
         births: Word,
         newborn: [Word; 256],
     }
@@ -194,6 +201,42 @@ records! {
 
     /// The bytes are the words of the command, each followed by a zero.
     Command = 10 {}
+
+    /// One acquisition, under `--order`. Its steps have stamps, which are zero until they happen.
+    Turn = 11 {
+        /// A pair: its [`Thread`] and its [`Lock`].
+        owners: Word,
+        /// Tells the locks of a process apart. A reader's has [`Turn::SHARED`] too.
+        address: Word,
+        /// Pairs of stamps: its arrival and its queueing, then its entry and its release.
+        before: Word,
+        inside: Word,
+        /// When it queued, and when it entered or gave up.
+        since: Word,
+        until: Word,
+    }
+}
+
+impl Turn {
+    pub const SHARED: u64 = 1 << 63;
+    /// With its head.
+    pub const BYTES: u64 = 8 * (1 + Self::WORDS as u64);
+
+    pub fn arrived(&self) -> u32 {
+        self.before.pair().0
+    }
+
+    pub fn queued(&self) -> u32 {
+        self.before.pair().1
+    }
+
+    pub fn entered(&self) -> u32 {
+        self.inside.pair().0
+    }
+
+    pub fn released(&self) -> u32 {
+        self.inside.pair().1
+    }
 }
 
 impl Thread {
@@ -229,5 +272,5 @@ impl Account {
 
 impl Header {
     /// Change the last byte with any change to the records.
-    pub const MAGIC: u64 = u64::from_le_bytes(*b"lplive\0\x04");
+    pub const MAGIC: u64 = u64::from_le_bytes(*b"lplive\0\x05");
 }

@@ -1,0 +1,85 @@
+//! The words for a lock's symptom: the evidence, and then the remedy.
+
+use lockprof_analysis::advice::Symptom;
+use lockprof_analysis::locks::{Row, Site};
+
+use super::sites;
+use crate::input::Subject;
+use crate::text::{count, duration, percent, plural};
+
+pub struct Advice {
+    /// As the JSON and `docs/remedies.md` have it.
+    pub symptom: &'static str,
+    pub evidence: String,
+    pub remedy: &'static str,
+}
+
+pub fn of(subject: &Subject, row: &Row, symptom: &Symptom) -> Advice {
+    let share = |ns: u64| percent(ns as f64 / row.wait as f64);
+    let section = |site: &Site| {
+        let name = subject.naming.name(&subject.selection, site.frame);
+        sites::place(subject, site).map_or(name.to_string(), |place| format!("{name} ({place})"))
+    };
+    let waits = plural(row.wait_count(), "wait");
+    let (symptom, evidence, remedy) = match symptom {
+        Symptom::Broken(times) => (
+            "broken exclusion",
+            format!("{} entered while another thread was inside", plural(*times, "acquisition")),
+            "Fix the lock, or the places of its marks, before anything else",
+        ),
+        Symptom::Sleeps { holder, ns } => (
+            "I/O under the lock",
+            format!(
+                "{} spent about {} in I/O or asleep with the lock held, and caused {} of the waiting",
+                section(holder),
+                duration(*ns),
+                share(holder.value)
+            ),
+            "Copy what it needs, unlock, and then do the I/O",
+        ),
+        Symptom::Starves(order) => (
+            "starved thread",
+            format!(
+                "{} waited {} while {} other acquisitions went ahead",
+                super::fairness::thread(subject, order.thread),
+                duration(order.longest_wait_ns),
+                count(order.longest_wait_passed)
+            ),
+            "If that delay matters, a fair lock bounds it, at a cost in throughput",
+        ),
+        Symptom::Preempted => (
+            "pre-empted holders",
+            format!(
+                "holders were off the processor for {} of their time, and none was seen to sleep",
+                percent(row.hold_off_cpu as f64 / row.hold as f64)
+            ),
+            "Run no more busy threads than there are cores",
+        ),
+        Symptom::HandOff => (
+            "mostly hand-off",
+            format!("the lock was free for {} of the time of its {waits}", share(row.handoff)),
+            "Shorter sections will not help: take it less often, in batches, or split it",
+        ),
+        Symptom::LongSection(holder) => (
+            "one long section",
+            format!(
+                "{} caused {} of the waiting, and the mean wait is {}",
+                section(holder),
+                share(holder.value),
+                duration(row.mean_wait())
+            ),
+            "Move work out of it. If threads seldom touch the same data there, try an adaptive lock; if \
+             it can be skipped, see --candidates",
+        ),
+        Symptom::Crowded => (
+            "many sections",
+            format!(
+                "{waits} of {} on average, with no one long section behind them",
+                duration(row.mean_wait())
+            ),
+            "Split the lock by data, or keep data per thread. An adaptive lock or an approximate structure \
+             may do that for you",
+        ),
+    };
+    Advice { symptom, evidence, remedy }
+}

@@ -1,0 +1,275 @@
+//! Running a section: in the lock's mode, again if need be, and now and then with a stopwatch.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::{LazyLock, Mutex, PoisonError, TryLockError};
+use std::time::Instant;
+use std::{cell, fmt};
+
+use super::cell::{Cell, Word};
+use super::chooser::{Chooser, Sample};
+use super::gate::{self, Gate, Line, Mode};
+use super::primitives::{sync, thread_local};
+use super::section::{Retry, Scope, Section, Undo, Way};
+use super::transaction::{Failure, Transaction};
+
+/// A transaction that has failed this often takes the mutex, so that it cannot starve.
+const MOST_TRIES: u32 = if cfg!(test) { 2 } else { 12 };
+/// One section in two to this power is sampled.
+const SAMPLING_BITS: u32 = 6;
+/// The fewest stripes, and as many as a sample reads.
+const STRIPES: usize = if cfg!(test) { 1 } else { 8 };
+
+static CORES: LazyLock<usize> =
+    LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
+
+/// Relaxed: the counters that number locks and threads guard nothing.
+static LOCKS: AtomicU64 = AtomicU64::new(0);
+static THREADS: AtomicUsize = AtomicUsize::new(0);
+
+struct Local {
+    number: usize,
+    random: cell::Cell<u64>,
+    is_in_section: cell::Cell<bool>,
+}
+
+thread_local! {
+    static LOCAL: Local = {
+        let number = THREADS.fetch_add(1, Relaxed);
+        Local { number, random: (number as u64).into(), is_in_section: false.into() }
+    };
+}
+
+/// A thread's stay in its outermost section.
+struct Visit {
+    thread: usize,
+    random: u64,
+}
+
+impl Visit {
+    #[inline]
+    #[track_caller]
+    fn begin() -> Self {
+        let (visit, was_in_section) = LOCAL.with(|local| {
+            let random = local.random.get().wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
+            local.random.set(random);
+            ((local.number, random), local.is_in_section.replace(true))
+        });
+        assert!(!was_in_section, "a section inside another must use Section::nest");
+        Self { thread: visit.0, random: visit.1 }
+    }
+}
+
+impl Drop for Visit {
+    #[inline]
+    fn drop(&mut self) {
+        LOCAL.with(|local| local.is_in_section.set(false));
+    }
+}
+
+/// What a lock has seen. The three estimates are those of its latest windows of samples.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Statistics {
+    /// The mode that it has chosen, which it leaves for a moment now and then to try the other.
+    pub mode: Mode,
+    /// How often that choice has changed.
+    pub switches: u64,
+    /// Transactions that began at this lock and were kept, and that were thrown away.
+    pub commits: u64,
+    pub aborts: u64,
+    pub nominal_contention: f64,
+    /// These two are `None` until transactions have been tried.
+    pub actual_contention: Option<f64>,
+    pub overhead: Option<f64>,
+}
+
+/// An adaptive lock. It takes 2 KB, or more with many cores, so it is for a structure and not for each node.
+pub struct Lock {
+    pub(super) number: u64,
+    pub(super) gate: Gate,
+    fixed: Option<Mode>,
+    clock: Line<sync::atomic::AtomicU64>,
+    chooser: Line<Mutex<Chooser>>,
+}
+
+impl Lock {
+    /// `name` is what lockprof's reports call it. They show its holds and waits as a mutex, while a
+    /// transaction counts as work.
+    pub fn new(name: &'static str) -> Self {
+        Self::with(name, None)
+    }
+
+    /// One that does not adapt. A transaction still takes the mutex if it demands it or keeps failing.
+    pub fn fixed(name: &'static str, mode: Mode) -> Self {
+        Self::with(name, Some(mode))
+    }
+
+    fn with(name: &'static str, fixed: Option<Mode>) -> Self {
+        let stripes =
+            if cfg!(test) { STRIPES } else { (2 * *CORES).next_power_of_two().max(STRIPES) };
+        Self {
+            number: LOCKS.fetch_add(1, Relaxed),
+            gate: Gate::new(name, fixed.unwrap_or(Mode::Mutex), stripes),
+            fixed,
+            clock: Line::default(),
+            chooser: Line(Mutex::new(Chooser::new(*CORES))),
+        }
+    }
+
+    /// A cell that belongs to this lock.
+    pub fn cell<T: Word>(&self, value: T) -> Cell<T> {
+        Cell::new(self.number, value)
+    }
+
+    /// Runs `body` as if under a mutex. It may be run several times, of which only the last has any
+    /// effect on cells. If it panics, none has, and the lock can still be used.
+    ///
+    /// # Panics
+    /// If the thread is in a section already: use [`Section::nest`].
+    #[inline(always)]
+    #[track_caller]
+    pub fn run<'a, R>(
+        &'a self,
+        mut body: impl FnMut(&mut Section<'_, 'a>) -> Result<R, Retry>,
+    ) -> R {
+        let visit = Visit::begin();
+        let is_sampled =
+            self.fixed.is_none() && visit.random >> (64 - SAMPLING_BITS) == 0 && !cfg!(test);
+        let (thread, stripe) = (visit.thread, self.gate.stripe(visit.thread));
+        let (mut tries, mut insists) = (0, false);
+        let mut start;
+        let (result, mode, contenders) = loop {
+            let wants_pass = !insists && self.gate.preference() == Mode::Transactions;
+            if let Some(pass) = wants_pass.then(|| self.gate.pass(thread)).flatten() {
+                let contenders = if is_sampled { self.crowd(&visit) } else { 0.0 };
+                (tries, start) = (tries + 1, is_sampled.then(Instant::now));
+                match self.transact(pass, thread, &mut body) {
+                    Ok(result) => {
+                        stripe.commits.fetch_add(1, Relaxed);
+                        break (result, Mode::Transactions, contenders);
+                    }
+                    Err(Failure::Conflict) if tries < MOST_TRIES => gate::pause(tries),
+                    Err(_) => insists = true,
+                }
+                stripe.aborts.fetch_add(1, Relaxed);
+            } else if let Some(_exclusive) = self.gate.exclude(thread, insists) {
+                let contenders = if is_sampled { 1.0 + self.crowd(&visit) } else { 0.0 };
+                start = is_sampled.then(Instant::now);
+                // Only a `Retry` that was kept from another run can fail here.
+                let Ok(result) = self.direct(thread, &mut body) else { continue };
+                // It has had transactions' cost, and has kept everyone else out too.
+                tries = if insists { tries.max(*CORES as u32) } else { 1 };
+                break (result, if insists { Mode::Transactions } else { Mode::Mutex }, contenders);
+            }
+        };
+        if let Some(start) = start {
+            let now = Instant::now();
+            self.learn(&Sample { mode, time: now - start, tries, contenders }, now);
+        }
+        result
+    }
+
+    /// Runs `body` once, under the mutex, so that it may do I/O. Otherwise it is as [`Self::run`].
+    #[inline(always)]
+    #[track_caller]
+    pub fn run_exclusively<'a, R>(
+        &'a self,
+        body: impl FnOnce(&mut Section<'_, 'a>) -> Result<R, Retry>,
+    ) -> R {
+        let visit = Visit::begin();
+        let _exclusive = self.gate.exclude(visit.thread, true);
+        self.direct(visit.thread, body).expect("this Retry is from another section")
+    }
+
+    #[inline(always)]
+    fn direct<'a, R>(
+        &self,
+        thread: usize,
+        body: impl FnOnce(&mut Section<'_, 'a>) -> Result<R, Retry>,
+    ) -> Result<R, Retry> {
+        let (mut undo, scope) = (Undo::default(), Scope { number: self.number, outer: None });
+        let result = body(&mut Section { way: Way::Direct(&mut undo), scope, thread })?;
+        undo.discard();
+        Ok(result)
+    }
+
+    #[inline]
+    fn transact<'a, R>(
+        &'a self,
+        pass: gate::Pass<'a>,
+        thread: usize,
+        body: impl FnOnce(&mut Section<'_, 'a>) -> Result<R, Retry>,
+    ) -> Result<R, Failure> {
+        let (mut transaction, mut failure) = (Transaction::default(), None);
+        transaction.enter(self.number, &self.clock.0, pass)?;
+        let (way, scope) = (
+            Way::Transaction(&mut transaction, &mut failure),
+            Scope { number: self.number, outer: None },
+        );
+        let result = body(&mut Section { way, scope, thread });
+        let result = failure.map_or(result.map_err(|_| Failure::Conflict), Err)?;
+        transaction.commit().map(|()| result)
+    }
+
+    /// Takes in a transaction of another lock. It stays until it ends.
+    pub(super) fn admit<'a>(
+        &'a self,
+        transaction: &mut Transaction<'a>,
+        thread: usize,
+    ) -> Result<(), Failure> {
+        match self.fixed {
+            _ if transaction.has_entered(self.number) => Ok(()),
+            Some(Mode::Mutex) => Err(Failure::NeedsMutex),
+            _ => transaction.enter(
+                self.number,
+                &self.clock.0,
+                self.gate.force(thread).ok_or(Failure::Conflict)?,
+            ),
+        }
+    }
+
+    /// The threads that are in transactions or waiting, estimated from the caller's stripe and some others.
+    #[cold]
+    fn crowd(&self, visit: &Visit) -> f64 {
+        let (others, read) = (self.gate.stripes.len() - 1, STRIPES - 1);
+        let first = (visit.random >> 32) as u16 as usize;
+        let seen: u32 =
+            (first..).take(read).map(|at| self.gate.crowd(visit.thread + 1 + at % others)).sum();
+        f64::from(self.gate.crowd(visit.thread)) + f64::from(seen) * others as f64 / read as f64
+    }
+
+    /// Never waits: a sample that meets another is dropped.
+    #[cold]
+    fn learn(&self, sample: &Sample, now: Instant) {
+        let mut chooser = match self.chooser.0.try_lock() {
+            Ok(chooser) => chooser,
+            Err(TryLockError::Poisoned(poisoned)) => poisoned.into_inner(),
+            Err(TryLockError::WouldBlock) => return,
+        };
+        if let Some(mode) = chooser.add(sample, now).filter(|&mode| mode != self.gate.preference())
+        {
+            self.gate.prefer(mode);
+        }
+    }
+
+    pub fn statistics(&self) -> Statistics {
+        let chooser = self.chooser.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let stripes = || self.gate.stripes.iter().map(|Line(stripe)| stripe);
+        Statistics {
+            mode: self.fixed.unwrap_or(chooser.chosen),
+            switches: chooser.switches,
+            commits: stripes().map(|stripe| stripe.commits.load(Relaxed)).sum(),
+            aborts: stripes().map(|stripe| stripe.aborts.load(Relaxed)).sum(),
+            nominal_contention: chooser.nominal,
+            actual_contention: chooser.actual,
+            overhead: chooser.overhead(),
+        }
+    }
+}
+
+impl fmt::Debug for Lock {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        out.debug_struct("Lock").field("name", &self.gate.name).finish_non_exhaustive()
+    }
+}

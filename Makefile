@@ -65,14 +65,14 @@ soak:
 
 bench: $(VIEWER)/node_modules
 	.ci/debian chromium linux-perf valgrind time rocksdb-tools memcached pigz x264 pkg-config
-	$(CARGO) bench --locked -p lockprof --bench overhead --bench footprint --bench approx -- $(ROWS)
+	$(CARGO) bench --locked -p lockprof --bench overhead --bench footprint --bench approx --bench remedies -- $(ROWS)
 
 lint: $(VIEWER)/node_modules
 	$(CARGO) fmt --check
 	$(CARGO) clippy --locked --all-targets -- -D warnings
 	$(CARGO) clippy --locked -p lockprof-sync --features c -- -D warnings
 	$(CARGO) clippy --locked -p lockprof-sync -- -D warnings
-	rustfmt --check --edition 2024 fixtures/*.rs fixtures/rust/src/main.rs fixtures/rust/src/lib.rs fixtures/rust/src/bin/*.rs
+	rustfmt --check --edition 2024 fixtures/*.rs fixtures/rust/src/main.rs fixtures/rust/src/lib.rs fixtures/rust/src/bin/*.rs fixtures/rust/src/bin/*/main.rs
 	$(CARGO) clippy --locked --manifest-path fixtures/rust/Cargo.toml --target-dir "$(TARGET)" -- -D warnings
 	clang-format --dry-run --Werror $(NATIVE) fixtures/*.h fixtures/*/*.h crates/sync/include/*.h
 	cppcheck --quiet --error-exitcode=1 --inline-suppr -UWITH_ABSEIL -Icrates/sync/include --enable=warning,performance,portability $(NATIVE)

@@ -4,7 +4,7 @@
 //! of it, since a rebuild or another machine changes those.
 
 use lockprof_profile::file::{Lock, Metric};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::names::base_name;
 use crate::pairing::{self, Between};
@@ -52,6 +52,20 @@ pub struct Comparison<'a> {
     node_indexes: FxHashMap<(Option<usize>, usize), usize>,
 }
 
+/// Has a filter that chooses a lock on one side choose it on the other, whatever its name is there.
+pub fn share_chosen_locks(old: &mut Selection, new: &mut Selection) {
+    let (Some(olds), Some(news)) = (&mut old.sieve.locks, &mut new.sieve.locks) else { return };
+    let prints = [old.profile, new.profile].map(pairing::prints);
+    for (partner, is_chosen) in
+        pairing::pair(&prints[0], &prints[1], Between::Builds).into_iter().zip(news)
+    {
+        if let Some(partner) = partner {
+            *is_chosen |= olds[partner];
+            olds[partner] = *is_chosen;
+        }
+    }
+}
+
 fn locks<'a>(sides: Both<&Selection<'a>>, measure: Measure) -> Vec<LockChange<'a>> {
     let [old, new] = sides.map(|side| pairing::prints(side.profile));
     let mut next = old.len()..;
@@ -88,7 +102,10 @@ fn portable_name(sides: Both<&Selection>, side: usize, frame: u32, name: &str) -
     let unnamed = module.and_then(|module| {
         Some((module, name.strip_prefix(base_name(&module.path))?.strip_prefix("+0x")?))
     });
-    let Some((module, offset)) = unnamed else { return name.into() };
+    let Some((module, offset)) = unnamed else {
+        // The name of an inlined function may lack this.
+        return name.strip_suffix(" const").unwrap_or(name).into();
+    };
     let twin = sides[1 - side].profile.modules.iter().find(|other| {
         other.build_id == module.build_id
             && (!module.build_id.is_empty() || other.path == module.path)
@@ -114,6 +131,16 @@ impl<'a> Comparison<'a> {
             }
         }
         comparison
+    }
+
+    /// What several of the heap locks are called but for their lines, which are all that tells them apart.
+    pub fn namesakes(&self) -> Option<&'a str> {
+        (0..2).find_map(|side| {
+            let locks = self.locks.iter().filter_map(|one| one.locks[side]);
+            let on_heap = locks.filter(|lock| lock.module.is_none() && lock.name.ends_with(')'));
+            let mut seen = FxHashSet::default();
+            on_heap.map(|lock| pairing::stem(&lock.name)).find(|&stem| !seen.insert(stem))
+        })
     }
 
     /// The nodes from `node` to its root.

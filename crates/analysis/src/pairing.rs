@@ -25,11 +25,22 @@ pub struct Print {
     places: Vec<(String, u32)>,
 }
 
+impl Print {
+    /// Adds the places of the same lock in another build, by which later runs of that will know it.
+    pub fn learn(&mut self, other: Self) {
+        let new =
+            Vec::from_iter(other.places.into_iter().filter(|place| !self.places.contains(place)));
+        self.places.extend(new);
+    }
+}
+
 /// How much may have changed from one profile to the other.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Between {
     Runs,
-    /// Lines, offsets and the kind of a lock too.
+    /// Lines too.
+    Versions,
+    /// Offsets and the kind of a lock as well.
     Builds,
 }
 
@@ -75,7 +86,7 @@ pub fn prints(profile: &Profile) -> Vec<Print> {
 }
 
 /// A lock's name, less its line, its offset, and the number that a compiler gives a function's static.
-fn stem(name: &str) -> &str {
+pub fn stem(name: &str) -> &str {
     let name = variable(name.rsplit_once(" (").map_or(name, |(name, _)| name));
     let numbered = name.rsplit_once('.').filter(|(_, number)| number.parse::<u32>().is_ok());
     numbered.map_or(name, |(stem, _)| stem)
@@ -126,6 +137,8 @@ pub fn pair<'a>(old: &'a [Print], new: &'a [Print], between: Between) -> Vec<Opt
     if is_rebuilt {
         pairs.by(|lock| [(&lock.name, lock.is_condition)]);
         pairs.by(|lock| on_heap(lock).map(|(function, _)| (lock.is_condition, function)));
+    } else if between == Between::Versions {
+        pairs.by(|lock| on_heap(lock).map(|(function, _)| (&lock.kind, function)));
     }
     pairs.partners
 }

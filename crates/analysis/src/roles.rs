@@ -10,6 +10,7 @@ pub fn is_standard(name: &str, file: Option<&str>) -> bool {
     const PREFIXES: &[&str] = &[
         "std::",
         "core::",
+        "__rust_",
         "__gthread_",
         "__gnu_cxx::",
         "__libcpp_",

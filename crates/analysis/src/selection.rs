@@ -90,7 +90,7 @@ pub struct Selection<'a> {
     pub effort: Effort,
     /// Each thread's totals, for a [sum](crate::Merged) whose samples do not have them.
     pub by_thread: Option<&'a [Sample]>,
-    sieve: Sieve,
+    pub(crate) sieve: Sieve,
 }
 
 fn passes(filter: &Option<Vec<bool>>, index: Option<u32>) -> bool {

@@ -117,8 +117,12 @@ pub fn grow<'a>(
     let labels = (0..selection.profile.frames.len() as u32).map(|frame| {
         let location = selection.location(frame).filter(|_| naming.lines);
         let module = selection.module(frame).map(crate::names::base_name);
+        // An inlined function may have a bare name, such as `operator()`, in a library and in the program.
+        let is_standard = selection.roles.is_standard(frame);
         let next = numbers.len() as u32;
-        *numbers.entry((naming.name(selection, frame), module, location)).or_insert(next)
+        *numbers
+            .entry((naming.name(selection, frame), module, is_standard, location))
+            .or_insert(next)
     });
     let labels = labels.collect();
 

@@ -48,7 +48,10 @@ pub fn is_above(subject: &Subject, limit: Option<f64>) -> bool {
 
 pub fn has_grown(old: &Subject, new: &Subject, limit: Option<f64>) -> bool {
     fails(new, contention(new) - contention(old), limit, |growth, limit| {
-        format!("waiting has grown by {growth} points of effort, and the limit is {limit}")
+        let [from, to] = [old, new].map(contention);
+        format!(
+            "waiting has gone from {from:.1}% of effort to {to:.1}%, which is {growth} points, and the limit is {limit}"
+        )
     })
 }
 

@@ -1,14 +1,24 @@
 //! `lockprof completions` and `lockprof man`, both made from the definition of the command line.
 
 use anyhow::{Context, Result};
-use clap::{Command, CommandFactory};
+use clap::{Command, CommandFactory, ValueEnum};
+use clap_complete::Shell;
 
-use crate::arguments::{Arguments, Completions, Man};
+use crate::arguments::{Arguments, Completions, Format, Man};
 use crate::text::print;
 
 pub fn completions(options: &Completions) -> Result<()> {
     let mut script = Vec::new();
     clap_complete::generate(options.shell, &mut Arguments::command(), "lockprof", &mut script);
+    // clap gives fish nothing for a positional argument.
+    if options.shell == Shell::Fish {
+        let formats = Format::value_variants().iter().filter_map(Format::to_possible_value);
+        let formats = Vec::from_iter(formats.map(|format| format.get_name().to_owned())).join(" ");
+        let when = "__fish_lockprof_using_subcommand export; and not __fish_seen_subcommand_from";
+        script.extend(
+            format!("complete -c lockprof -n '{when} {formats}' -f -a '{formats}'\n").bytes(),
+        );
+    }
     print(script)
 }
 

@@ -61,6 +61,16 @@ fn locks_and_contexts_are_matched_across_a_rebuild_and_what_vanished_shows() {
     let tip = |name| tips.iter().find(|tip| tip.starts_with(name)).unwrap();
     assert!(tip("vanishes").ends_with("gone)") && tip("arrives").ends_with("new)"), "{tips:?}");
 
+    for name in ["table+0x8", "table+0x70"] {
+        let moved = bench.json_of(&["diff", "old", "new", "--json", "--lock", name]);
+        assert_eq!(
+            [&moved["old_ns"], &moved["new_ns"]],
+            [&lock("table")["old_ns"], &lock("table")["new_ns"]]
+        );
+    }
+    let sum = bench.json(&["--locks", "-i", "old", "new", "new"]);
+    assert_eq!(find(&sum["locks"], "name", "heap lock")["contended"], 3);
+
     let only_gone = bench.lockprof(&["diff", "old", "new", "--lock", "log_lock"]).ok();
     assert!(only_gone.starts_with("Lock contention is gone"), "{only_gone}");
     bench.lockprof(&["diff", "old", "new", "--lock", "absent"]).fails(1, "matches 'absent'");
@@ -97,6 +107,10 @@ fn shares_compare_runs_of_different_lengths_and_callers_keep_contexts_apart() {
         (&json(&[])["status"], &json(&["--shares"])["status"]),
         (&"more".into(), &"same".into())
     );
+    for name in ["runs/1", "runs/2"] {
+        long.write(&bench.path(name));
+    }
+    assert!(bench.lockprof(&["diff", "long", "runs"]).ok().contains("--shares allows for that"));
     let contexts = json(&["--shares"])["contexts"].clone();
     let status_of = |depth| {
         let mut all = contexts.as_array().unwrap().iter();

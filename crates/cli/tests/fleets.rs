@@ -61,6 +61,7 @@ fn ranks_built_apart_add_up_by_symbol_with_a_row_for_each() {
             ["-i", "lockprof-ranks", "--metric", "wait", "--process", &format!("rank:{rank}")];
         assert_eq!(bench.folded(&only).total(), row["wait_ns"]);
     }
+    assert_eq!(bench.json(&["--flat", "-i", "lockprof-ranks/0.data", "lockprof-ranks"]), flat);
     // What a shell makes of `-i lockprof-ranks/*.data`.
     assert_eq!(
         bench.json(&["--flat", "-i", "lockprof-ranks/0.data", "lockprof-ranks/2.data"]),

@@ -6,7 +6,7 @@ use lockprof_profile::file::{Account, Metric, Order};
 use serde_json::Value;
 use support::approx::rust;
 use support::invented::Invented;
-use support::{Bench, MS, Truth, find, line_of, number};
+use support::{Bench, MS, Truth, alone, find, line_of, number};
 
 fn advice(bench: &Bench) -> Value {
     find(&bench.json(&["--locks"])["locks"], "name", "lock")["advice"].clone()
@@ -14,6 +14,7 @@ fn advice(bench: &Bench) -> Value {
 
 #[test]
 fn advice_tells_sleep_from_work_and_is_silent_without_cause() {
+    let _cores = alone();
     let bench = Bench::with("symptoms.c");
     for (case, symptom, holder) in [
         ("sleep", "I/O under the lock", "sleeps_inside"),
@@ -37,6 +38,7 @@ fn advice_tells_sleep_from_work_and_is_silent_without_cause() {
 
 #[test]
 fn each_other_symptom_needs_its_own_evidence() {
+    let _cores = alone();
     let bench = Bench::new();
     let symptom = |handoff: u64, change: fn(&mut Invented)| {
         let mut invented = Invented::contended(0, 100 * MS);
@@ -71,6 +73,7 @@ fn each_other_symptom_needs_its_own_evidence() {
 
 #[test]
 fn fair_and_adaptive_locks_show_by_name_with_their_users_lines() {
+    let _cores = alone();
     let bench = Bench::new();
     for (program, arguments, name, function) in [
         ("fair", "Bounded 3 200 0 20000", "counter", "body(&mut seat.lock())"),
@@ -95,6 +98,7 @@ const BODIES: u64 = 256 << 10;
 
 #[test]
 fn tree_locking_is_blamed_at_the_top_of_the_tree_and_the_others_lose_that_blame() {
+    let _cores = alone();
     let bench = Bench::new();
     let record =
         |version| bench.record(&["-o", version, &rust("barnes_hut"), "4", "65536", "0", version]);
@@ -116,6 +120,7 @@ fn tree_locking_is_blamed_at_the_top_of_the_tree_and_the_others_lose_that_blame(
 
 #[test]
 fn exact_versions_agree_to_the_bit_and_racy_ones_drop_under_a_hundredth_of_a_percent() {
+    let _cores = alone();
     let run = |line: &str| {
         Truth(Bench::new().run(&rust("barnes_hut"), &Vec::from_iter(line.split(' '))).ok())
     };

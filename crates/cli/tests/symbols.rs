@@ -172,3 +172,36 @@ fn a_remembered_stack_is_not_taken_for_one_that_looks_like_it() {
     let waits = bench.folded(&["--metric", "wait", "--waits", "conditions"]);
     support::assert_near(waits.under("detour"), truth.of("wait", "detour"), 15.0, &waits);
 }
+
+#[test]
+fn a_rust_holder_that_ends_in_its_wake_is_put_back() {
+    for flags in [&[][..], &["-Crelocation-model=static"]] {
+        let bench = Bench::new();
+        bench.build("guard_drop.rs", "app", flags);
+        bench.record(&["./app"]);
+        assert_eq!(bench.json(&[])["holders"][0]["function"], "guard_drop::holder", "{flags:?}");
+    }
+}
+
+#[test]
+fn inlined_lambdas_keep_their_names_and_match_an_unoptimised_build() {
+    let bench = Bench::new();
+    for level in ["-O0", "-O2"] {
+        bench.build("lambdas.cpp", "app", &[level]);
+        bench.record(&["./app"]);
+    }
+    let flat = bench.json(&["--flat"]);
+    let diff = bench.json_of(&["diff", "lockprof.data.old", "lockprof.data", "--json"]);
+    for (name, comment) in [
+        ("main::{lambda()#1}::operator()", "// first"),
+        ("main::{lambda()#2}::operator()", "// second"),
+    ] {
+        let mut functions = flat["functions"].as_array().unwrap().iter();
+        assert_eq!(
+            functions.find(|one| one["function"] == name).unwrap()["line"],
+            line_of("lambdas.cpp", comment)
+        );
+        let change = find(&diff["contexts"], "function", name);
+        assert!(change["old_ns"] != 0 && change["new_ns"] != 0, "{change:#}");
+    }
+}

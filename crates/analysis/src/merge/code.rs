@@ -16,8 +16,9 @@ pub struct Code {
     file_names: FxHashMap<String, u32>,
     /// By name, signature and the number of their file, which outlast a module's name and version.
     functions: FxHashMap<(String, String, u32), u32>,
-    /// By a frame with that number for its file, and with no address if it has a line.
-    frames: FxHashMap<Frame, u32>,
+    /// By a frame with that number for its file and no address if it has a line, and the file's checksum.
+    frames: FxHashMap<(Frame, Option<u32>), u32>,
+    build_ids: FxHashSet<Vec<u8>>,
     sources: FxHashSet<Source>,
 }
 
@@ -29,8 +30,15 @@ pub struct Places {
 }
 
 impl Code {
+    /// Notes the builds of `part`'s modules, and returns whether any is new.
+    pub fn has_new_build(&mut self, part: &Profile) -> bool {
+        let known = self.build_ids.len();
+        self.build_ids.extend(part.modules.iter().map(|module| module.build_id.clone()));
+        self.build_ids.len() > known
+    }
+
     pub fn add(&mut self, part: &Profile) -> Places {
-        let Self { builder, modules, file_names, functions, frames, sources } = self;
+        let Self { builder, modules, file_names, functions, frames, sources, .. } = self;
         let mut namesakes = FxHashMap::default();
         let modules: Vec<_> = (part.modules.iter())
             .map(|module| {
@@ -62,15 +70,21 @@ impl Code {
                 }
             })
             .collect();
+        let checksums =
+            FxHashMap::from_iter(part.sources.iter().map(|one| (one.file, one.checksum)));
         let frames: Vec<_> = (part.frames.iter())
             .map(|&old| {
                 let function = functions[old.function as usize];
                 let name = old.file.map(|file| names[file as usize]);
                 let address = if name.is_some() && old.line > 0 { 0 } else { old.address };
-                *frames.entry(Frame { function, file: name, address, ..old }).or_insert_with(|| {
-                    let file = old.file.map(|file| builder.file(part.files[file as usize].clone()));
-                    builder.frame(Frame { function, file, ..old })
-                })
+                let checksum = old.file.and_then(|file| checksums.get(&file).copied());
+                *frames
+                    .entry((Frame { function, file: name, address, ..old }, checksum))
+                    .or_insert_with(|| {
+                        let file =
+                            old.file.map(|file| builder.file(part.files[file as usize].clone()));
+                        builder.frame(Frame { function, file, ..old })
+                    })
             })
             .collect();
         for old in &part.sources {

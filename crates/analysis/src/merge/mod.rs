@@ -65,7 +65,9 @@ impl<'a> Sum<'a> {
 
     fn absorb(&mut self, mut part: Profile) {
         let prints = pairing::prints(&part);
-        let partners = pairing::pair(&self.prints, &prints, Between::Runs);
+        let between =
+            if self.code.has_new_build(&part) { Between::Versions } else { Between::Runs };
+        let partners = pairing::pair(&self.prints, &prints, between);
         // Waiting that has no holder is under a marker with its lock's name.
         let mut renamed = FxHashMap::default();
         for (print, &partner) in prints.iter().zip(&partners) {
@@ -82,12 +84,17 @@ impl<'a> Sum<'a> {
         let mut locks = Vec::with_capacity(prints.len());
         for ((lock, print), partner) in part.locks.into_iter().zip(prints).zip(partners) {
             let (instances, is_static) = (lock.instances, lock.module.is_some());
+            let known_at =
+                (partner.is_some() && between == Between::Versions).then(|| print.clone());
             let index = partner.unwrap_or_else(|| {
                 let module = lock.module.map(|module| places.modules[module as usize]);
                 sum.locks.push(Lock { module, instances: is_static.into(), ..lock });
                 self.prints.push(print);
                 sum.locks.len() - 1
             });
+            if let Some(places) = known_at {
+                self.prints[index].learn(places);
+            }
             let total = &mut sum.locks[index].instances;
             *total = total.saturating_add(if is_static { 0 } else { instances });
             locks.push(index as u32);

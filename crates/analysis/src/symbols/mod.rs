@@ -4,6 +4,7 @@
 mod arch;
 mod demangle;
 mod files;
+mod lambdas;
 mod table;
 mod tail_calls;
 
@@ -51,6 +52,7 @@ pub struct Binary<'a> {
     variables: OnceCell<SymbolTable<'a>>,
     imports: OnceCell<FxHashMap<u64, &'a [u8]>>,
     exports: OnceCell<FxHashMap<&'a [u8], u64>>,
+    relocated: OnceCell<FxHashMap<u64, u64>>,
     dwarf: OnceCell<Option<Loader>>,
 }
 
@@ -65,6 +67,7 @@ impl<'a> Binary<'a> {
             variables: OnceCell::new(),
             imports: OnceCell::new(),
             exports: OnceCell::new(),
+            relocated: OnceCell::new(),
             dwarf: OnceCell::new(),
         }
     }
@@ -133,6 +136,23 @@ impl<'a> Binary<'a> {
         self.imports.get_or_init(|| read().unwrap_or_default()).get(&slot).copied()
     }
 
+    /// The module's own address that a slot of its offset table holds. rustc calls through those.
+    fn own_address(&self, slot: u64) -> Option<u64> {
+        let (elf, table) =
+            self.elf.as_ref().and_then(|elf| Some((elf, elf.section_by_name(".got")?)))?;
+        let stored = table.data_range(slot, 8).ok()??;
+        let read = || {
+            let relocations = elf.dynamic_relocations().into_iter().flatten();
+            let own = relocations.filter(|(at, one)| {
+                at.wrapping_sub(table.address()) < table.size() && one.flags() == arch::RELATIVE
+            });
+            own.map(|(at, one)| (at, one.addend() as u64)).collect()
+        };
+        // A program at a fixed address, or with packed relocations, has it in place.
+        let relocated = self.relocated.get_or_init(read).get(&slot).copied();
+        relocated.or(stored.try_into().ok().map(u64::from_le_bytes))
+    }
+
     fn export(&self, name: &[u8]) -> Option<u64> {
         let read = || {
             let symbols = self.elf.iter().flat_map(|elf| elf.dynamic_symbols());
@@ -178,6 +198,7 @@ impl<'a> Binary<'a> {
         for frame in &mut frames {
             (frame.name, frame.signature) = demangle(&frame.name);
         }
+        lambdas::name_inlined(&mut frames);
         frames
     }
 

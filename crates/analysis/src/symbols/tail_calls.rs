@@ -181,22 +181,21 @@ impl<'a> TailCalls<'a> {
         let mut branches = Branches::default();
         for branch in arch::branches(binary.bytes(range.clone())?, range.start) {
             let imported = |name| self.resolve(function.binary, name);
+            let own = |address| {
+                let place = Place { address, ..function };
+                // In a static program the hooks are linked in, under other names.
+                let linked = self.symbol(place).and_then(|name| name.strip_prefix("__wrap_"));
+                let start = self.function(place).filter(|&start| start == place);
+                linked.and_then(|name| hook(name.as_bytes())).or(start.map(Callee::Function))
+            };
             let target = match branch.destination {
                 Destination::Direct(address) if !branch.is_call && range.contains(&address) => None,
-                Destination::Direct(address) => match binary.stub(address) {
-                    Some(name) => imported(name),
-                    None => {
-                        let place = Place { address, ..function };
-                        // In a static program the hooks are linked in, under other names.
-                        let linked =
-                            self.symbol(place).and_then(|name| name.strip_prefix("__wrap_"));
-                        let start = self.function(place).filter(|&start| start == place);
-                        linked
-                            .and_then(|name| hook(name.as_bytes()))
-                            .or(start.map(Callee::Function))
-                    }
-                },
-                Destination::Slot(slot) => binary.import(slot).and_then(imported),
+                Destination::Direct(address) => {
+                    binary.stub(address).map_or_else(|| own(address), imported)
+                }
+                Destination::Slot(slot) => binary
+                    .import(slot)
+                    .map_or_else(|| binary.own_address(slot).and_then(own), imported),
             };
             match target {
                 Some(target) if branch.is_call => _ = branches.calls.insert(branch.next, target),

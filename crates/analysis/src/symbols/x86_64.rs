@@ -2,6 +2,10 @@
 
 use iced_x86::{Decoder, DecoderOptions, FlowControl, Instruction, Mnemonic};
 
+/// The relocation that adds the module's base to an address of its own.
+pub const RELATIVE: object::RelocationFlags =
+    object::RelocationFlags::Elf { r_type: object::elf::R_X86_64_RELATIVE };
+
 #[derive(Clone, Copy)]
 pub enum Destination {
     Direct(u64),

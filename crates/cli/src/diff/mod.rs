@@ -8,12 +8,12 @@ use std::path::Path;
 use std::slice::from_ref;
 
 use anyhow::{Result, bail};
-use lockprof_analysis::diff::{Both, Comparison, LockChange, UNNAMED};
+use lockprof_analysis::diff::{Both, Comparison, LockChange, UNNAMED, share_chosen_locks};
 
 use crate::arguments::Diff;
 use crate::input::{self, Subject, no_match};
 use crate::report::Threshold;
-use crate::text::{json_line, percent, print};
+use crate::text::{json_line, percent, plural, print};
 use crate::{export, gate};
 
 pub struct Change<'a> {
@@ -36,7 +36,9 @@ pub fn run(options: &Diff) -> Result<u8> {
     let new = input::load(from_ref(&options.new), &options.query)?;
     let files = [&old.files[..], &new.files[..]].concat();
     // What a fix removed is still a fair thing to ask about.
-    let [old, new] = [&old, &new].map(|one| Subject::even_if_unmatched(one, &options.query));
+    let [mut old, mut new] =
+        [&old, &new].map(|one| Subject::even_if_unmatched(one, &options.query));
+    share_chosen_locks(&mut old.selection, &mut new.selection);
     let mut unmatched = old.selection.unmatched().iter();
     if let Some(error) = unmatched.find(|error| new.selection.unmatched().contains(error)) {
         return Err(no_match(error));
@@ -139,6 +141,23 @@ impl<'a> Change<'a> {
         let unnamed = format!(
             "code and locks without symbols cannot be matched across builds; such code is all {UNNAMED}"
         );
-        own.chain(has_unnamed.then_some(unnamed)).collect()
+        let [old, new] = self.sides.map(|side| side.selection.profile);
+        let is_rebuilt = new
+            .modules
+            .iter()
+            .any(|one| old.modules.iter().all(|was| was.build_id != one.build_id));
+        let namesakes = self.comparison.namesakes().filter(|_| is_rebuilt).map(|name| {
+            format!("only their lines tell apart the rows for '{name}', so an edit there may have paired them wrongly")
+        });
+        let runs = [old, new].map(|side| side.runs.len() as u64);
+        let uneven = (runs[0] != runs[1] && !self.is_of_shares).then(|| {
+            format!(
+                "these are the sums of {} and of {}; --shares allows for that",
+                plural(runs[0], "run"),
+                runs[1]
+            )
+        });
+        own.chain([has_unnamed.then_some(unnamed), namesakes, uneven].into_iter().flatten())
+            .collect()
     }
 }

@@ -1,5 +1,6 @@
 //! Finding and reading the files that the user named.
 
+use std::collections::HashSet;
 use std::fs::File;
 use std::io::{ErrorKind, Read};
 use std::path::{Path, PathBuf};
@@ -41,24 +42,30 @@ fn is_passed_over(entry: &DirEntry) -> bool {
     entry.depth() > 0 && (name.starts_with('.') || is_old && !entry.file_type().is_dir())
 }
 
-/// `paths`, with each directory replaced by the profiles beneath it.
+/// `paths`, with each directory replaced by the profiles beneath it that are not there already.
 pub fn expand(paths: &[PathBuf]) -> Result<Vec<PathBuf>> {
     let mut files = Vec::new();
+    let mut seen =
+        HashSet::<_>::from_iter(paths.iter().filter_map(|path| path.canonicalize().ok()));
     for path in paths {
         if !path.is_dir() {
             files.push(path.clone());
             continue;
         }
-        let before = files.len();
+        let mut is_empty = true;
         let entries = WalkDir::new(path).sort_by_file_name().into_iter();
         for entry in entries.filter_entry(|entry| !is_passed_over(entry)) {
             let entry = entry.map_err(|error| {
                 let place = error.path().unwrap_or(path).display().to_string();
                 anyhow!("cannot list {place}: {}", cause(&error.into()))
             })?;
-            files.extend(Some(entry.into_path()).filter(|path| is_profile(path)));
+            let found = Some(entry.into_path()).filter(|path| is_profile(path));
+            is_empty &= found.is_none();
+            files.extend(
+                found.filter(|path| seen.insert(path.canonicalize().unwrap_or(path.clone()))),
+            );
         }
-        if files.len() == before {
+        if is_empty {
             bail!("{} is a directory with no profile in it", path.display());
         }
     }

@@ -87,8 +87,8 @@ export class Model {
     /** @type {(numbers: Map<string, number>, key: string) => number} */
     const numberOf = (numbers, key) => numbers.get(key) ?? numbers.set(key, numbers.size).size - 1;
     const [names, places] = [new Map(), new Map()];
-    const merged = this.data.functions.map(({ module }, index) =>
-      numberOf(names, `${baseName(module ?? "")}/${this.name(index)}`),
+    const merged = this.data.functions.map(({ module, isRuntime }, index) =>
+      numberOf(names, `${baseName(module ?? "")}/${isRuntime}/${this.name(index)}`),
     );
     this.data.frames.forEach(([index, file, line], frame) => {
       const name = merged[index];

@@ -138,35 +138,40 @@ impl Lock {
             self.fixed.is_none() && visit.random >> (64 - SAMPLING_BITS) == 0 && !cfg!(test);
         let (thread, stripe) = (visit.thread, self.gate.stripe(visit.thread));
         let (mut tries, mut insists) = (0, false);
-        let mut start;
-        let (result, mode, contenders) = loop {
+        let (result, sample) = loop {
             let wants_pass = !insists && self.gate.preference() == Mode::Transactions;
             if let Some(pass) = wants_pass.then(|| self.gate.pass(thread)).flatten() {
-                let contenders = if is_sampled { self.crowd(&visit) } else { 0.0 };
-                (tries, start) = (tries + 1, is_sampled.then(Instant::now));
+                let start = is_sampled.then(|| (self.crowd(&visit), Instant::now()));
+                tries += 1;
                 match self.transact(pass, thread, &mut body) {
                     Ok(result) => {
                         stripe.commits.fetch_add(1, Relaxed);
-                        break (result, Mode::Transactions, contenders);
+                        let mode = Mode::Transactions;
+                        break (
+                            result,
+                            start.map(|(contenders, at)| Sample {
+                                mode,
+                                time: at.elapsed(),
+                                tries,
+                                contenders,
+                            }),
+                        );
                     }
                     Err(Failure::Conflict) if tries < MOST_TRIES => gate::pause(tries),
                     Err(_) => insists = true,
                 }
                 stripe.aborts.fetch_add(1, Relaxed);
             } else if let Some(_exclusive) = self.gate.exclude(thread, insists) {
-                let contenders = if is_sampled { 1.0 + self.crowd(&visit) } else { 0.0 };
-                start = is_sampled.then(Instant::now);
+                let start = is_sampled.then(|| (self.crowd(&visit), Instant::now()));
                 // Only a `Retry` that was kept from another run can fail here.
                 let Ok(result) = self.direct(thread, &mut body) else { continue };
-                // It has had transactions' cost, and has kept everyone else out too.
-                tries = if insists { tries.max(*CORES as u32) } else { 1 };
-                break (result, if insists { Mode::Transactions } else { Mode::Mutex }, contenders);
+                break (
+                    result,
+                    start.map(|start| self.sample_of_hold(&visit, start, insists.then_some(tries))),
+                );
             }
         };
-        if let Some(start) = start {
-            let now = Instant::now();
-            self.learn(&Sample { mode, time: now - start, tries, contenders }, now);
-        }
+        sample.inspect(|sample| self.learn(sample));
         result
     }
 
@@ -239,15 +244,39 @@ impl Lock {
         f64::from(self.gate.crowd(visit.thread)) + f64::from(seen) * others as f64 / read as f64
     }
 
+    /// `failed_tries` are those of a transaction that has had to take the mutex.
+    #[cold]
+    fn sample_of_hold(
+        &self,
+        visit: &Visit,
+        (waiters, start): (f64, Instant),
+        failed_tries: Option<u32>,
+    ) -> Sample {
+        let time = start.elapsed();
+        // The queue is at its shortest as a hold begins, and at its longest as it ends.
+        let contenders = 1.0 + waiters.midpoint(self.crowd(visit));
+        match failed_tries {
+            None => Sample { mode: Mode::Mutex, time, tries: 1, contenders },
+            // It has kept everyone else out too.
+            Some(tries) => Sample {
+                mode: Mode::Transactions,
+                time,
+                tries: tries.max(*CORES as u32),
+                contenders,
+            },
+        }
+    }
+
     /// Never waits: a sample that meets another is dropped.
     #[cold]
-    fn learn(&self, sample: &Sample, now: Instant) {
+    fn learn(&self, sample: &Sample) {
         let mut chooser = match self.chooser.0.try_lock() {
             Ok(chooser) => chooser,
             Err(TryLockError::Poisoned(poisoned)) => poisoned.into_inner(),
             Err(TryLockError::WouldBlock) => return,
         };
-        if let Some(mode) = chooser.add(sample, now).filter(|&mode| mode != self.gate.preference())
+        if let Some(mode) =
+            chooser.add(sample, Instant::now()).filter(|&mode| mode != self.gate.preference())
         {
             self.gate.prefer(mode);
         }

@@ -116,8 +116,13 @@ fn adaptive(bench: &Bench) {
             let total = |times: &[f64]| times.iter().sum::<f64>();
             let [mutex, transactions] =
                 [0, 1].map(|mode| Spread::of(all.iter().map(|turn| total(&turn[mode]))).median);
+            // The better mode goes by all turns: the lesser of two noisy times would flatter it.
+            let median = |mode: usize, phase: usize| {
+                Spread::of(all.iter().map(|turn| turn[mode][phase])).median
+            };
+            let better = |phase| usize::from(median(1, phase) < median(0, phase));
             let best = |turn: &[Vec<f64>; 3]| {
-                turn[0].iter().zip(&turn[1]).map(|(a, b)| a.min(*b)).sum::<f64>()
+                (0..turn[0].len()).map(|at| turn[better(at)][at]).sum::<f64>()
             };
             let ratio = Spread::of(all.iter().map(|turn| total(&turn[2]) / best(turn)));
             println!(

@@ -5,7 +5,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use lockprof_sync::fair::{Algorithm, Mutex};
 
@@ -19,7 +19,8 @@ fn main() {
                 while !is_over.load(Relaxed) && turns.load(Relaxed) < 5000 {
                     let _printer = greedy.lock();
                     turns.fetch_add(1, Relaxed);
-                    thread::sleep(Duration::from_micros(50));
+                    let start = Instant::now();
+                    while start.elapsed() < Duration::from_micros(50) {}
                 }
             });
             let sat_out = (0..20).map(|_| {

@@ -10,6 +10,9 @@ use super::gate::Mode;
 /// A window lasts until it has both.
 const WINDOW: Duration = Duration::from_micros(500);
 const WINDOW_SAMPLES: u32 = 16;
+/// A sample costs a few hundred nanoseconds, so one is taken in about this many of sections.
+const SAMPLE_EVERY_NS: f64 = 30_000.0;
+const MOST_SAMPLING_BITS: u32 = 10;
 /// The windows between trials. They double, from the fewest, while trials change nothing.
 const FEWEST_WINDOWS: u32 = 4;
 const MOST_WINDOWS: u32 = 64;
@@ -69,6 +72,12 @@ impl Chooser {
     /// A transaction does all that the section does under the mutex, so less is an old or a noisy figure.
     pub fn overhead(&self) -> Option<f64> {
         Some((self.times[1]? / self.times[0]?).max(1.0))
+    }
+
+    /// One section in two to this power is to be sampled.
+    pub fn sampling_bits(&self) -> u32 {
+        let time = self.times[self.chosen as usize].unwrap_or(SAMPLE_EVERY_NS);
+        ((SAMPLE_EVERY_NS / time).log2() as u32).min(MOST_SAMPLING_BITS)
     }
 
     /// Returns the mode to use, whenever a window ends.

@@ -15,8 +15,6 @@ use super::transaction::{Failure, Transaction};
 
 /// A transaction that has failed this often takes the mutex, so that it cannot starve.
 const MOST_TRIES: u32 = if cfg!(test) { 2 } else { 12 };
-/// One section in two to this power is sampled.
-const SAMPLING_BITS: u32 = 6;
 /// The fewest stripes, and as many as a sample reads.
 const STRIPES: usize = if cfg!(test) { 1 } else { 8 };
 
@@ -89,6 +87,8 @@ pub struct Lock {
     pub(super) number: u64,
     pub(super) gate: Gate,
     fixed: Option<Mode>,
+    /// A section is sampled if its thread's random number is below this. Relaxed: any value will do.
+    sampling: AtomicU64,
     clock: Line<sync::atomic::AtomicU64>,
     chooser: Line<Mutex<Chooser>>,
 }
@@ -112,6 +112,7 @@ impl Lock {
             number: LOCKS.fetch_add(1, Relaxed),
             gate: Gate::new(name, fixed.unwrap_or(Mode::Mutex), stripes),
             fixed,
+            sampling: AtomicU64::new(if fixed.is_some() || cfg!(test) { 0 } else { u64::MAX >> 4 }),
             clock: Line::default(),
             chooser: Line(Mutex::new(Chooser::new(*CORES))),
         }
@@ -134,8 +135,7 @@ impl Lock {
         mut body: impl FnMut(&mut Section<'_, 'a>) -> Result<R, Retry>,
     ) -> R {
         let visit = Visit::begin();
-        let is_sampled =
-            self.fixed.is_none() && visit.random >> (64 - SAMPLING_BITS) == 0 && !cfg!(test);
+        let is_sampled = visit.random < self.sampling.load(Relaxed);
         let (thread, stripe) = (visit.thread, self.gate.stripe(visit.thread));
         let (mut tries, mut insists) = (0, false);
         let (result, sample) = loop {
@@ -238,7 +238,7 @@ impl Lock {
     #[cold]
     fn crowd(&self, visit: &Visit) -> f64 {
         let (others, read) = (self.gate.stripes.len() - 1, STRIPES - 1);
-        let first = (visit.random >> 32) as u16 as usize;
+        let first = (visit.random >> 24) as u16 as usize;
         let seen: u32 =
             (first..).take(read).map(|at| self.gate.crowd(visit.thread + 1 + at % others)).sum();
         f64::from(self.gate.crowd(visit.thread)) + f64::from(seen) * others as f64 / read as f64
@@ -275,10 +275,14 @@ impl Lock {
             Err(TryLockError::Poisoned(poisoned)) => poisoned.into_inner(),
             Err(TryLockError::WouldBlock) => return,
         };
-        if let Some(mode) =
-            chooser.add(sample, Instant::now()).filter(|&mode| mode != self.gate.preference())
-        {
+        let Some(mode) = chooser.add(sample, Instant::now()) else { return };
+        // Every section reads these, so they are written only when they change.
+        if mode != self.gate.preference() {
             self.gate.prefer(mode);
+        }
+        let sampling = u64::MAX >> chooser.sampling_bits();
+        if sampling != self.sampling.load(Relaxed) {
+            self.sampling.store(sampling, Relaxed);
         }
     }
 

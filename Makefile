@@ -71,7 +71,8 @@ lint: $(VIEWER)/node_modules
 	$(CARGO) fmt --check
 	$(CARGO) clippy --locked --all-targets -- -D warnings
 	$(CARGO) clippy --locked -p lockprof-sync --features c -- -D warnings
-	$(CARGO) clippy --locked -p lockprof-sync -- -D warnings
+	for feature in "" adaptive fair structures; do \
+		$(CARGO) clippy --locked -p lockprof-sync --features "$$feature" -- -D warnings || exit; done
 	rustfmt --check --edition 2024 fixtures/*.rs fixtures/rust/src/main.rs fixtures/rust/src/lib.rs fixtures/rust/src/bin/*.rs fixtures/rust/src/bin/*/main.rs
 	$(CARGO) clippy --locked --manifest-path fixtures/rust/Cargo.toml --target-dir "$(TARGET)" -- -D warnings
 	clang-format --dry-run --Werror $(NATIVE) fixtures/*.h fixtures/*/*.h crates/sync/include/*.h

@@ -31,20 +31,26 @@ pub fn assert_finds_planted(bench: &Bench, truth: &Truth) {
     }
 }
 
-/// Records `command` with `prefix` in front of lockprof, at 5000 Hz, under each of `samplers`.
+/// Records `command` with `prefix` in front of lockprof, at 5000 Hz, under each of `samplers` and then
+/// with `--order`.
 #[track_caller]
 pub fn check_under(bench: &Bench, prefix: &[&str], samplers: &[&str], command: &[&str]) {
     let plain = run(bench, &[prefix, command]);
     assert_eq!((plain.status, &*plain.stderr), (Some(0), ""), "when run plain");
-    for sampler in samplers.iter().cycle().take(rounds().max(samplers.len())) {
-        let ran = run(
-            bench,
-            &[prefix, &[LOCKPROF, "record", "-F", "5000", "--sampler", sampler, "--"], command],
-        );
+    let ways = samplers.iter().map(|&sampler| vec!["--sampler", sampler]);
+    let ways = ways.chain([vec!["--sampler", samplers[0], "--order"]]);
+    for way in ways.cycle().take(rounds().max(samplers.len() + 1)) {
+        let ran =
+            run(bench, &[prefix, &[LOCKPROF, "record", "-F", "5000"], &way, &["--"], command]);
         assert!(ran.stderr.lines().all(|line| line.starts_with("lockprof: ")), "{ran:#?}");
         let truth = Truth(ran.ok());
         assert_eq!(results(&truth.0), results(&plain.stdout));
         assert_finds_planted(bench, &truth);
+        if way.contains(&"--order") {
+            let json = bench.json(&["--fairness"]);
+            let locks = json["locks"].as_array().unwrap();
+            assert!(locks.iter().all(|lock| lock["exclusion_violations"] == 0), "{json:#}");
+        }
     }
 }
 

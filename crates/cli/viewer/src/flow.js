@@ -127,6 +127,17 @@ export function flow(host, lock) {
   });
   const middle = element("h2", "text", ...nameCell(lock.name));
   const { advice } = lock;
-  const words = advice && element("p", "", `Advice (${advice.symptom}): ${advice.evidence}. ${advice.remedy}.`);
-  return element("div", "flow", left, middle, right, holders, bands(sides, lock.wait_ns), waiters, words);
+  const words =
+    advice && element("p", "", `Advice (${advice.symptom}): ${advice.evidence}. ${advice.remedy}.`);
+  return element(
+    "div",
+    "flow",
+    left,
+    middle,
+    right,
+    holders,
+    bands(sides, lock.wait_ns),
+    waiters,
+    words,
+  );
 }

@@ -16,6 +16,8 @@ const MOST_SAMPLING_BITS: u32 = 10;
 /// The windows between trials. They double, from the fewest, while trials change nothing.
 const FEWEST_WINDOWS: u32 = 4;
 const MOST_WINDOWS: u32 = 64;
+/// Sections whose time changes by this factor are other sections, and the last trial says nothing of them.
+const NEW_WORK: f64 = 4.0;
 /// With fewer contenders than this, transactions could not gain enough to be worth a trial.
 const CONTENDED: f64 = 1.1;
 
@@ -96,7 +98,11 @@ impl Chooser {
         let Sums { samples, time, tries, contenders } = std::mem::take(sums);
         let mean = |sum: f64| sum / f64::from(samples);
         self.since = now;
-        self.times[sample.mode as usize] = Some(mean(time).exp());
+        let time = mean(time).exp();
+        let before = self.times[sample.mode as usize].replace(time).unwrap_or(time);
+        if time.max(before) > NEW_WORK * time.min(before) {
+            (self.patience, self.windows_left) = (FEWEST_WINDOWS, 0);
+        }
         self.nominal = mean(contenders);
         if sample.mode == Mode::Transactions {
             self.actual = Some(mean(tries));

@@ -173,6 +173,7 @@ fn profiles_from_every_release_still_open_whole() {
     for (name, metrics, open_waits) in [
         ("version-1", &["blame", "wait", "work"][..], 0),
         ("version-1-open", &["blame", "wait", "suspect", "held"], 4),
+        ("version-1-order", &["blame", "wait"], 0),
     ] {
         let path = stored.join(name).with_extension("data");
         let input = ["--waits", "all", "-i", path.to_str().unwrap()];
@@ -185,4 +186,7 @@ fn profiles_from_every_release_still_open_whole() {
         }
         assert_eq!(bench.json(&input)["open_waits"].as_array().unwrap().len(), open_waits);
     }
+    let ordered =
+        bench.json(&["--fairness", "-i", stored.join("version-1-order.data").to_str().unwrap()]);
+    assert_eq!([&ordered["locks"][0]["fcfs_violations"], &ordered["runs"][0]["rank"]], [3, 2]);
 }

@@ -8,13 +8,19 @@ use proptest::test_runner::{RngSeed, TestRunner};
 use prost::Message;
 use support::{Bench, Ran, fixture, hazards};
 
-const VIEWS: [&[&str]; 8] = [
+const VIEWS: [&[&str]; 14] = [
     &["report"],
     &["report", "--json", "--waits", "all"],
     &["report", "--top-down", "--metric", "suspect"],
     &["report", "--bottom-up", "--metric", "wait"],
     &["report", "--locks", "--waits", "all"],
     &["report", "--threads", "--metric", "held"],
+    &["report", "--fairness"],
+    &["annotate"],
+    &["diff", "lockprof.data", "lockprof.data"],
+    &["export", "html", "--no-source"],
+    &["export", "pprof", "-o", "out"],
+    &["export", "firefox"],
     &["export", "flamegraph"],
     &["export", "folded", "-i", "lockprof.data", "-i", "lockprof.data"],
 ];
@@ -29,10 +35,14 @@ fn assert_calm(ran: &Ran, status: i32) {
 
 #[test]
 fn a_profile_that_passes_its_checksum_may_still_hold_anything() {
-    let stored = std::fs::File::open(fixture("../crates/cli/tests/profiles/version-1-open.data"));
+    ["version-1-open.data", "version-1-order.data"].into_iter().for_each(damage);
+}
+
+fn damage(name: &str) {
+    let stored = std::fs::File::open(fixture("../crates/cli/tests/profiles").join(name));
     let message = file::read(stored.unwrap()).unwrap().encode_to_vec();
     let (bench, opened) = (Bench::new(), std::cell::Cell::new(0));
-    let cases = 400 * hazards::rounds() as u32;
+    let cases = 300 * hazards::rounds() as u32;
     let config = ProptestConfig {
         cases,
         rng_seed: RngSeed::Fixed(1),
@@ -61,12 +71,30 @@ fn a_program_that_scribbles_on_the_tables_is_unharmed_and_so_is_the_recorder() {
     let (bench, mut written) = (Bench::with("scribble.c"), 0);
     let seeds = 24 * hazards::rounds();
     for seed in 0..seeds {
-        let ran =
-            bench.lockprof(&["record", "-F", "5000", "--linger=0", "./app", &seed.to_string()]);
+        let view = VIEWS[seed % VIEWS.len()];
+        let order = if seed % 3 == 0 || view.contains(&"--fairness") {
+            "--order"
+        } else {
+            "--sampler=auto"
+        };
+        let ran = bench.lockprof(&[
+            "record",
+            "-F",
+            "5000",
+            "--linger=0",
+            order,
+            "./app",
+            &seed.to_string(),
+        ]);
         assert_calm(&ran, 125);
         assert_eq!(ran.stdout, "result uses 600\n", "seed {seed}");
         if ran.status == Some(0) {
-            bench.lockprof(VIEWS[seed % VIEWS.len()]).ok();
+            // It may have cleared the word that says that the order was logged.
+            let shown = bench.lockprof(view);
+            assert!(
+                shown.status == Some(0) || shown.stderr.contains("record --order"),
+                "{shown:#?}"
+            );
             written += 1;
         }
     }

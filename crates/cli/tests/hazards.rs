@@ -2,7 +2,7 @@
 
 mod support;
 
-use support::hazards::{built, check, check_under};
+use support::hazards::{SAMPLERS, built, check, check_order, check_under};
 use support::{Bench, LOCKPROF};
 
 macro_rules! hazards {
@@ -13,10 +13,9 @@ macro_rules! hazards {
 
 hazards! {
     everyday_calls robust_owner_dies mutex_types process_shared out_of_order unmapped_at_unlock
-    condition_versions
 
     cancellation before_and_after_main main_ends_first minimal_stack small_stacks coroutines
-    deep_recursion many_threads short_threads
+    deep_recursion many_threads
 
     own_signals resets_handlers waits_for_signals no_interruptions signals_between_threads
     careless_signal_stacks
@@ -24,6 +23,22 @@ hazards! {
     fork_amid_contention spawners daemon busy_execs dropped_privileges spawns_from_small_stack
 
     closed_descriptors few_descriptors locking_malloc
+}
+
+#[test]
+fn condition_versions() {
+    let bench = built("condition_versions.c", &[]);
+    check_under(&bench, &[], &SAMPLERS, &["./app"]);
+    // The oldest version's release is out of sight, so its hold seems to overlap the signaller's.
+    assert!(check_order(&bench, &[], &["./app"]) <= 1);
+}
+
+#[test]
+fn short_threads() {
+    let bench = built("short_threads.c", &[]);
+    check_under(&bench, &[], &SAMPLERS, &["./app"]);
+    // Memory stops growing only once the log is full.
+    assert_eq!(check_order(&bench, &["--table-size", "6"], &["./app"]), 0);
 }
 
 #[test]

@@ -18,6 +18,7 @@ fn advice_tells_sleep_from_work_and_is_silent_without_cause() {
     let bench = Bench::with("symptoms.c");
     for (case, symptom, holder) in [
         ("sleep", "I/O under the lock", "sleeps_inside"),
+        ("read", "I/O under the lock", "reads_inside"),
         ("compute", "one long section", "computes_inside"),
     ] {
         bench.record(&["./app", case]);
@@ -61,6 +62,10 @@ fn each_other_symptom_needs_its_own_evidence() {
         invented.profile.orders = vec![order];
     }
     assert_eq!(symptom(80, |_| {}), "mostly hand-off");
+    let spins = |one: &mut Invented| {
+        (one.profile.locks[0].kind, one.profile.accounts[0].waiters) = ("spin".into(), 20_000);
+    };
+    assert_eq!(symptom(80, spins), "idle spinners");
     assert_eq!(symptom(20, |_| {}), "many sections");
     assert_eq!(
         symptom(20, |one| one.profile.accounts[0].hold_off_cpu_ns = 80 * MS),

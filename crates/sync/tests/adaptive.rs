@@ -87,6 +87,12 @@ fn a_panic_undoes_its_section_and_leaves_the_lock_usable() {
             })
         };
         assert_eq!(message(fails), "in the section");
+        outer.run(|section| {
+            let nested = || {
+                section.nest(&inner, |section| section.set(&second, 20).map(|()| panic!("caught")))
+            };
+            catch_unwind(AssertUnwindSafe(nested)).unwrap_or(Ok(()))
+        });
         assert_eq!(outer.run_exclusively(|section| section.get(&first)), 1);
         assert_eq!(
             thread::scope(|scope| scope

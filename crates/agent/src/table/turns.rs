@@ -75,7 +75,9 @@ impl Table {
                 }
             }
             Step::Release => {
-                let (index, turn) = found?;
+                // One that is for another thread's hold has a record with no other step.
+                turn()?;
+                let (index, turn) = found.or_else(|| self.turns.find(lock, false))?;
                 self.turns.close(index);
                 turn.inside.set_pair(turn.entered(), order::stamp(lock));
             }

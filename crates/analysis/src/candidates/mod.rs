@@ -15,6 +15,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 pub use candidate::{Advice, Candidate};
 pub use risks::Risk;
+pub(crate) use risks::is_in_io;
 
 use crate::Selection;
 use crate::locks::{self, Row};

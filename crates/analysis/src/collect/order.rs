@@ -50,7 +50,8 @@ pub fn read(arena: Arena, indexes: &Indexes, run: &mut Run, ended: u64) -> Vec<O
                 // When it stopped wanting the lock is not known closely enough.
                 queued: known(turn.queued()).filter(|_| !gave_up),
                 entered,
-                released: entered.and(known(turn.released())),
+                released: known(turn.released())
+                    .filter(|_| entered.is_some() || turn.entered() == 0),
             }
         }));
         let last = history.iter().filter_map(|(turn, ..)| until(turn)).max().unwrap_or(0);

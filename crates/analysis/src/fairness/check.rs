@@ -15,7 +15,7 @@ pub struct Turn {
     pub arrived: Option<u32>,
     /// The end of its doorway or, for a lock that has none, its first failed try.
     pub queued: Option<u32>,
-    /// `None` if it was still waiting at the end.
+    /// `None` if it was still waiting at the end, or is only the release of another thread's hold.
     pub entered: Option<u32>,
     pub released: Option<u32>,
 }
@@ -114,7 +114,9 @@ pub fn check(turns: &[Turn]) -> Vec<Verdict> {
                 past.released = Some(place);
                 match own.inside.get_mut(&turn.thread) {
                     Some(holds @ 2..) => *holds -= 1,
-                    _ => _ = own.inside.remove(&turn.thread),
+                    Some(_) => _ = own.inside.remove(&turn.thread),
+                    // The lock has been passed from thread to thread, so who is inside is not known.
+                    None => own.inside.clear(),
                 }
             }
         }
@@ -177,6 +179,21 @@ mod tests {
             contenders: 1 + (0..turns.len()).filter(is_waiting).count() as u32,
             passed,
         }
+    }
+
+    #[test]
+    fn a_lock_that_is_passed_between_threads_is_not_broken() {
+        let turn =
+            |thread, entered, released| Turn { thread, entered, released, ..Turn::default() };
+        // Thread 1 releases what 0 took. Later 0 releases what 1 took, which the log takes for its own.
+        let turns = [
+            turn(0, Some(1), Some(6)),
+            turn(1, None, Some(2)),
+            turn(2, Some(3), Some(4)),
+            turn(1, Some(5), Some(10)),
+        ];
+        let turns = [&turns[..], &[turn(2, Some(7), Some(8)), turn(0, Some(9), None)]].concat();
+        assert!(check(&turns).iter().all(|verdict| !verdict.breaks_exclusion));
     }
 
     proptest! {

@@ -55,6 +55,14 @@ pub fn of(subject: &Subject, row: &Row, symptom: &Symptom) -> Advice {
             ),
             "Run no more busy threads than there are cores",
         ),
+        Symptom::Spinners => (
+            "idle spinners",
+            format!(
+                "the lock was free for {} of the waiting, so its waiters were not running",
+                share(row.handoff)
+            ),
+            "Use a mutex, or run no more busy threads than there are cores",
+        ),
         Symptom::HandOff => (
             "mostly hand-off",
             format!("the lock was free for {} of the time of its {waits}", share(row.handoff)),
@@ -68,8 +76,8 @@ pub fn of(subject: &Subject, row: &Row, symptom: &Symptom) -> Advice {
                 share(holder.value),
                 duration(row.mean_wait())
             ),
-            "Move work out of it. If threads seldom touch the same data there, try an adaptive lock; if \
-             it can be skipped, see --candidates",
+            "Move work, and any I/O, out of it. If it only computes and threads seldom touch the same data, \
+             try an adaptive lock; if it can be skipped, see --candidates",
         ),
         Symptom::Crowded => (
             "many sections",

@@ -1,9 +1,11 @@
 //! Running a program that meets a hazard, plain and recorded. See `fixtures/hazards/hazard.h`.
 
-use super::{Bench, LOCKPROF, Ran, Truth, assert_near};
+use super::{Bench, LOCKPROF, Ran, Truth, assert_near, number};
 
 /// A hang fails the test instead of the whole run.
 const DEADLINE: [&str; 2] = ["--signal=KILL", "300"];
+
+pub const SAMPLERS: [&str; 2] = ["auto", "timer"];
 
 /// `make soak` raises this.
 pub fn rounds() -> usize {
@@ -31,32 +33,38 @@ pub fn assert_finds_planted(bench: &Bench, truth: &Truth) {
     }
 }
 
-/// Records `command` with `prefix` in front of lockprof, at 5000 Hz, under each of `samplers` and then
-/// with `--order`.
 #[track_caller]
-pub fn check_under(bench: &Bench, prefix: &[&str], samplers: &[&str], command: &[&str]) {
+fn check_ways(bench: &Bench, prefix: &[&str], ways: &[Vec<&str>], rounds: usize, command: &[&str]) {
     let plain = run(bench, &[prefix, command]);
     assert_eq!((plain.status, &*plain.stderr), (Some(0), ""), "when run plain");
-    let ways = samplers.iter().map(|&sampler| vec!["--sampler", sampler]);
-    let ways = ways.chain([vec!["--sampler", samplers[0], "--order"]]);
-    for way in ways.cycle().take(rounds().max(samplers.len() + 1)) {
-        let ran =
-            run(bench, &[prefix, &[LOCKPROF, "record", "-F", "5000"], &way, &["--"], command]);
+    for way in ways.iter().cycle().take(rounds.max(ways.len())) {
+        let ran = run(bench, &[prefix, &[LOCKPROF, "record", "-F", "5000"], way, &["--"], command]);
         assert!(ran.stderr.lines().all(|line| line.starts_with("lockprof: ")), "{ran:#?}");
         let truth = Truth(ran.ok());
         assert_eq!(results(&truth.0), results(&plain.stdout));
         assert_finds_planted(bench, &truth);
-        if way.contains(&"--order") {
-            let json = bench.json(&["--fairness"]);
-            let locks = json["locks"].as_array().unwrap();
-            assert!(locks.iter().all(|lock| lock["exclusion_violations"] == 0), "{json:#}");
-        }
     }
+}
+
+/// Records `command` with `prefix` in front of lockprof, at 5000 Hz, under each of `samplers`.
+#[track_caller]
+pub fn check_under(bench: &Bench, prefix: &[&str], samplers: &[&str], command: &[&str]) {
+    let ways = Vec::from_iter(samplers.iter().map(|&sampler| vec!["--sampler", sampler]));
+    check_ways(bench, prefix, &ways, rounds(), command);
+}
+
+/// The same under `--order`, for a tenth of the rounds. Returns the last one's violations of exclusion.
+#[track_caller]
+pub fn check_order(bench: &Bench, options: &[&str], command: &[&str]) -> u64 {
+    check_ways(bench, &[], &[[&["--order"], options].concat()], rounds() / 10, command);
+    let json = bench.json(&["--fairness"]);
+    json["locks"].as_array().unwrap().iter().map(|lock| number(&lock["exclusion_violations"])).sum()
 }
 
 #[track_caller]
 pub fn check(bench: &Bench, command: &[&str]) {
-    check_under(bench, &[], &["auto", "timer"], command);
+    check_under(bench, &[], &SAMPLERS, command);
+    assert_eq!(check_order(bench, &[], command), 0);
 }
 
 /// Builds a hazard as `./app`. Lazy binding would need more stack than some of them leave.

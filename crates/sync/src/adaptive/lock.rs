@@ -124,7 +124,7 @@ impl Lock {
     }
 
     /// Runs `body` as if under a mutex. It may be run several times, of which only the last has any
-    /// effect on cells. If it panics, none has, and the lock can still be used.
+    /// effect on cells. If it panics, this lock's cells are as they were, and it can still be used.
     ///
     /// # Panics
     /// If the thread is in a section already: use [`Section::nest`].

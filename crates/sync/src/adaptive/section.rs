@@ -82,6 +82,16 @@ fn noting<T>(
     }
 }
 
+/// A transaction cannot undo one nested section alone. So if that fails, or panics and is caught, the
+/// whole is run again in a way that can.
+struct Unfinished<'f>(Option<&'f mut Option<Failure>>);
+
+impl Drop for Unfinished<'_> {
+    fn drop(&mut self) {
+        self.0.as_mut().map(|failure| failure.get_or_insert(Failure::NeedsMutex));
+    }
+}
+
 impl<'a> Section<'_, 'a> {
     #[inline]
     #[track_caller]
@@ -171,9 +181,12 @@ impl<'a> Section<'_, 'a> {
             }
             Way::Transaction(transaction, failure) => {
                 noting(failure, || lock.admit(transaction, thread))?;
-                let way = Way::Transaction(transaction, failure);
-                body(&mut Section { way, scope, thread })
-                    .inspect_err(|_| _ = failure.get_or_insert(Failure::Conflict))
+                let mut unfinished = Unfinished(Some(failure));
+                let way =
+                    Way::Transaction(transaction, unfinished.0.as_mut().expect("it is there"));
+                let result = body(&mut Section { way, scope, thread })?;
+                unfinished.0 = None;
+                Ok(result)
             }
         }
     }

@@ -11,6 +11,8 @@ use super::nodes::{Branch, Leaf, Node};
 /// Elements that are still together at this depth are taken to be at one point.
 const DEEPEST: usize = if cfg!(test) { 2 } else { 64 };
 
+const READY_BYTES: usize = 64 << 10;
+
 /// A space of elements that divides into `N` parts: octants, say, or the digits of a hash.
 pub trait Region<T, const N: usize>: Clone {
     /// Which part `element` is in, below `N`.
@@ -32,9 +34,13 @@ impl<'a, T, R: Region<T, N>, const N: usize> Tree<'a, T, R, N> {
         Self { root: Branch::new(), region, mode, arenas: Mutex::default() }
     }
 
-    /// What one thread inserts with. It has its own memory for nodes, so keep it for all its insertions.
+    /// What one thread inserts with. It takes 64 KB or more for nodes, so keep it for all its insertions.
     pub fn builder(&self) -> Builder<'_, 'a, T, R, N> {
-        Builder { tree: self, arena: Bump::new() }
+        // The first nodes go where all threads meet, so a page fault while making one would lose the most.
+        let mut arena = Bump::with_capacity(READY_BYTES);
+        std::hint::black_box(arena.alloc_slice_fill_copy(READY_BYTES, 0u8));
+        arena.reset();
+        Builder { tree: self, arena }
     }
 
     pub fn region(&self) -> &R {

@@ -135,7 +135,7 @@ fn adaptive(bench: &Bench) {
 }
 
 fn structures(bench: &Bench) {
-    let steps = turns(20);
+    let steps = turns(100);
     let truth =
         output(bench, &[], "barnes_hut", &format!("2 {BODIES} {steps} {}", VERSIONS.join(" ")));
     let build = |threads, version: &str| {
@@ -145,6 +145,14 @@ fn structures(bench: &Bench) {
         )
         .median
     };
+    for version in &VERSIONS[4..] {
+        let builds = |_| output(bench, &[], "barnes_hut", &format!("2 {BODIES} 0 {version}"));
+        let all = Vec::from_iter((0..5).map(builds));
+        let each =
+            all.iter().flat_map(|one| one.by_context(&format!("dropped/{version}")).into_values());
+        let Spread { median, middle: [low, high] } = Spread::of(each.map(|count| count as f64));
+        println!("{version} drops {median} ({low}-{high}) in a build from random order");
+    }
     let [alone, together] =
         [1, 2].map(|threads| interleaved(VERSIONS, 3, |version| build(threads, version)));
     let distance = |version| truth.of("distance", version) as f64 / 1e9;

@@ -135,9 +135,9 @@ fn exact_versions_agree_to_the_bit_and_racy_ones_drop_under_a_hundredth_of_a_per
     assert!(distances[..2] == [0, 0] && distances[2] > 0, "{distances:?}");
 
     // A build in which a thread is pre-empted at the top of the tree can lose any number.
-    let builds = run(&format!("2 {BODIES} 0 exact final-check racy"));
-    assert_eq!(builds.total("dropped/exact"), 0);
-    for version in ["final-check", "racy"] {
+    assert_eq!(run(&format!("4 {BODIES} 0 exact")).total("dropped/exact"), 0);
+    for (version, steps) in [("final-check", 0), ("racy", 5)] {
+        let builds = run(&format!("2 {BODIES} {steps} {version}"));
         let mut dropped =
             Vec::from_iter(builds.by_context(&format!("dropped/{version}")).into_values());
         dropped.sort_unstable();

@@ -8,9 +8,12 @@ pub mod hazards;
 pub mod invented;
 
 use std::collections::BTreeMap;
+use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
 use std::sync::Mutex;
+use std::sync::mpsc::{self, RecvTimeoutError, Sender};
+use std::time::Duration;
 
 use serde_json::Value;
 
@@ -41,7 +44,22 @@ pub struct Ran {
     pub stderr: String,
 }
 
+/// Unless the result is dropped in time, ends the tests and names the command that has hung.
+fn watch(command: &Command) -> Sender<()> {
+    const PATIENCE: Duration = Duration::from_secs(900);
+    let (message, (alive, ended)) = (format!("{command:?} has hung\n"), mpsc::channel());
+    std::thread::spawn(move || {
+        if ended.recv_timeout(PATIENCE) == Err(RecvTimeoutError::Timeout) {
+            // `eprint!` would be captured, and lost at the exit.
+            _ = std::io::stderr().write_all(message.as_bytes());
+            std::process::exit(1);
+        }
+    });
+    alive
+}
+
 pub fn run(command: &mut Command) -> Ran {
+    let _watch = watch(command);
     let Output { status, stdout, stderr } =
         command.output().unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
     let text = |bytes| String::from_utf8(bytes).expect("output is UTF-8");
@@ -218,7 +236,7 @@ pub fn assert_near(measured: u64, truth: u64, percent: f64, about: &impl std::fm
 pub fn eventually(mut is_so: impl FnMut() -> bool) {
     assert!(
         (0..6000).any(|_| is_so() || {
-            std::thread::sleep(std::time::Duration::from_millis(10));
+            std::thread::sleep(Duration::from_millis(10));
             false
         }),
         "it never happened"

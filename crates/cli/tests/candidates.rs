@@ -76,10 +76,9 @@ fn gains_and_risks_are_each_sections_own_with_or_without_wrappers() {
         );
 
         let report = bench.report(&["--candidates"]);
-        assert!(
-            report.contains("Only a trial shows") && report.contains("Risks: it takes other locks"),
-            "{report}"
-        );
+        assert!(report.contains("Only a trial shows"), "{report}");
+        let report = bench.report(&["--candidates", "--lock", "outer"]);
+        assert!(report.contains("Risks: it takes other locks"), "{report}");
         assert_eq!(
             bench.json(&["--candidates", "--lock", "lonely"])["candidates"][0]["function"],
             "uncontended"

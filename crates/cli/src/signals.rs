@@ -1,5 +1,7 @@
 //! Taking the signals that would end us while a program runs.
 
+use std::fs::File;
+use std::io::Read;
 use std::os::fd::AsFd;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
@@ -40,6 +42,16 @@ fn set_ignored(signal: Signal, ignored: bool) -> bool {
     let handler = if ignored { SigHandler::SigIgn } else { SigHandler::SigDfl };
     // SAFETY: neither disposition runs any code.
     matches!(unsafe { signal::signal(signal, handler) }, Ok(SigHandler::SigIgn))
+}
+
+/// Of the signals that are passed on, those that are pending for the process that has this file in `/proc`.
+pub fn pending(mut status: &File) -> SigSet {
+    let mut text = Vec::new();
+    let _ = status.read_to_end(&mut text);
+    let text = String::from_utf8_lossy(&text);
+    let mask = text.lines().find_map(|line| line.strip_prefix("ShdPnd:"));
+    let mask = mask.and_then(|mask| u64::from_str_radix(mask.trim(), 16).ok()).unwrap_or(0);
+    PASSED_ON.into_iter().filter(|&signal| mask >> (signal as u32 - 1) & 1 != 0).collect()
 }
 
 /// Our signals, and the state that the program must inherit in their place.

@@ -4,7 +4,7 @@ mod support;
 
 use std::io::{BufRead, BufReader, Write};
 use std::os::unix::process::CommandExt;
-use std::process::{Child, ChildStdout, Stdio};
+use std::process::{Child, ChildStdout, Command, Stdio};
 use std::thread::sleep;
 use std::time::Duration;
 
@@ -21,7 +21,10 @@ struct Server {
 
 impl Server {
     fn start(bench: &Bench, options: &[&str]) -> Self {
-        let mut command = bench.command(LOCKPROF, &[&["record"], options, &["./app"]].concat());
+        Self::of(bench.command(LOCKPROF, &[&["record"], options, &["./app"]].concat()))
+    }
+
+    fn of(mut command: Command) -> Self {
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).process_group(0);
         let mut recorder = command.spawn().unwrap();
         let mut server =
@@ -95,6 +98,33 @@ fn a_signal_reaches_the_program_once_whoever_it_was_sent_to() {
     let truth = server.ask('1');
     assert_eq!(server.stop(), Some(0));
     assert_finds_planted(&bench, &truth);
+}
+
+#[test]
+fn a_signal_while_the_recorder_starts_is_neither_doubled_nor_lost() {
+    let bench = Bench::with("server.c");
+    bench.build("slow_fork.c", "slow.so", &["-shared", "-fPIC"]);
+    let slowly = |program: &[&str]| {
+        let words = ["--default-signal", "LD_PRELOAD=./slow.so", LOCKPROF, "record"];
+        bench.command("env", &[&words, program].concat())
+    };
+    let mut server = Server::of(slowly(&["./app"]));
+    killpg(server.pid(), Signal::SIGTERM).unwrap();
+    server.expect_signals(1);
+    kill(server.pid(), Signal::SIGTERM).unwrap();
+    server.expect_signals(2);
+    assert_eq!(server.stop(), Some(0));
+
+    let mut recorder = slowly(&["sleep", "60"]).process_group(0).spawn().unwrap();
+    let parent = format!("\nPPid:\t{}\n", recorder.id());
+    let is_child = |process: std::fs::DirEntry| {
+        std::fs::read_to_string(process.path().join("status"))
+            .is_ok_and(|all| all.contains(&parent))
+    };
+    // Its first child is not yet the program.
+    eventually(|| std::fs::read_dir("/proc").unwrap().flatten().any(is_child));
+    killpg(Pid::from_raw(recorder.id() as i32), Signal::SIGTERM).unwrap();
+    assert_eq!(recorder.wait().unwrap().code(), Some(143));
 }
 
 #[test]

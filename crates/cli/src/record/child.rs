@@ -1,15 +1,17 @@
 //! Starting the program as it would have started without us.
 
 use std::ffi::{OsStr, OsString};
+use std::fs::File;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Child, Command};
 
 use lockprof_profile::live::PATH_VARIABLE;
+use nix::sys::signal::raise;
 
 use super::{Failure, agent, descriptors, program};
-use crate::signals::Signals;
+use crate::signals::{Signals, pending};
 
 pub fn spawn(
     path: &Path,
@@ -23,6 +25,12 @@ pub fn spawn(
     command
         .env("LD_PRELOAD", agent::preload(agent))
         .env(OsStr::from_bytes(PATH_VARIABLE.to_bytes()), live);
+    // What the group was sent before the fork would count as having reached the program. Only the child
+    // can look late enough to miss none, and as it still blocks them, it gets none twice.
+    if let Ok(ours) = File::open("/proc/self/status") {
+        // SAFETY: the recorder has one thread so far, so its child may allocate.
+        unsafe { command.pre_exec(move || Ok(pending(&ours).iter().try_for_each(raise)?)) };
+    }
     signals.restore_in(&mut command);
     // SAFETY: closing descriptors is safe after `fork`.
     unsafe {

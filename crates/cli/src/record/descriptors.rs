@@ -34,13 +34,15 @@ pub fn close_as_inherited() {
     }
 }
 
-/// Lets go of all but standard error, terminals and whatever `output` is.
-pub fn release(output: &Path) {
+/// Lets go of all but standard error, terminals and whatever `output` is. Returns whether any was more
+/// than a standard stream.
+pub fn release(output: &Path) -> bool {
     let (Ok(null), Ok(listing)) = (File::open("/dev/null"), Path::new("/proc/self/fd").read_dir())
     else {
-        return;
+        return false;
     };
     let output = output.metadata().ok().map(|file| (file.dev(), file.ino()));
+    let mut had_more = false;
     for entry in listing.flatten() {
         let number = entry.file_name().to_str().and_then(|name| name.parse().ok());
         // The recorder's own all close on `exec`.
@@ -53,6 +55,8 @@ pub fn release(output: &Path) {
         if !entry.path().metadata().is_ok_and(is_wanted) {
             // SAFETY: nothing here owns the descriptor, and its number stays taken.
             unsafe { libc::dup2(null.as_raw_fd(), descriptor) };
+            had_more |= descriptor > 2;
         }
     }
+    had_more
 }

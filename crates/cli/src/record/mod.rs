@@ -35,6 +35,7 @@ use census::Census;
 use live::LiveFile;
 use origin::{Origin, Output};
 use watch::Watch;
+use witness::Witness;
 
 /// The status for a failure of lockprof's own, as `env` and `timeout` have it.
 const OWN_FAILURE: u8 = 125;
@@ -86,6 +87,7 @@ pub fn run(options: &Record) -> Result<u8, Failure> {
     }
     let door = door::Door::new(live.path());
 
+    let mut witness = Witness::start();
     let child = match child::spawn(&path, &options.command, &agent, live.path(), &signals) {
         Ok(child) => child,
         Err(failure) => {
@@ -93,11 +95,15 @@ pub fn run(options: &Record) -> Result<u8, Failure> {
             return Err(failure);
         }
     };
-    descriptors::release(&output.file);
+    if descriptors::release(&output.file) {
+        // It has inherited them too.
+        witness.renew();
+    }
     if let Some(door) = door {
         door.open();
     }
-    let (pid, mut watch) = (child.id(), Watch::new(child, &signals, &live, options.linger));
+    let (pid, mut watch) =
+        (child.id(), Watch::new(child, &signals, witness, &live, options.linger));
     let observed = observe(options, origin, &mut watch, &live);
 
     // The program may have long to run yet, and its signals must go on reaching it.

@@ -40,8 +40,14 @@ pub struct Watch<'a> {
 }
 
 impl<'a> Watch<'a> {
-    pub fn new(child: Child, signals: &'a Signals, live: &'a LiveFile, linger: Duration) -> Self {
-        let (witness, census) = (Witness::start(), Census::default());
+    pub fn new(
+        child: Child,
+        signals: &'a Signals,
+        witness: Witness,
+        live: &'a LiveFile,
+        linger: Duration,
+    ) -> Self {
+        let census = Census::default();
         Self { child, signals, witness, live, census, end: None, linger, is_cut_short: false }
     }
 
@@ -98,12 +104,12 @@ impl<'a> Watch<'a> {
     fn pass_on(&mut self, mut received: Vec<Received>) {
         std::thread::sleep(SETTLING);
         received.extend(self.signals.take(Some(Duration::ZERO)));
-        let witness = std::mem::replace(&mut self.witness, Witness::start());
-        let (has_seen, pid) = (witness.has_seen(), Pid::from_raw(self.child.id() as i32));
+        let seen = self.witness.testify(received.iter().map(|one| one.signal));
+        let pid = Pid::from_raw(self.child.id() as i32);
         let is_in_group = getpgid(Some(pid)) == Ok(getpgrp());
         let mut passed = Vec::<Signal>::new();
         for one in received.into_iter().filter(|one| one.sender != self.child.id()) {
-            let has_reached_it = is_in_group && (one.is_from_keyboard || has_seen(one.signal));
+            let has_reached_it = is_in_group && (one.is_from_keyboard || seen.contains(one.signal));
             if !has_reached_it && !passed.contains(&one.signal) {
                 let _ = signal::kill(pid, one.signal);
                 passed.push(one.signal);

@@ -3,17 +3,47 @@
 //! Nothing in a signal says which, so an idle process stands in the group with those signals
 //! blocked. Whatever is pending there has reached the program too.
 
+use std::fs::File;
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, Stdio};
 
 use nix::sys::signal::{SigSet, Signal};
 
-/// `cat` ends with its input, so it cannot outlive the recorder. It also has another name, which
-/// keeps it out of the way of `pkill lockprof`.
-pub struct Witness(Option<Child>);
+use crate::signals::pending;
+
+/// It must start before the program does.
+pub struct Witness {
+    idler: Idler,
+    /// What earlier idlers had, and nobody has asked about.
+    seen: SigSet,
+}
 
 impl Witness {
     pub fn start() -> Self {
+        Self { idler: Idler::start(), seen: SigSet::empty() }
+    }
+
+    /// Replaces the process, which is the one way to clear its signals. The two overlap, so none is missed.
+    pub fn renew(&mut self) {
+        let old = std::mem::replace(&mut self.idler, Idler::start());
+        self.seen.extend(old.pending().iter());
+    }
+
+    /// What the group has been sent. It then forgets the signals that it was `asked` about.
+    pub fn testify(&mut self, asked: impl Iterator<Item = Signal>) -> SigSet {
+        self.renew();
+        let seen = self.seen;
+        asked.for_each(|signal| self.seen.remove(signal));
+        seen
+    }
+}
+
+/// `cat` ends with its input, so it cannot outlive the recorder. It also has another name, which
+/// keeps it out of the way of `pkill lockprof`.
+struct Idler(Option<Child>);
+
+impl Idler {
+    fn start() -> Self {
         let mut command = Command::new("/bin/cat");
         command
             .env_clear()
@@ -26,18 +56,13 @@ impl Witness {
         Self(command.spawn().ok())
     }
 
-    /// Whether it has had each signal since it started.
-    pub fn has_seen(&self) -> impl Fn(Signal) -> bool + use<> {
-        let pending = self.0.as_ref().and_then(|child| {
-            let status = std::fs::read_to_string(format!("/proc/{}/status", child.id())).ok()?;
-            let mask = status.lines().find_map(|line| line.strip_prefix("ShdPnd:"))?;
-            u64::from_str_radix(mask.trim(), 16).ok()
-        });
-        move |signal| pending.unwrap_or(0) >> (signal as u32 - 1) & 1 != 0
+    fn pending(&self) -> SigSet {
+        let open = |child: &Child| File::open(format!("/proc/{}/status", child.id())).ok();
+        self.0.as_ref().and_then(open).map_or(SigSet::empty(), |status| pending(&status))
     }
 }
 
-impl Drop for Witness {
+impl Drop for Idler {
     fn drop(&mut self) {
         let _ = self.0.as_mut().map(|child| child.kill().and_then(|()| child.wait()));
     }

@@ -110,8 +110,8 @@ fn a_signal_while_the_recorder_starts_is_neither_doubled_nor_lost() {
     };
     let mut server = Server::of(slowly(&["./app"]));
     killpg(server.pid(), Signal::SIGTERM).unwrap();
-    server.expect_signals(1);
-    kill(server.pid(), Signal::SIGTERM).unwrap();
+    // Another kind, or the two could merge while the recorder is held up.
+    kill(server.pid(), Signal::SIGINT).unwrap();
     server.expect_signals(2);
     assert_eq!(server.stop(), Some(0));
 

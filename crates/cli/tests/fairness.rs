@@ -4,7 +4,7 @@ mod support;
 
 use serde_json::Value;
 use support::approx::rust;
-use support::{Bench, Truth, find, fixture, number};
+use support::{Bench, LOCKPROF, Truth, find, fixture, number, run};
 
 fn built() -> Bench {
     let bench = Bench::new();
@@ -44,7 +44,11 @@ fn a_scripted_order_gives_exactly_its_violations_contenders_and_starvation() {
         assert_eq!(figures(&lock, fields), expected, "{order}: {lock:#}");
         assert_eq!(lock["mean_contenders"], contenders as f64 / expected[0] as f64, "{order}");
     }
-    let (lock, _) = logged(&bench, &["./app", "serve", "mmm0123"], "turnstile");
+    // The program is over before this recorder is back from starting it.
+    bench.build("slow_fork.c", "slow.so", &["-shared", "-fPIC"]);
+    let mut record = bench.command(LOCKPROF, &["record", "--order", "./app", "serve", "mmm0123"]);
+    run(record.env("LD_PRELOAD", "./slow.so")).ok();
+    let lock = &bench.json(&["--fairness"])["locks"][0];
     assert_eq!(lock["threads"][0]["share"], 3.0 / 7.0);
     assert!(number(&lock["longest_wait_ns"]) >= 3 * support::MS);
     let twice = bench.json(&["--fairness", "-i", "lockprof.data", "lockprof.data.old"]);

@@ -88,6 +88,8 @@ pub fn run(options: &Record) -> Result<u8, Failure> {
     let door = door::Door::new(live.path());
 
     let mut witness = Witness::start();
+    // The program may be well under way by the time that we run again.
+    let start = (now(), date());
     let child = match child::spawn(&path, &options.command, &agent, live.path(), &signals) {
         Ok(child) => child,
         Err(failure) => {
@@ -104,7 +106,7 @@ pub fn run(options: &Record) -> Result<u8, Failure> {
     }
     let (pid, mut watch) =
         (child.id(), Watch::new(child, &signals, witness, &live, options.linger));
-    let observed = observe(options, origin, &mut watch, &live);
+    let observed = observe(options, origin, start, &mut watch, &live);
 
     // The program may have long to run yet, and its signals must go on reaching it.
     let (saved, status) = std::thread::scope(|scope| {
@@ -148,6 +150,7 @@ struct Observed {
 fn observe(
     options: &Record,
     origin: Origin,
+    (mut started, mut started_ns): (u64, u64),
     watch: &mut Watch,
     live: &LiveFile,
 ) -> Result<Observed> {
@@ -158,9 +161,9 @@ fn observe(
         }
         live.set(offset_of!(Header, window_start), now());
         earlier = Some(live.words()?);
+        (started, started_ns) = (now(), date());
         live.allow_turns();
     }
-    let (started, started_ns) = (now(), date());
     watch.run_until(options.duration.map(|duration| Instant::now() + duration))?;
     live.end_turns(now());
     let (words, ended) = (live.words()?, now());

@@ -9,7 +9,7 @@ SHARE := $(DESTDIR)$(PREFIX)/share
 VIEWER := crates/cli/viewer
 LIBRARY := $(TARGET)/library/release/liblockprof_sync
 
-.PHONY: build library install install-library install-manual demo test test-apps test-install soak bench lint dist clean
+.PHONY: build library install install-library install-manual demo test test-apps test-glibc test-install soak bench lint dist clean
 
 build:
 	$(CARGO) build --locked --release -p lockprof
@@ -52,16 +52,24 @@ $(VIEWER)/node_modules: $(VIEWER)/package-lock.json
 test-apps: $(VIEWER)/node_modules
 	.ci/debian sysbench pigz rocksdb-tools pkg-config libglib2.0-dev libabsl-dev \
 		memcached x264 xz-utils zstd python3 nodejs default-jdk-headless golang-go \
-		libjemalloc-dev libgoogle-perftools-dev util-linux mount chromium fonts-dejavu-core openmpi-bin
+		libjemalloc-dev libgoogle-perftools-dev util-linux mount chromium fonts-dejavu-core openmpi-bin \
+		debuginfod dwz iproute2
 	$(CARGO) test --locked --workspace --test apps --test hosts --test others -- --nocapture --test-threads 1
+
+$(TARGET)/glibc-2.28:
+	@command -v micromamba || { echo "This needs micromamba, to install glibc 2.28 from conda-forge." >&2; exit 1; }
+	micromamba create --yes --quiet --prefix "$(abspath $@)" --channel conda-forge sysroot_linux-64=2.28
+
+test-glibc: $(TARGET)/glibc-2.28
+	OLD_SYSROOT="$(abspath $<)/x86_64-conda-linux-gnu/sysroot" $(CARGO) test --locked --workspace --test other_glibc
 
 test-install: dist
 	.ci/test-install dist/$(PACKAGE).tar.gz
 
 soak:
-	.ci/debian libjemalloc-dev libgoogle-perftools-dev util-linux mount
+	.ci/debian libjemalloc-dev libgoogle-perftools-dev util-linux mount golang-go debuginfod dwz iproute2
 	SOAK_ROUNDS=$(or $(ROUNDS),50) $(CARGO) test --locked --workspace --no-fail-fast \
-		--test hazards --test hosts --test endings --test fuzz
+		--test hazards --test interposition --test hosts --test endings --test fuzz
 
 bench: $(VIEWER)/node_modules
 	.ci/debian chromium linux-perf valgrind time rocksdb-tools memcached pigz x264 pkg-config
@@ -83,7 +91,8 @@ lint: $(VIEWER)/node_modules
 	mypy --strict --cache-dir "$(TARGET)/mypy" fixtures/languages/count.py
 	NODE_PATH=/usr/share/nodejs eslint --format unix fixtures/languages/count.js
 	javac -Xlint -Werror -d "$(TARGET)/java" fixtures/languages/Count.java
-	test -z "$$(gofmt -l fixtures/languages)" && GOCACHE="$(abspath $(TARGET))/go" go vet fixtures/languages/count.go
+	test -z "$$(gofmt -l fixtures/languages)" && for file in fixtures/languages/count.go fixtures/languages/bare/main.go; do \
+		GOCACHE="$(abspath $(TARGET))/go" go vet $$file || exit; done
 
 dist: build library
 	rm -rf dist/$(PACKAGE)

@@ -4,11 +4,15 @@
 //! Cargo cannot yet make one package depend on another's library file, so this runs a second
 //! cargo. The agent is always optimised, whatever the profile of the command around it.
 
+use std::collections::BTreeSet;
+use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
 use std::{env, fs};
 
 const FLAGS: &[&str] = &["--cfg=preload", "-Ctarget-feature=+cmpxchg16b", "-Cforce-unwind-tables"];
+/// Programs call this one by its own name, so it has no version and is never wrapped.
+const MARK: &str = "lockprof_mark";
 
 fn variable(name: &str) -> PathBuf {
     env::var_os(name).unwrap_or_else(|| panic!("cargo did not set {name}")).into()
@@ -92,66 +96,122 @@ fn linker() -> Command {
     Command::new(env::var_os("RUSTC_LINKER").unwrap_or("cc".into()))
 }
 
-fn link(archive: &Path, exports: &Path, library: &Path) {
-    let mut linker = linker();
-    linker.args(["-shared", "-u", "pthread_mutex_lock", "-o"]).arg(library).arg(archive);
-    linker.args(["-Xlinker", "--version-script", "-Xlinker"]).arg(exports);
-    // Lazy binding would run the loader inside a signal handler, and the agent's calls of its own
-    // hooks must not go to a library in front of it.
-    linker.arg("-Wl,-z,now,-z,relro,-z,noexecstack,-z,defs,-Bsymbolic-functions");
-    linker.args(["-static-libgcc", "-Wl,--gc-sections,--strip-debug,--build-id,--eh-frame-hdr"]);
-    require("linking the agent, which needs glibc 2.35 or later", &run(&mut linker));
+fn objcopy() -> Command {
+    let mut objcopy = Command::new("objcopy");
+    objcopy.arg("--strip-debug");
+    objcopy
 }
 
-/// The functions that the library exports.
-fn hooks(library: &Path) -> Vec<String> {
-    let output =
-        run(Command::new("nm").args(["-D", "--defined-only", "--format=posix"]).arg(library));
-    require("listing the agent's hooks", &output);
-    let text = String::from_utf8_lossy(&output.stdout);
-    let functions = text.lines().filter_map(|line| line.split_once(" T "));
-    functions.filter_map(|(name, _)| Some(name.split('@').next()?.into())).collect()
+/// Each hook of `agent.exports` with each of its versions.
+fn parse_exports(table: &str) -> Vec<(&str, &str)> {
+    let lines = table.lines().filter(|line| !line.starts_with('#') && !line.is_empty());
+    let mut exports = Vec::new();
+    for (versions, names) in lines.map(|line| line.split_once(": ").expect(line)) {
+        for name in names.split(' ') {
+            exports.extend(versions.split(' ').map(|version| (name, version)));
+        }
+    }
+    exports
+}
+
+/// The crate around the agent, which gives each hook its versioned names.
+fn source(exports: &[(&str, &str)]) -> String {
+    let alias = |(name, version)| format!("\".symver {name}, {name}@{version}\",\n");
+    let aliases: String = exports.iter().copied().map(alias).collect();
+    format!("extern crate lockprof_agent;\nstd::arch::global_asm!({aliases});\n")
+}
+
+/// The loader lets a reference with no version bind to any symbol of the first version, so that
+/// version has no hook.
+fn version_script(exports: &[(&str, &str)]) -> String {
+    let node = |version: &str| {
+        let names = exports.iter().filter(|export| export.1 == version);
+        format!(
+            "{version} {{ {} }};\n",
+            String::from_iter(names.map(|(name, _)| format!("{name}; ")))
+        )
+    };
+    let versions = BTreeSet::from_iter(exports.iter().map(|export| export.1));
+    format!(
+        "LOCKPROF {{ global: {MARK}; local: *; }};\n{}",
+        String::from_iter(versions.into_iter().map(node))
+    )
+}
+
+/// Gathers what the hooks need from the archive into one object.
+fn gather(archive: &Path, hooks: &BTreeSet<&str>, object: &Path, options: &[&OsStr]) {
+    let mut linker = linker();
+    linker.args(["-r", "-nostdlib", "-Wl,--gc-sections", "-o"]).arg(object).arg(archive);
+    linker.args(hooks.iter().chain([&MARK]).flat_map(|hook| ["-u", hook])).args(options);
+    require("linking the agent as an object", &run(&mut linker));
+}
+
+/// The library's imports are weak and have no versions. So any glibc can load it, even one that is
+/// too old for it to work in: a loader that fails to would take the program with it.
+fn make_library(archive: &Path, exports: &[(&str, &str)], out: &Path) {
+    let [object, script, libc] = ["library.o", "agent.map", "libc.so.6"].map(|name| out.join(name));
+    let hooks = BTreeSet::from_iter(exports.iter().map(|export| export.0));
+    gather(archive, &hooks, &object, &["-lgcc_eh".as_ref(), "-lgcc".as_ref()]);
+    let imports = run(Command::new("readelf").args(["--syms", "--wide"]).arg(&object));
+    require("listing the agent's imports", &imports);
+    let imports = String::from_utf8_lossy(&imports.stdout);
+    let imports = imports.lines().filter_map(|line| Some(line.split_once(" UND ")?.1));
+    let imports = imports.filter(|name| !name.is_empty());
+    let mut objcopy = objcopy();
+    objcopy
+        .args(imports.flat_map(|name| ["-W", name]))
+        .args(hooks.iter().flat_map(|hook| ["-L", hook]));
+    require("weakening the agent's imports", &run(objcopy.arg(&object)));
+
+    // An empty library with glibc's name makes the agent depend on glibc, but on no version of it.
+    let mut stub = linker();
+    stub.args(["-shared", "-nostdlib", "-Wl,-soname,libc.so.6", "-xc", "/dev/null", "-o"]);
+    require("making a stand-in for glibc", &run(stub.arg(&libc)));
+
+    fs::write(&script, version_script(exports)).unwrap();
+    let mut linker = linker();
+    linker
+        .args(["-shared", "-nodefaultlibs", "-Wl,--no-as-needed", "-o"])
+        .arg(out.join("agent.so"));
+    linker.args([object, libc]).args(["-Xlinker", "--version-script", "-Xlinker"]).arg(script);
+    // Lazy binding would run the loader inside a signal handler. The agent changes its own symbol
+    // table, which must therefore share no page with code, and counts its symbols by the older hash table.
+    linker.arg("-Wl,-z,now,-z,relro,-z,noexecstack,-z,separate-code,--hash-style=both");
+    linker.arg("-Wl,-Bsymbolic-functions,--gc-sections,--strip-debug,--build-id,--eh-frame-hdr");
+    require("linking the agent", &run(&mut linker));
 }
 
 /// The same code, with its hooks named for `--wrap` and all else local, so that it cannot clash
 /// with the Rust library in a program.
-fn make_object(archive: &Path, script: &Path, library: &Path, out: &Path) {
-    // Programs call this one by its own name.
-    const MARK: &str = "lockprof_mark";
-    let (object, mut hooks) = (out.join("agent.o"), hooks(library));
-    let mut linker = linker();
-    linker
-        .args(["-r", "-nostdlib", "-Wl,--gc-sections", "-o"])
-        .arg(&object)
-        .arg(archive)
-        .arg("-T")
-        .arg(script);
-    require(
-        "linking the agent as an object",
-        &run(linker.args(hooks.iter().flat_map(|hook| ["-u", hook]))),
-    );
-
-    hooks.retain(|hook| hook != MARK && !hook.starts_with("__asan_"));
-    let mut objcopy = Command::new("objcopy");
-    objcopy.args(["--strip-debug", "-R", ".group", "-R", ".llvm*", "-G", MARK]).arg(&object);
+fn make_object(archive: &Path, exports: &[(&str, &str)], script: &Path, out: &Path) {
+    let object = out.join("agent.o");
+    let names = exports.iter().map(|export| export.0);
+    let hooks = BTreeSet::from_iter(names.filter(|name| !name.starts_with("__asan_")));
+    gather(archive, &hooks, &object, &["-T".as_ref(), script.as_ref()]);
+    let mut objcopy = objcopy();
+    objcopy
+        .args(["-R", ".group", "-R", ".llvm*", "-G", MARK, "--wildcard", "-N", "*@*"])
+        .arg(&object);
     for hook in &hooks {
         objcopy.args([format!("--redefine-sym={hook}=__wrap_{hook}"), format!("-G__wrap_{hook}")]);
     }
     require("renaming the agent's hooks", &run(&mut objcopy));
-    fs::write(out.join("hooks.txt"), hooks.join("\n")).unwrap();
+    fs::write(out.join("hooks.txt"), Vec::from_iter(hooks).join("\n")).unwrap();
 }
 
 fn main() {
     let (package, out) = (variable("CARGO_MANIFEST_DIR"), variable("OUT_DIR"));
     let agent = variable("DEP_LOCKPROF_AGENT_SOURCE");
     let profile = variable("DEP_LOCKPROF_PROFILE_SOURCE");
-    let (exports, script) = (package.join("agent.map"), package.join("agent.ld"));
+    let (exports, script) = (package.join("agent.exports"), package.join("agent.ld"));
     for input in [&agent, &profile, &exports, &script] {
         println!("cargo::rerun-if-changed={}", input.display());
     }
     fs::write(out.join("Cargo.toml"), manifest(&agent, &profile)).unwrap();
-    fs::write(out.join("lib.rs"), "extern crate lockprof_agent;\n").unwrap();
-    let (archive, library) = (compile(&package, &out), out.join("agent.so"));
-    link(&archive, &exports, &library);
-    make_object(&archive, &script, &library, &out);
+    let table = fs::read_to_string(exports).unwrap();
+    let exports = parse_exports(&table);
+    fs::write(out.join("lib.rs"), source(&exports)).unwrap();
+    let archive = compile(&package, &out);
+    make_library(&archive, &exports, &out);
+    make_object(&archive, &exports, &script, &out);
 }

@@ -7,8 +7,8 @@ use std::sync::atomic::{AtomicPtr, AtomicU64, Ordering};
 use libc::{clockid_t, timespec};
 
 use crate::arch::{self, VDSO_CLOCK};
+use crate::loader::Image;
 use crate::sys::{self, syscall};
-use crate::unwind::Image;
 
 type Read = unsafe extern "C" fn(clockid_t, *mut timespec) -> c_int;
 
@@ -31,7 +31,7 @@ pub fn prepare() {
         // SAFETY: as above.
         start => unsafe { Image::at(start, start) },
     };
-    if let Some(address) = image.and_then(|image| image.export(VDSO_CLOCK)) {
+    if let Some(address) = image.and_then(|image| image.dynamic()?.export(VDSO_CLOCK)) {
         READ.store(address as *mut (), Ordering::Relaxed);
     }
     ORIGIN[0].store(arch::cycles(), Ordering::Relaxed);

@@ -20,6 +20,8 @@ mod clock;
 mod delays;
 mod directory;
 mod door;
+mod entry;
+mod gaps;
 mod glance;
 mod heap;
 mod holds;
@@ -27,6 +29,7 @@ pub mod hooks;
 mod inbox;
 mod ledger;
 mod linked;
+mod loader;
 mod local;
 mod lock;
 mod locking;
@@ -59,10 +62,34 @@ pub use sampler::perf_refusal;
 #[cfg_attr(preload, global_allocator)]
 static HEAP: heap::Heap = heap::Heap::new();
 
+// The constructor is an indirect function, so the loader calls `choose_constructor` as the last step
+// of relocating the agent. That is before any library's constructor runs.
+#[cfg(preload)]
+std::arch::global_asm!(
+    ".type lockprof_constructor, %gnu_indirect_function",
+    ".set lockprof_constructor, {}",
+    ".pushsection .init_array, \"aw\"",
+    ".balign 8",
+    ".quad lockprof_constructor",
+    ".popsection",
+    sym choose_constructor,
+);
+
+#[cfg_attr(not(preload), expect(dead_code, reason = "only the preloaded agent starts itself"))]
+extern "C" fn choose_constructor() -> extern "C" fn() {
+    // A static program has no thread pointer yet.
+    if !linked::is_linked() {
+        loader::bind();
+        entry::open();
+    }
+    process::start
+}
+
+/// In a static program, this comes before the program's own constructors.
 #[cfg(preload)]
 #[used]
-#[unsafe(link_section = ".init_array")]
-static CONSTRUCTOR: extern "C" fn() = process::start;
+#[unsafe(link_section = ".init_array.00001")]
+static FIRST_CONSTRUCTOR: extern "C" fn() = entry::open;
 
 #[used]
 #[cfg_attr(preload, unsafe(link_section = ".fini_array"))]

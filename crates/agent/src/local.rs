@@ -5,7 +5,7 @@ use std::cell::Cell;
 use crate::holds::Holds;
 use crate::sampler::Source;
 use crate::seat::Seat;
-use crate::signal_stack;
+use crate::{arch, signal_stack, sys};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 #[repr(u8)]
@@ -45,7 +45,10 @@ pub struct Local {
     /// If the program believes that it has blocked the sampling signal, the mask that it believes
     /// in. Otherwise zero.
     pub believed_mask: Cell<u64>,
+    pub masked_wait: Cell<crate::signal::masked_wait::MaskedWait>,
     pub tid: Cell<u32>,
+    /// Set when the thread attaches, for [`Self::if_reachable`].
+    pub own_address: Cell<u64>,
     pub source: Cell<Source>,
     /// Samples since its switches were last counted, and that count.
     pub sampled_switches: Cell<(u64, u64)>,
@@ -67,12 +70,22 @@ impl Local {
     pub fn get() -> &'static Self {
         // SAFETY: zero is valid for every field. The block lasts as long as the thread, and the
         // reference cannot leave the thread because `Local` is not `Sync`.
-        unsafe { &*crate::arch::local() }
+        unsafe { &*arch::local() }
+    }
+
+    /// As [`Self::get`], but safe whatever the thread pointer is. `None` if it does not lead to the
+    /// variables of a thread that has attached.
+    pub fn if_reachable() -> Option<&'static Self> {
+        let pointer = arch::thread_pointer();
+        let local = arch::local_at(pointer);
+        let own_address = local.wrapping_add(std::mem::offset_of!(Self, own_address) as u64);
+        (sys::read_word(own_address)? == local && sys::read_word(pointer)? == pointer)
+            .then(Self::get)
     }
 
     /// The kernel's id of the calling thread.
     pub fn tid() -> u32 {
-        Some(Self::get().tid.get()).filter(|&tid| tid != 0).unwrap_or_else(crate::sys::tid)
+        Some(Self::get().tid.get()).filter(|&tid| tid != 0).unwrap_or_else(sys::tid)
     }
 
     /// Returns the seat that the thread had before.

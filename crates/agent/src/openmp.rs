@@ -11,8 +11,9 @@ use std::ffi::{CStr, c_int, c_void};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicPtr, AtomicU64, AtomicUsize};
 
+use crate::loader::Image;
 use crate::local::Local;
-use crate::unwind::{self, Identity, Image};
+use crate::unwind::{self, Identity};
 use crate::{linked, process};
 
 macro_rules! functions {
@@ -77,9 +78,9 @@ impl Library {
     }
 
     fn is_needed_by(&self, caller: u64) -> bool {
-        let own = self.anchor.and_then(|(address, _)| unwind::image(address));
-        let name = own.and_then(Image::library_name);
-        name.zip(unwind::image(caller)).is_some_and(|(name, caller)| caller.needs(name))
+        let tables = |address| unwind::image(address)?.dynamic();
+        let name = self.anchor.and_then(|(address, _)| tables(address)?.library_name());
+        tables(caller).is_some_and(|caller| caller.needed_libraries().any(|one| Some(one) == name))
     }
 
     fn is_loaded(&self) -> bool {
@@ -137,7 +138,7 @@ fn search() {
         if image.extent().is_some_and(|extent| !extent.contains(&(search as *const () as u64))) {
             let name = |index: usize| CStr::from_bytes_with_nul(NAMES[index].as_bytes()).ok();
             let addresses = std::array::from_fn(|at| {
-                name(at).and_then(|name| image.export(name)).unwrap_or(0) as usize
+                name(at).and_then(|name| image.dynamic()?.export(name)).unwrap_or(0) as usize
             });
             Library::append(addresses, index < FIRST_MODULES.load(Relaxed));
         }

@@ -1,10 +1,10 @@
 //! Joining the recording when a process starts or forks, and the last readings when it exits.
 
-use std::ffi::{CStr, c_char};
+use std::ffi::{CStr, c_int, c_void};
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
-use lockprof_profile::live::{self, Arena, Id, Log, Process, Word};
+use lockprof_profile::live::{self, Arena, GapKind, Id, Log, Process, Word};
 use nix::errno::Errno;
 
 use crate::arch::PAGE_BYTES;
@@ -15,7 +15,8 @@ use crate::seat::Seat;
 use crate::sleepers::SLEEPERS;
 use crate::sys::{self, File, syscall};
 use crate::{
-    clock, delays, door, linked, openmp, order, plain, real, signal, table, thread, unwind,
+    clock, delays, door, gaps, linked, loader, openmp, order, plain, real, signal, table, thread,
+    unwind,
 };
 
 /// A page that is wiped by every kind of fork, even those that run no handler. Such a child
@@ -25,12 +26,16 @@ struct Image {
     process: AtomicU64,
     pid: AtomicU64,
     threads: AtomicU64,
+    /// Whether `pid` is from another namespace than the recorder's.
+    is_foreign: AtomicBool,
 }
 
 pub struct Session {
     pub arena: Arena<'static>,
     /// Our own copy, since the program may change its environment.
     pub path: &'static CStr,
+    /// The program's name when it started.
+    pub name: &'static [u8],
     pub period: u64,
     image: &'static Image,
 }
@@ -65,6 +70,15 @@ impl Session {
         self.arena.header().window_end.get() != 0
     }
 
+    /// Tells the recorder that this process has code which it may not have seen.
+    pub fn announce(&self) {
+        let header = self.arena.header();
+        if !self.image.is_foreign.load(Ordering::Relaxed) {
+            let entry = header.births.add_shared(1) as usize;
+            header.newborn[entry % header.newborn.len()].set(sys::pid().into());
+        }
+    }
+
     pub fn log(&self) -> Log<'static> {
         Log::new(self.arena, reserve)
     }
@@ -88,23 +102,22 @@ impl Session {
         };
         let arena = Arena::open(words)?;
         let period = arena.header().period.get();
-        Some(Self { arena, path: Box::leak(path.into()), period, image })
+        Some(Self {
+            arena,
+            path: Box::leak(path.into()),
+            name: Box::leak(gaps::program_name().into()),
+            period,
+            image,
+        })
     }
 
     fn begin_image(&self) {
-        unsafe extern "C" {
-            static program_invocation_short_name: *const c_char;
-        }
-        // SAFETY: glibc points this at a string before any constructor runs.
-        let name = unsafe { program_invocation_short_name.as_ref().map(|at| CStr::from_ptr(at)) };
         let header = self.arena.header();
         let namespace = sys::stat(c"/proc/self/ns/pid").map(|namespace| namespace.st_ino);
         let is_foreign = namespace.is_some_and(|own| own != header.pid_namespace.get());
-        if !is_foreign {
-            let birth = header.births.add_shared(1) as usize;
-            header.newborn[birth % header.newborn.len()].set(sys::pid().into());
-        }
-        let process = self.log().push_with(&[name.map_or(&[], CStr::to_bytes)], |new: &Process| {
+        self.image.is_foreign.store(is_foreign, Ordering::Relaxed);
+        self.announce();
+        let process = self.log().push_with(&[gaps::program_name()], |new: &Process| {
             new.is_foreign.set(is_foreign.into());
             new.pid.set(sys::pid().into());
             new.started.set(sys::now());
@@ -132,27 +145,44 @@ pub extern "C" fn start() {
         return;
     }
     let errno = Errno::last_raw();
-    clock::prepare();
-    real::resolve_all();
-    crate::hooks::transfers::resolve_all();
-    plain::check();
-    openmp::note_first_modules();
-    if let Some(session) =
-        (!linked::is_spare()).then(Session::open).flatten().filter(|_| thread::prepare())
-    {
-        signal::install();
-        if session.arena.header().logs_order.get() != 0 {
-            order::turn_on();
-        }
-        session.begin_image();
-        let _ = SESSION.set(session);
-        // SAFETY: the handler lasts as long as the process.
-        unsafe { libc::pthread_atfork(None, None, Some(after_fork)) };
-        thread::attach(None, unwind::Stack::of_main_thread());
-    } else {
-        delays::prepare();
+    match reason_to_stay_out() {
+        None => enter(),
+        Some(kind) => _ = Session::open().map(|all| gaps::note(all.log(), kind, &[all.name])),
     }
     Errno::set_raw(errno);
+}
+
+fn reason_to_stay_out() -> Option<GapKind> {
+    let old = (!loader::is_supported()).then_some(GapKind::OldGlibc);
+    old.or_else(|| (!loader::program_needs_libraries()).then_some(GapKind::NoLibc))
+}
+
+fn enter() {
+    unsafe extern "C" {
+        /// What `pthread_atfork` calls, which is itself in no shared library.
+        fn __register_atfork(_: usize, _: usize, child: extern "C" fn(), _: *const c_void)
+        -> c_int;
+    }
+    clock::prepare();
+    real::resolve_all();
+    plain::check();
+    openmp::note_first_modules();
+    let session = (!linked::is_spare()).then(Session::open).flatten();
+    let Some(session) = session.filter(|_| thread::prepare()) else { return delays::prepare() };
+    signal::install();
+    if session.arena.header().logs_order.get() != 0 {
+        order::turn_on();
+    }
+    if let Some((library, function)) = loader::replaced_lock_function() {
+        let subject = [library.to_bytes_with_nul(), function.to_bytes()];
+        gaps::note(session.log(), GapKind::OwnLockFunction, &subject);
+    }
+    session.begin_image();
+    unwind::learn_first_modules(&mut session.log());
+    let _ = SESSION.set(session);
+    // SAFETY: the handler lasts as long as the process.
+    unsafe { __register_atfork(0, 0, after_fork, std::ptr::null()) };
+    thread::attach(None, unwind::Stack::of_main_thread());
 }
 
 extern "C" fn after_fork() {

@@ -9,72 +9,30 @@ use libc::{
     sighandler_t, sigset_t, timespec,
 };
 
-use crate::arch::CONDITION_VERSION;
-use crate::unwind;
-
-/// The older `pthread_kill` fails for a thread that has ended.
-const KILL_VERSION: &CStr = c"GLIBC_2.34";
+use crate::entry::{self, c_name};
+use crate::loader;
 
 /// A null-terminated array of C strings.
 pub type Strings = *const *const c_char;
 
 /// `linked` is the function's address in a static program.
 #[cold]
-fn look_up(slot: &AtomicPtr<c_void>, linked: usize, name: &str, version: Option<&CStr>) {
-    let name = name.as_ptr().cast();
-    // SAFETY: the macro ends each name with a zero.
-    let next = || unsafe { libc::dlsym(libc::RTLD_NEXT, name) };
-    let address = match version {
-        _ if linked != 0 => linked as *mut c_void,
-        None => next(),
-        // By version alone, this would pass over a library between us and glibc, as a sanitizer is.
-        // By name alone, it may find glibc's old form.
-        Some(version) => {
-            // SAFETY: as above.
-            let (any, exact) =
-                (next(), unsafe { libc::dlvsym(libc::RTLD_NEXT, name, version.as_ptr()) });
-            if unwind::identity(any as u64) == unwind::identity(exact as u64) { exact } else { any }
-        }
-    };
+fn look_up(slot: &AtomicPtr<c_void>, linked: usize, name: &CStr) {
+    let address = entry::choose(linked, || loader::real_function(name));
     // Relaxed: racing threads store the same address of code that is already loaded.
-    slot.store(address, Ordering::Relaxed);
-}
-
-/// A function that is only jumped to, so that its signature does not matter. The address comes first.
-#[repr(C)]
-pub struct Next {
-    /// Null until it is resolved. Relaxed: see [`look_up`].
-    address: AtomicPtr<c_void>,
-    /// Ends in a zero.
-    name: &'static str,
-    linked: fn() -> usize,
-}
-
-impl Next {
-    pub const fn new(name: &'static str, linked: fn() -> usize) -> Self {
-        Self { address: AtomicPtr::new(std::ptr::null_mut()), name, linked }
-    }
-
-    pub fn is_resolved(&self) -> bool {
-        !self.address.load(Ordering::Relaxed).is_null()
-    }
-
-    pub fn resolve(&self) {
-        look_up(&self.address, (self.linked)(), self.name, None);
-    }
+    slot.store(address as *mut c_void, Ordering::Relaxed);
 }
 
 macro_rules! real {
-    ($(fn $name:ident $(@$version:ident)? ($($argument:ident: $type:ty),*) -> $result:ty;)*) => {
+    ($(fn $name:ident($($argument:ident: $type:ty),*) -> $result:ty;)*) => {
         $(
             pub mod $name {
                 use super::*;
                 pub static ADDRESS: AtomicPtr<c_void> = AtomicPtr::new(first_call as *mut c_void);
 
                 pub fn resolve() {
-                    let version: &[&CStr] = &[$($version)?];
                     let linked = weak_address!(concat!("__real_", stringify!($name)));
-                    look_up(&ADDRESS, linked, concat!(stringify!($name), "\0"), version.first().copied());
+                    look_up(&ADDRESS, linked, const { c_name(concat!(stringify!($name), "\0")) });
                 }
 
                 /// Hooks can run before the agent's constructor.
@@ -96,7 +54,7 @@ macro_rules! real {
             }
         )*
 
-        /// Resolves everything now, since `dlsym` is not safe wherever a hook may be called.
+        /// Resolves everything now, so that no later call has to.
         pub fn resolve_all() {
             $($name::resolve();)*
         }
@@ -138,19 +96,19 @@ real! {
     fn pthread_spin_trylock(lock: Spin) -> c_int;
     fn pthread_spin_unlock(lock: Spin) -> c_int;
 
-    fn pthread_cond_init @CONDITION_VERSION (
+    fn pthread_cond_init(
         condition: Condition, attributes: *const libc::pthread_condattr_t
     ) -> c_int;
-    fn pthread_cond_destroy @CONDITION_VERSION (condition: Condition) -> c_int;
-    fn pthread_cond_wait @CONDITION_VERSION (condition: Condition, mutex: Mutex) -> c_int;
-    fn pthread_cond_timedwait @CONDITION_VERSION (
+    fn pthread_cond_destroy(condition: Condition) -> c_int;
+    fn pthread_cond_wait(condition: Condition, mutex: Mutex) -> c_int;
+    fn pthread_cond_timedwait(
         condition: Condition, mutex: Mutex, deadline: Deadline
     ) -> c_int;
     fn pthread_cond_clockwait(
         condition: Condition, mutex: Mutex, clock: clockid_t, deadline: Deadline
     ) -> c_int;
-    fn pthread_cond_signal @CONDITION_VERSION (condition: Condition) -> c_int;
-    fn pthread_cond_broadcast @CONDITION_VERSION (condition: Condition) -> c_int;
+    fn pthread_cond_signal(condition: Condition) -> c_int;
+    fn pthread_cond_broadcast(condition: Condition) -> c_int;
 
     fn pthread_barrier_wait(barrier: *mut libc::pthread_barrier_t) -> c_int;
     fn sem_wait(semaphore: Semaphore) -> c_int;
@@ -172,7 +130,7 @@ real! {
     fn signal(number: c_int, handler: sighandler_t) -> sighandler_t;
     fn __sysv_signal(number: c_int, handler: sighandler_t) -> sighandler_t;
     fn sigset(number: c_int, handler: sighandler_t) -> sighandler_t;
-    fn pthread_kill @KILL_VERSION (thread: pthread_t, number: c_int) -> c_int;
+    fn pthread_kill(thread: pthread_t, number: c_int) -> c_int;
     fn tgkill(pid: pid_t, tid: pid_t, number: c_int) -> c_int;
     fn pthread_sigmask(how: c_int, new: *const sigset_t, old: *mut sigset_t) -> c_int;
     fn sigprocmask(how: c_int, new: *const sigset_t, old: *mut sigset_t) -> c_int;
@@ -187,4 +145,14 @@ real! {
         pid: *mut pid_t, name: *const c_char, actions: *const posix_spawn_file_actions_t,
         attributes: *const posix_spawnattr_t, arguments: Strings, environment: Strings
     ) -> c_int;
+    fn pidfd_spawn(
+        descriptor: *mut c_int, path: *const c_char, actions: *const posix_spawn_file_actions_t,
+        attributes: *const posix_spawnattr_t, arguments: Strings, environment: Strings
+    ) -> c_int;
+    fn pidfd_spawnp(
+        descriptor: *mut c_int, name: *const c_char, actions: *const posix_spawn_file_actions_t,
+        attributes: *const posix_spawnattr_t, arguments: Strings, environment: Strings
+    ) -> c_int;
+
+    fn dlclose(handle: *mut c_void) -> c_int;
 }

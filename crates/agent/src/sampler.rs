@@ -7,7 +7,7 @@ use nix::errno::Errno;
 use perf_event::Builder;
 use perf_event::events::Software;
 
-use crate::arch::{self, PAGE_BYTES, Registers};
+use crate::arch::{PAGE_BYTES, Registers};
 use crate::local::{Activity, Local};
 use crate::process::{self, Session};
 use crate::seat::Seat;
@@ -116,9 +116,12 @@ pub fn or_timer(event: Source, session: &Session) -> Source {
     }
 }
 
-pub fn stop() {
+/// Returns whether the thread was being sampled.
+pub fn stop() -> bool {
+    let source = Local::get().source.replace(Source::None);
     // SAFETY: the source is this thread's, and has just been forgotten.
-    unsafe { discard(Local::get().source.replace(Source::None)) }
+    unsafe { discard(source) };
+    source != Source::None
 }
 
 /// # Safety
@@ -176,12 +179,13 @@ fn has_left_wait(registers: Registers) -> bool {
     thread::record_if_attached(|table| table.has_left_wait(registers.sp())) == Some(true)
 }
 
-/// Records a sample. Every signal is blocked, and `context` is the handler's `ucontext_t`.
-pub fn sample(periods: u64, context: &libc::ucontext_t) {
+/// Records a sample. Every signal is blocked, and `registers` are those that it interrupted.
+pub fn sample(periods: u64, registers: Registers) {
     let local = Local::get();
     let (Some(session), Some(seat)) = (process::session(), local.seat.get()) else { return };
     if session.is_over() {
-        return stop();
+        stop();
+        return;
     }
     // Inside the agent, the thread may be in the middle of stopping its source.
     if !local.busy.get() {
@@ -189,11 +193,6 @@ pub fn sample(periods: u64, context: &libc::ucontext_t) {
         unsafe { seat.side_stack.run_masked(|| reconsider(session, seat)) };
     }
     let weight = periods * session.period;
-    // SAFETY: `interrupted` reads only within the context.
-    let read = |address| Some(unsafe { *(address as *const u64) });
-    let Some(registers) = arch::interrupted(std::ptr::from_ref(context) as u64, read) else {
-        return;
-    };
     let work = |table: &mut Table| {
         let charge = || {
             table.found_working(weight);

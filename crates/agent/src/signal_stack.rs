@@ -18,7 +18,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use libc::{sigaction, stack_t};
 use nix::errno::Errno;
 
-use crate::arch::PAGE_BYTES;
+use crate::arch::{self, PAGE_BYTES, SignalFrame};
 use crate::local::Local;
 use crate::seat::Seat;
 use crate::signal::SIGNAL;
@@ -133,6 +133,25 @@ impl SignalStack {
     pub fn offer(self) {
         let state = Local::get().signal_stack.get();
         State { ours: state.ours.or(Some(self)), ..state }.cover(false);
+    }
+}
+
+/// Moves a signal's frame off the alternate stack, unless the kernel would have run the program's
+/// handler there too. The handler may switch to another fibre, and never free the stack again.
+pub fn choose_for_handler(frame: &mut SignalFrame, local: Option<&Local>, wants_alternate: bool) {
+    let stack = *frame.alternate_stack();
+    let state = local.map(|local| local.signal_stack.get()).filter(|state| state.is_ours(stack));
+    let program_has_one = state.is_none_or(|state| state.hidden.ss_size > 0);
+    let is_on_it = |pointer: u64| pointer.wrapping_sub(stack.ss_sp as u64) < stack.ss_size as u64;
+    let has_switched = is_on_it(arch::stack_pointer()) && !is_on_it(frame.interrupted().sp());
+    if has_switched && !(wants_alternate && program_has_one) {
+        // SAFETY: the kernel would have written the frame there.
+        unsafe { frame.move_to_interrupted_stack() };
+        if state.is_some() {
+            // The fibre may return from the handler in another thread, which must not get this
+            // thread's stack. The kernel ignores a stack that has no size.
+            *frame.alternate_stack() = stack_t { ss_flags: 0, ..NONE };
+        }
     }
 }
 

@@ -148,6 +148,13 @@ pub fn is_readable(address: u64) -> bool {
     page != 0 && unsafe { syscall!(SYS_rt_sigprocmask, -1i32, page, 0, 8) } == Err(Errno::EINVAL)
 }
 
+/// The word at `address`, if that is aligned and can be read.
+pub fn read_word(address: u64) -> Option<u64> {
+    // SAFETY: an aligned word lies within one page.
+    (address.is_multiple_of(8) && is_readable(address))
+        .then(|| unsafe { (address as *const u64).read_volatile() })
+}
+
 /// Changes the calling thread's signal mask, one bit a signal, and returns the old one.
 pub fn mask_signals(how: c_int, set: u64) -> u64 {
     let mut old = 0u64;

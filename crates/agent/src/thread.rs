@@ -109,6 +109,7 @@ pub fn attach(offered: Option<(&'static Seat, Source)>, stack: Stack) -> bool {
         }
         local.phase.set(Phase::Detached);
         local.tid.set(sys::tid());
+        local.own_address.set(std::ptr::from_ref(local) as u64);
         let seat = offered.map(|(seat, _)| seat).or_else(Seat::claim)?;
         let enter = || {
             // SAFETY: the seat is this thread's, and `exclusively` rules out a second borrow.
@@ -152,8 +153,13 @@ extern "C" fn end(round: *mut c_void) {
     if (round as usize) < DESTRUCTOR_ROUNDS {
         return await_destructor_round(round as usize + 1);
     }
+    detach();
+}
+
+/// Stops recording the calling thread, for good.
+pub fn detach() {
     let local = Local::get();
-    let seat = record_if_attached(|table| {
+    let seat = record(|table| {
         sampler::stop();
         signal_stack::withdraw();
         table.close(local.countdown.get());

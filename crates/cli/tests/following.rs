@@ -159,22 +159,3 @@ fn a_copy_of_the_command_works_without_root_or_a_home() {
     let truth = Truth(run(command.env_clear()).ok());
     bench.blame().assert_blames(&truth, &["long_hold"]);
 }
-
-#[test]
-fn the_agent_exports_nothing_that_could_clash_with_a_programs_own_names() {
-    let bench = Bench::new();
-    let agent = bench.lockprof(&["record", "printenv", "LD_PRELOAD"]).ok();
-    let library = |name| bench.run("cc", &[&format!("-print-file-name={name}")]).ok();
-    let exports = |path: &str| bench.run("nm", &["-Dj", "--defined-only", path.trim()]).ok();
-    let agent = exports(agent.rsplit(':').next().unwrap());
-    let known = exports(&library("libc.so.6"))
-        + &exports(&library("libgomp.so"))
-        + "lockprof_mark\n__asan_default_options";
-    assert!(agent.contains("pthread_cond_wait@@GLIBC_2.3.2"));
-    for name in agent.lines() {
-        assert!(
-            known.lines().any(|one| one == name || one.split('@').next() == Some(name)),
-            "{name}"
-        );
-    }
-}

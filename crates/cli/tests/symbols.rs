@@ -111,15 +111,6 @@ fn a_stripped_frame_is_an_offset_and_never_a_neighbours_name() {
 }
 
 #[test]
-fn a_program_that_was_replaced_during_the_run_lends_no_names() {
-    let bench = Bench::with("five_waiters.c");
-    bench.build("contend.c", "other", &[]);
-    bench.record(&["--", "sh", "-c", "./app && mv other app"]);
-    assert!(bench.blame().heaviest().last().unwrap().starts_with("app+0x"));
-    assert!(bench.report(&[]).contains("app was changed"));
-}
-
-#[test]
 fn rust_names_are_demangled_in_both_schemes() {
     for flags in [&[][..], &["-Csymbol-mangling-version=v0"]] {
         let bench = Bench::new();

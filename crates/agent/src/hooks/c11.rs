@@ -52,11 +52,12 @@ plain_hook! {
     }
 }
 
-#[cfg_attr(preload, unsafe(no_mangle))]
-pub unsafe extern "C" fn mtx_init(mutex: *mut pthread_mutex_t, kind: c_int) -> c_int {
-    locking::forget(Mutex(mutex).address());
-    // SAFETY: the program's own call.
-    unsafe { real::mtx_init(mutex, kind) }
+hook! {
+    fn mtx_init(mutex: *mut pthread_mutex_t, kind: c_int) -> c_int {
+        locking::forget(Mutex(mutex).address());
+        // SAFETY: the program's own call.
+        unsafe { real::mtx_init(mutex, kind) }
+    }
 }
 
 hook! {

@@ -110,19 +110,21 @@ hook! {
     }
 }
 
-/// A reference with no version finds the hooks above, but glibc's oldest form of anything else. So
-/// these two are here only to keep such a caller to one layout of condition.
-#[cfg_attr(preload, unsafe(no_mangle))]
-pub unsafe extern "C" fn pthread_cond_init(
-    condition: *mut pthread_cond_t,
-    attributes: *const libc::pthread_condattr_t,
-) -> c_int {
-    // SAFETY: the program's own call.
-    unsafe { real::pthread_cond_init(condition, attributes) }
+hook! {
+    /// A reference with no version finds the hooks above, but glibc's oldest form of anything else. So
+    /// these two are here only to keep such a caller to one layout of condition.
+    fn pthread_cond_init(
+        condition: *mut pthread_cond_t,
+        attributes: *const libc::pthread_condattr_t
+    ) -> c_int {
+        // SAFETY: the program's own call.
+        unsafe { real::pthread_cond_init(condition, attributes) }
+    }
 }
 
-#[cfg_attr(preload, unsafe(no_mangle))]
-pub unsafe extern "C" fn pthread_cond_destroy(condition: *mut pthread_cond_t) -> c_int {
-    // SAFETY: the program's own call.
-    unsafe { real::pthread_cond_destroy(condition) }
+hook! {
+    fn pthread_cond_destroy(condition: *mut pthread_cond_t) -> c_int {
+        // SAFETY: the program's own call.
+        unsafe { real::pthread_cond_destroy(condition) }
+    }
 }

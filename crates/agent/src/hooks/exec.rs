@@ -2,7 +2,7 @@
 
 use std::ffi::{CStr, c_char, c_int};
 
-use libc::{pid_t, posix_spawn_file_actions_t, posix_spawnattr_t};
+use libc::{posix_spawn_file_actions_t, posix_spawnattr_t};
 use lockprof_profile::live::{Obstacle, Outsider};
 
 use super::environment::Environment;
@@ -70,28 +70,32 @@ unsafe fn launch(
     }
 }
 
-#[cfg_attr(preload, unsafe(no_mangle))]
-pub unsafe extern "C" fn execve(path: *const c_char, arguments: Strings, given: Strings) -> c_int {
-    // SAFETY: the program's own call.
-    unsafe { launch(Program::Path(path), given, |changed| real::execve(path, arguments, changed)) }
+hook! {
+    fn execve(path: *const c_char, arguments: Strings, given: Strings) -> c_int {
+        // SAFETY: the program's own call.
+        unsafe { launch(Program::Path(path), given, |changed| real::execve(path, arguments, changed)) }
+    }
 }
 
-#[cfg_attr(preload, unsafe(no_mangle))]
-pub unsafe extern "C" fn execvpe(name: *const c_char, arguments: Strings, given: Strings) -> c_int {
-    // SAFETY: the program's own call.
-    unsafe { launch(Program::Name(name), given, |changed| real::execvpe(name, arguments, changed)) }
+hook! {
+    fn execvpe(name: *const c_char, arguments: Strings, given: Strings) -> c_int {
+        // SAFETY: the program's own call.
+        unsafe { launch(Program::Name(name), given, |changed| real::execvpe(name, arguments, changed)) }
+    }
 }
 
-#[cfg_attr(preload, unsafe(no_mangle))]
-pub unsafe extern "C" fn execv(path: *const c_char, arguments: Strings) -> c_int {
-    // SAFETY: this is how POSIX defines it.
-    unsafe { execve(path, arguments, environ) }
+hook! {
+    fn execv(path: *const c_char, arguments: Strings) -> c_int {
+        // SAFETY: this is how POSIX defines it.
+        unsafe { execve(path, arguments, environ) }
+    }
 }
 
-#[cfg_attr(preload, unsafe(no_mangle))]
-pub unsafe extern "C" fn execvp(name: *const c_char, arguments: Strings) -> c_int {
-    // SAFETY: this is how POSIX defines it.
-    unsafe { execvpe(name, arguments, environ) }
+hook! {
+    fn execvp(name: *const c_char, arguments: Strings) -> c_int {
+        // SAFETY: this is how POSIX defines it.
+        unsafe { execvpe(name, arguments, environ) }
+    }
 }
 
 unsafe extern "C" fn execv_with_trailing_environment(path: *const c_char, list: Strings) -> c_int {
@@ -108,20 +112,21 @@ variadic_hook!(execle => execv_with_trailing_environment);
 
 macro_rules! spawn_hook {
     ($name:ident, $program:path) => {
-        #[cfg_attr(preload, unsafe(no_mangle))]
-        pub unsafe extern "C" fn $name(
-            pid: *mut pid_t,
-            file: *const c_char,
-            actions: *const posix_spawn_file_actions_t,
-            attributes: *const posix_spawnattr_t,
-            arguments: Strings,
-            given: Strings,
-        ) -> c_int {
-            // SAFETY: the program's own call.
-            unsafe {
-                launch($program(file), given, |changed| {
-                    real::$name(pid, file, actions, attributes, arguments, changed)
-                })
+        hook! {
+            fn $name(
+                child: *mut c_int,
+                file: *const c_char,
+                actions: *const posix_spawn_file_actions_t,
+                attributes: *const posix_spawnattr_t,
+                arguments: Strings,
+                given: Strings
+            ) -> c_int {
+                // SAFETY: the program's own call.
+                unsafe {
+                    launch($program(file), given, |changed| {
+                        real::$name(child, file, actions, attributes, arguments, changed)
+                    })
+                }
             }
         }
     };
@@ -129,3 +134,6 @@ macro_rules! spawn_hook {
 
 spawn_hook!(posix_spawn, Program::Path);
 spawn_hook!(posix_spawnp, Program::Name);
+// These give a descriptor for the child in place of its id.
+spawn_hook!(pidfd_spawn, Program::Path);
+spawn_hook!(pidfd_spawnp, Program::Name);

@@ -1,7 +1,7 @@
 //! The C functions that the agent puts in front of glibc's. Each has the contract of the function
 //! that it is named after, and passes the same result and `errno` back.
 //!
-//! A hook that is to be bound by version must also be listed in the command's `agent.map`.
+//! Each must also be listed, with its versions, in the command's `agent.exports`.
 
 #![allow(clippy::missing_safety_doc, reason = "the contracts are POSIX's")]
 
@@ -12,6 +12,8 @@ mod environment;
 pub mod exec;
 mod futex;
 pub mod marks;
+pub mod masked_waits;
+pub mod modules;
 pub mod mutex;
 pub mod openmp;
 pub mod rwlock;

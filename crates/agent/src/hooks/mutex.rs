@@ -166,19 +166,21 @@ plain_hook! {
     }
 }
 
-#[cfg_attr(preload, unsafe(no_mangle))]
-pub unsafe extern "C" fn pthread_mutex_init(
-    mutex: *mut pthread_mutex_t,
-    attributes: *const pthread_mutexattr_t,
-) -> c_int {
-    locking::forget(Mutex(mutex).address());
-    // SAFETY: the program's own call.
-    unsafe { real::pthread_mutex_init(mutex, attributes) }
+hook! {
+    fn pthread_mutex_init(
+        mutex: *mut pthread_mutex_t,
+        attributes: *const pthread_mutexattr_t
+    ) -> c_int {
+        locking::forget(Mutex(mutex).address());
+        // SAFETY: the program's own call.
+        unsafe { real::pthread_mutex_init(mutex, attributes) }
+    }
 }
 
-#[cfg_attr(preload, unsafe(no_mangle))]
-pub unsafe extern "C" fn pthread_mutex_destroy(mutex: *mut pthread_mutex_t) -> c_int {
-    locking::forget(Mutex(mutex).address());
-    // SAFETY: the program's own call.
-    unsafe { real::pthread_mutex_destroy(mutex) }
+hook! {
+    fn pthread_mutex_destroy(mutex: *mut pthread_mutex_t) -> c_int {
+        locking::forget(Mutex(mutex).address());
+        // SAFETY: the program's own call.
+        unsafe { real::pthread_mutex_destroy(mutex) }
+    }
 }

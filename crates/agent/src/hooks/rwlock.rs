@@ -209,19 +209,21 @@ hook! {
     }
 }
 
-#[cfg_attr(preload, unsafe(no_mangle))]
-pub unsafe extern "C" fn pthread_rwlock_init(
-    lock: *mut pthread_rwlock_t,
-    attributes: *const pthread_rwlockattr_t,
-) -> c_int {
-    locking::forget(LockAddress::new(LockKind::ReadWrite, lock));
-    // SAFETY: the program's own call.
-    unsafe { real::pthread_rwlock_init(lock, attributes) }
+hook! {
+    fn pthread_rwlock_init(
+        lock: *mut pthread_rwlock_t,
+        attributes: *const pthread_rwlockattr_t
+    ) -> c_int {
+        locking::forget(LockAddress::new(LockKind::ReadWrite, lock));
+        // SAFETY: the program's own call.
+        unsafe { real::pthread_rwlock_init(lock, attributes) }
+    }
 }
 
-#[cfg_attr(preload, unsafe(no_mangle))]
-pub unsafe extern "C" fn pthread_rwlock_destroy(lock: *mut pthread_rwlock_t) -> c_int {
-    locking::forget(LockAddress::new(LockKind::ReadWrite, lock));
-    // SAFETY: the program's own call.
-    unsafe { real::pthread_rwlock_destroy(lock) }
+hook! {
+    fn pthread_rwlock_destroy(lock: *mut pthread_rwlock_t) -> c_int {
+        locking::forget(LockAddress::new(LockKind::ReadWrite, lock));
+        // SAFETY: the program's own call.
+        unsafe { real::pthread_rwlock_destroy(lock) }
+    }
 }

@@ -22,14 +22,15 @@ fn address(semaphore: *mut sem_t) -> LockAddress {
     LockAddress::new(LockKind::Semaphore, semaphore)
 }
 
-#[cfg_attr(preload, unsafe(no_mangle))]
-pub unsafe extern "C" fn sem_trywait(semaphore: *mut sem_t) -> c_int {
-    // SAFETY: the program's own call.
-    let status = unsafe { real::sem_trywait(semaphore) };
-    if status == 0 {
-        signalling::overtake(address(semaphore));
+hook! {
+    fn sem_trywait(semaphore: *mut sem_t) -> c_int {
+        // SAFETY: the program's own call.
+        let status = unsafe { real::sem_trywait(semaphore) };
+        if status == 0 {
+            signalling::overtake(address(semaphore));
+        }
+        status
     }
-    status
 }
 
 /// # Safety

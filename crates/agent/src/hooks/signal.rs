@@ -17,114 +17,137 @@ fn swap_handler(handler: sighandler_t, flags: c_int) -> sighandler_t {
     old.sa_sigaction
 }
 
-#[cfg_attr(preload, unsafe(no_mangle))]
-pub unsafe extern "C" fn sigaction(
-    number: c_int,
-    new: *const libc::sigaction,
-    old: *mut libc::sigaction,
-) -> c_int {
-    // SAFETY: the program's own call; its pointers are null or point to actions.
-    unsafe {
-        if !is_shared(number) {
-            let change = |new| real::sigaction(number, new, old);
-            let status = signal_stack::change_action(number, new, old, change);
-            // A child that we do not follow has inherited our handler.
-            if let Some(old) = old.as_mut().filter(|old| status == 0 && shared::is_ours(old)) {
-                *old = shared::program_action();
+hook! {
+    fn sigaction(
+        number: c_int,
+        new: *const libc::sigaction,
+        old: *mut libc::sigaction
+    ) -> c_int {
+        // SAFETY: the program's own call; its pointers are null or point to actions.
+        unsafe {
+            if !is_shared(number) {
+                let change = |new| real::sigaction(number, new, old);
+                let status = signal_stack::change_action(number, new, old, change);
+                // A child that we do not follow has inherited our handler.
+                if let Some(old) = old.as_mut().filter(|old| status == 0 && shared::is_ours(old)) {
+                    *old = shared::program_action();
+                }
+                return status;
             }
-            return status;
+            let previous = shared::program_action();
+            if let Some(&new) = new.as_ref() {
+                shared::set_program_action(new);
+            }
+            if let Some(old) = old.as_mut() {
+                *old = previous;
+            }
         }
-        let previous = shared::program_action();
-        if let Some(&new) = new.as_ref() {
-            shared::set_program_action(new);
-        }
-        if let Some(old) = old.as_mut() {
-            *old = previous;
-        }
-    }
-    0
-}
-
-#[cfg_attr(preload, unsafe(no_mangle))]
-pub unsafe extern "C" fn sigaltstack(new: *const libc::stack_t, old: *mut libc::stack_t) -> c_int {
-    // SAFETY: the program's own call.
-    unsafe { signal_stack::change(!new.is_null(), old, || real::sigaltstack(new, old)) }
-}
-
-#[cfg_attr(preload, unsafe(no_mangle))]
-pub unsafe extern "C" fn signal(number: c_int, handler: sighandler_t) -> sighandler_t {
-    if is_shared(number) && handler != libc::SIG_ERR {
-        return swap_handler(handler, libc::SA_RESTART);
-    }
-    // SAFETY: the program's own call.
-    unsafe { real::signal(number, handler) }
-}
-
-/// What `signal` compiles to in strict ISO C.
-#[cfg_attr(preload, unsafe(no_mangle))]
-pub unsafe extern "C" fn __sysv_signal(number: c_int, handler: sighandler_t) -> sighandler_t {
-    if is_shared(number) && handler != libc::SIG_ERR {
-        return swap_handler(handler, libc::SA_RESETHAND | libc::SA_NODEFER);
-    }
-    // SAFETY: the program's own call.
-    unsafe { real::__sysv_signal(number, handler) }
-}
-
-#[cfg_attr(preload, unsafe(no_mangle))]
-pub unsafe extern "C" fn bsd_signal(number: c_int, handler: sighandler_t) -> sighandler_t {
-    // SAFETY: the program's own call, under its other name.
-    unsafe { signal(number, handler) }
-}
-
-#[cfg_attr(preload, unsafe(no_mangle))]
-pub unsafe extern "C" fn sysv_signal(number: c_int, handler: sighandler_t) -> sighandler_t {
-    // SAFETY: as above.
-    unsafe { __sysv_signal(number, handler) }
-}
-
-#[cfg_attr(preload, unsafe(no_mangle))]
-pub unsafe extern "C" fn sigset(number: c_int, handler: sighandler_t) -> sighandler_t {
-    const SIG_HOLD: sighandler_t = 2;
-    // SAFETY: the program's own call, or the steps that it stands for.
-    unsafe {
-        if !is_shared(number) || handler == libc::SIG_ERR {
-            return real::sigset(number, handler);
-        }
-        let (mut only, mut old) = (std::mem::zeroed(), std::mem::zeroed());
-        libc::sigaddset(&mut only, SIGNAL);
-        let (how, previous) = match handler {
-            SIG_HOLD => (libc::SIG_BLOCK, shared::program_action().sa_sigaction),
-            _ => (libc::SIG_UNBLOCK, swap_handler(handler, 0)),
-        };
-        sigprocmask(how, &only, &mut old);
-        if libc::sigismember(&old, SIGNAL) == 1 { SIG_HOLD } else { previous }
+        0
     }
 }
 
-#[cfg_attr(preload, unsafe(no_mangle))]
-pub unsafe extern "C" fn sigignore(number: c_int) -> c_int {
-    // SAFETY: ignoring a signal runs no code.
-    unsafe { sigaction(number, &shared::action(libc::SIG_IGN, 0, 0), std::ptr::null_mut()) }
+hook! {
+    fn sigaltstack(new: *const libc::stack_t, old: *mut libc::stack_t) -> c_int {
+        // SAFETY: the program's own call.
+        unsafe { signal_stack::change(!new.is_null(), old, || real::sigaltstack(new, old)) }
+    }
 }
 
-#[cfg_attr(preload, unsafe(no_mangle))]
-pub unsafe extern "C" fn pthread_sigmask(
-    how: c_int,
-    new: *const sigset_t,
-    old: *mut sigset_t,
-) -> c_int {
-    // SAFETY: the program's own call, with a copy of its set.
-    unsafe { shared::change_mask(how, new, old, |new| real::pthread_sigmask(how, new, old)) }
+hook! {
+    fn signal(number: c_int, handler: sighandler_t) -> sighandler_t {
+        if is_shared(number) && handler != libc::SIG_ERR {
+            return swap_handler(handler, libc::SA_RESTART);
+        }
+        // SAFETY: the program's own call.
+        unsafe { real::signal(number, handler) }
+    }
 }
 
-#[cfg_attr(preload, unsafe(no_mangle))]
-pub unsafe extern "C" fn sigprocmask(
-    how: c_int,
-    new: *const sigset_t,
-    old: *mut sigset_t,
-) -> c_int {
-    // SAFETY: the program's own call, with a copy of its set.
-    unsafe { shared::change_mask(how, new, old, |new| real::sigprocmask(how, new, old)) }
+hook! {
+    /// What `signal` compiles to in strict ISO C.
+    fn __sysv_signal(number: c_int, handler: sighandler_t) -> sighandler_t {
+        if is_shared(number) && handler != libc::SIG_ERR {
+            return swap_handler(handler, libc::SA_RESETHAND | libc::SA_NODEFER);
+        }
+        // SAFETY: the program's own call.
+        unsafe { real::__sysv_signal(number, handler) }
+    }
+}
+
+hook! {
+    fn bsd_signal(number: c_int, handler: sighandler_t) -> sighandler_t {
+        // SAFETY: the program's own call, under its other name.
+        unsafe { signal(number, handler) }
+    }
+}
+
+hook! {
+    fn sysv_signal(number: c_int, handler: sighandler_t) -> sighandler_t {
+        // SAFETY: as above.
+        unsafe { __sysv_signal(number, handler) }
+    }
+}
+
+hook! {
+    fn sigset(number: c_int, handler: sighandler_t) -> sighandler_t {
+        const SIG_HOLD: sighandler_t = 2;
+        // SAFETY: the program's own call, or the steps that it stands for.
+        unsafe {
+            if !is_shared(number) || handler == libc::SIG_ERR {
+                return real::sigset(number, handler);
+            }
+            let (mut only, mut old) = (std::mem::zeroed(), std::mem::zeroed());
+            libc::sigaddset(&mut only, SIGNAL);
+            let (how, previous) = match handler {
+                SIG_HOLD => (libc::SIG_BLOCK, shared::program_action().sa_sigaction),
+                _ => (libc::SIG_UNBLOCK, swap_handler(handler, 0)),
+            };
+            sigprocmask(how, &only, &mut old);
+            if libc::sigismember(&old, SIGNAL) == 1 { SIG_HOLD } else { previous }
+        }
+    }
+}
+
+hook! {
+    fn sigignore(number: c_int) -> c_int {
+        // SAFETY: ignoring a signal runs no code.
+        unsafe { sigaction(number, &shared::action(libc::SIG_IGN, 0, 0), std::ptr::null_mut()) }
+    }
+}
+
+hook! {
+    fn sigrelse(number: c_int) -> c_int {
+        // SAFETY: the steps that the call stands for.
+        unsafe {
+            let mut only = std::mem::zeroed();
+            match libc::sigaddset(&mut only, number) {
+                0 => sigprocmask(libc::SIG_UNBLOCK, &only, std::ptr::null_mut()),
+                failure => failure,
+            }
+        }
+    }
+}
+
+hook! {
+    fn pthread_sigmask(
+        how: c_int,
+        new: *const sigset_t,
+        old: *mut sigset_t
+    ) -> c_int {
+        // SAFETY: the program's own call, with a copy of its set.
+        unsafe { shared::change_mask(how, new, old, |new| real::pthread_sigmask(how, new, old)) }
+    }
+}
+
+hook! {
+    fn sigprocmask(
+        how: c_int,
+        new: *const sigset_t,
+        old: *mut sigset_t
+    ) -> c_int {
+        // SAFETY: the program's own call, with a copy of its set.
+        unsafe { shared::change_mask(how, new, old, |new| real::sigprocmask(how, new, old)) }
+    }
 }
 
 /// Calls `send`, which sends signal `number` to the thread whose id `target` gives.
@@ -132,17 +155,19 @@ pub(super) fn send<T>(number: c_int, target: impl FnOnce() -> u32, send: impl Fn
     if is_shared(number) { inbox::send(target(), send) } else { send() }
 }
 
-#[cfg_attr(preload, unsafe(no_mangle))]
-pub unsafe extern "C" fn pthread_kill(thread: pthread_t, number: c_int) -> c_int {
-    // SAFETY: the program's own call, so `thread` is valid.
-    unsafe {
-        let target = || super::thread::tid(thread).unwrap_or(0);
-        send(number, target, || real::pthread_kill(thread, number))
+hook! {
+    fn pthread_kill(thread: pthread_t, number: c_int) -> c_int {
+        // SAFETY: the program's own call, so `thread` is valid.
+        unsafe {
+            let target = || super::thread::tid(thread).unwrap_or(0);
+            send(number, target, || real::pthread_kill(thread, number))
+        }
     }
 }
 
-#[cfg_attr(preload, unsafe(no_mangle))]
-pub unsafe extern "C" fn tgkill(pid: pid_t, tid: pid_t, number: c_int) -> c_int {
-    // SAFETY: the program's own call.
-    send(number, || tid as u32, || unsafe { real::tgkill(pid, tid, number) })
+hook! {
+    fn tgkill(pid: pid_t, tid: pid_t, number: c_int) -> c_int {
+        // SAFETY: the program's own call.
+        send(number, || tid as u32, || unsafe { real::tgkill(pid, tid, number) })
+    }
 }

@@ -64,16 +64,18 @@ plain_hook! {
     }
 }
 
-#[cfg_attr(preload, unsafe(no_mangle))]
-pub unsafe extern "C" fn pthread_spin_init(lock: *mut pthread_spinlock_t, shared: c_int) -> c_int {
-    locking::forget(Spin(lock).address());
-    // SAFETY: the program's own call.
-    unsafe { real::pthread_spin_init(lock, shared) }
+hook! {
+    fn pthread_spin_init(lock: *mut pthread_spinlock_t, shared: c_int) -> c_int {
+        locking::forget(Spin(lock).address());
+        // SAFETY: the program's own call.
+        unsafe { real::pthread_spin_init(lock, shared) }
+    }
 }
 
-#[cfg_attr(preload, unsafe(no_mangle))]
-pub unsafe extern "C" fn pthread_spin_destroy(lock: *mut pthread_spinlock_t) -> c_int {
-    locking::forget(Spin(lock).address());
-    // SAFETY: the program's own call.
-    unsafe { real::pthread_spin_destroy(lock) }
+hook! {
+    fn pthread_spin_destroy(lock: *mut pthread_spinlock_t) -> c_int {
+        locking::forget(Spin(lock).address());
+        // SAFETY: the program's own call.
+        unsafe { real::pthread_spin_destroy(lock) }
+    }
 }

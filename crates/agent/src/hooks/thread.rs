@@ -4,13 +4,15 @@ use std::ffi::{c_int, c_void};
 use std::mem::MaybeUninit;
 
 use libc::{pthread_attr_t, pthread_t};
+use lockprof_profile::live::GapKind;
 
-use crate::arch::{self, Routine};
+use crate::arch::{self, Caller, Routine};
+use crate::entry::Next;
 use crate::local::Local;
 use crate::sampler::{self, Source};
 use crate::seat::Seat;
 use crate::start::Start;
-use crate::{process, real, signal};
+use crate::{gaps, process, real, signal};
 
 /// # Safety
 /// `attributes` is null or initialised.
@@ -45,53 +47,75 @@ unsafe fn start(
     thread: *mut pthread_t,
     attributes: *const pthread_attr_t,
     routine: Routine,
-    create: impl FnOnce(usize, *mut c_void) -> c_int,
+    create: impl FnOnce(*mut pthread_t, usize, *mut c_void) -> c_int,
 ) -> c_int {
     process::start();
-    let create = |function, argument| signal::with_program_mask(|| create(function, argument));
+    let create =
+        |id, function, argument| signal::with_program_mask(|| create(id, function, argument));
     let Some((session, seat)) = process::session().and_then(|one| Some((one, Seat::claim()?)))
     else {
-        return create(routine.function, routine.argument);
+        return create(thread, routine.function, routine.argument);
     };
     // SAFETY: the program vouches for its attributes.
     let stack_bytes = unsafe { stack_bytes(attributes) };
     let entry = arch::thread_entry as *const () as usize;
-    let status = create(entry, std::ptr::from_ref(seat).cast_mut().cast());
+    // The id goes here first, since other threads may be writing theirs to the program's variable.
+    let mut id = 0;
+    let status = create(&raw mut id, entry, std::ptr::from_ref(seat).cast_mut().cast());
     if status != 0 {
         seat.vacate();
         return status;
     }
-    // SAFETY: the new thread is held at the gate, so it has not ended or freed `thread`.
-    let event =
-        unsafe { tid(*thread) }.map_or(Source::None, |tid| sampler::start_event(session, tid));
+    // SAFETY: the program vouches for `thread`. The new thread is held at the gate, so it has not
+    // ended, and will find its id there as it would have.
+    let tid = unsafe {
+        thread.write(id);
+        tid(id)
+    };
+    let event = tid.map_or(Source::None, |tid| sampler::start_event(session, tid));
     seat.gate.open(Start { routine, stack_bytes, event, creator: Local::get() });
     0
 }
 
-#[cfg_attr(preload, unsafe(no_mangle))]
-pub unsafe extern "C" fn pthread_create(
-    thread: *mut pthread_t,
-    attributes: *const pthread_attr_t,
-    function: usize,
-    argument: *mut c_void,
-) -> c_int {
-    // SAFETY: the program's own call.
-    unsafe {
-        let create =
-            |function, argument| real::pthread_create(thread, attributes, function, argument);
-        start(thread, attributes, Routine { function, argument }, create)
+hook! {
+    fn pthread_create(
+        thread: *mut pthread_t,
+        attributes: *const pthread_attr_t,
+        function: usize,
+        argument: *mut c_void
+    ) -> c_int {
+        // SAFETY: the program's own call.
+        unsafe {
+            let create =
+                |id, function, argument| real::pthread_create(id, attributes, function, argument);
+            start(thread, attributes, Routine { function, argument }, create)
+        }
     }
 }
 
-#[cfg_attr(preload, unsafe(no_mangle))]
-pub unsafe extern "C" fn thrd_create(
-    thread: *mut pthread_t,
-    function: usize,
-    argument: *mut c_void,
-) -> c_int {
-    // SAFETY: the program's own call.
-    unsafe {
-        let create = |function, argument| real::thrd_create(thread, function, argument);
-        start(thread, std::ptr::null(), Routine { function, argument }, create)
+hook! {
+    fn thrd_create(
+        thread: *mut pthread_t,
+        function: usize,
+        argument: *mut c_void
+    ) -> c_int {
+        // SAFETY: the program's own call.
+        unsafe {
+            let create = |id, function, argument| real::thrd_create(id, function, argument);
+            start(thread, std::ptr::null(), Routine { function, argument }, create)
+        }
     }
+}
+
+observing_hook!(clone, always observe_clone);
+
+/// A child that shares memory but gets no thread pointer of its own would use its creator's
+/// thread-local storage at the same time. So the agent stops using that.
+extern "C" fn observe_clone(_: Caller, next: &Next, &[_, _, flags, ..]: &[usize; 6]) -> u64 {
+    let relevant = libc::CLONE_VM | libc::CLONE_VFORK | libc::CLONE_SETTLS;
+    if flags as c_int & relevant == libc::CLONE_VM {
+        gaps::note_in_program(GapKind::ForeignThreadPointer);
+        crate::thread::detach();
+    }
+    next.address()
 }

@@ -178,8 +178,7 @@ impl Table {
     /// Whether the call that began the wait is gone from the stack, whose pointer is now `pointer`.
     pub fn has_left_wait(&self, pointer: u64) -> bool {
         let is_gone = |(frame, return_address): (u64, u64)| {
-            let mut reader = self.stack().reader(pointer);
-            pointer >= frame || reader.read(arch::return_slot(frame)) != Some(return_address)
+            pointer >= frame || sys::read_word(arch::return_slot(frame)) != Some(return_address)
         };
         self.stack().contains(pointer) && self.waiting.is_some_and(|wait| is_gone(wait.call))
     }

@@ -1,7 +1,5 @@
 //! Walking a stack by its modules' `.eh_frame`, so that frame pointers are not needed.
 
-mod elf;
-mod exports;
 mod maps;
 mod memo;
 mod modules;
@@ -10,15 +8,17 @@ mod stack;
 use framehop::{AllocationPolicy, FrameAddress, Unwinder as _};
 use lockprof_profile::live::{self, Id, Log, NodeKind};
 
-pub use elf::Image;
-pub use modules::{Identity, agent_path, identity, image, locate};
+pub use modules::{
+    Identity, agent_path, identity, image, learn_first_modules, locate, note_unloading,
+};
 pub use stack::Stack;
 
-use crate::arch::{self, Registers};
+use crate::arch::{self, KeyRights, Registers};
 use crate::local::Local;
 use crate::{linked, signal};
 use memo::Memo;
 use modules::Module;
+use stack::Reader;
 
 /// A deeper stack keeps its innermost frames.
 const MAX_FRAMES: usize = 1024;
@@ -120,7 +120,7 @@ impl Walker {
     pub fn recall(&mut self, origin: Origin, log: &mut Log) -> Option<Id<live::Node>> {
         let Origin::Call(at) = origin else { return None };
         // SAFETY: a walk is remembered only if it stayed on `self.stack`, which is this thread's.
-        let leaf = unsafe { self.memo.recall(at, log) }?;
+        let leaf = KeyRights::with_all(|| unsafe { self.memo.recall(at, log) })?;
         (self.was_on_own_stack, self.was_in_hook) = (true, false);
         Some(leaf)
     }
@@ -138,6 +138,8 @@ impl Walker {
             Origin::Call(at) if self.stack.contains(at.sp()) => self.memo.begin(at),
             _ => self.memo.give_up(),
         }
+        // Outer frames may be under a protection key that the thread has given up for now.
+        let rights = KeyRights::ALL.install();
         let is_plain = self.follow::<false>(origin, log).is_some();
         if !is_plain {
             self.memo.give_up();
@@ -145,6 +147,7 @@ impl Walker {
         // Realigned frames are told by their looks, so only a walk that has failed allows for them.
         let is_whole = is_plain
             || self.frames.len() < MAX_FRAMES / 2 && self.follow::<true>(origin, log).is_some();
+        rights.install();
         if !is_whole {
             // What lies beyond the last known module is likely to be a misread frame pointer.
             let last_known = self.frames.iter().rposition(|frame| frame.module.is_some());
@@ -162,7 +165,7 @@ impl Walker {
             Origin::Call(at) => (at, FrameAddress::from_return_address(at.ip())?),
             Origin::Interrupted(at) => (at, FrameAddress::from_instruction_pointer(at.ip())),
         };
-        let mut reader = self.stack.reader(registers.sp());
+        let mut reader = Reader::above(registers.sp());
         let mut module: Option<&'static Module> = None;
         // The frames so far that belong to signal handlers.
         let (mut in_handlers, mut was_signalled) = (0, false);
@@ -174,7 +177,7 @@ impl Walker {
             if address.address() == signal::restorer() {
                 registers = arch::interrupted(registers.sp(), |at| reader.read(at))?;
                 address = FrameAddress::from_instruction_pointer(registers.ip());
-                reader = self.stack.reader(registers.sp());
+                reader = Reader::above(registers.sp());
                 (in_handlers, was_signalled) = (self.frames.len(), true);
                 (may_be_in_hook, is_in_hook) = (true, false);
                 continue;

@@ -1,20 +1,21 @@
 //! The modules of this process, learnt when an address in one is first met.
 //!
-//! glibc's `_dl_find_object` is lock-free and always current, so `dlopen` and `dlclose` need no
-//! hooks. An entry here outlives its module, but is used only after the loader has confirmed that
-//! the same file is at the same address. Each entry has its own unwinder, and so its own
+//! glibc's `_dl_find_object` is lock-free and always current, so `dlopen` needs no hook. An entry
+//! here outlives its module, but is used only once the same file is known to be at the same address:
+//! by its build id, or else by its stamp, which is read again after each `dlclose`. Each entry has its own unwinder, and so its own
 //! generation in framehop's cache: a plug-in that replaces another inherits no rules.
 
-use std::ffi::{CStr, c_char, c_int, c_void};
+use std::ffi::{CStr, c_int, c_void};
 use std::ops::Range;
-use std::sync::atomic::{AtomicPtr, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicPtr, AtomicU64, AtomicUsize, Ordering};
 
 use framehop::{ExplicitModuleSectionInfo, Unwinder as _};
 use lockprof_profile::live::{self, Id, Log};
 
-use super::elf::Image;
-use super::{Unwinder, maps};
-use crate::{HEAP, linked, sys};
+use super::Unwinder;
+use super::maps::{self, FileStamp};
+use crate::loader::{Image, LinkMap};
+use crate::{HEAP, linked, process, sys};
 
 /// Keeps framehop's 16-bit generations from wrapping.
 const MAX_MODULES: usize = 16_384;
@@ -23,13 +24,10 @@ const MAX_MODULES: usize = 16_384;
 static MODULES: [AtomicPtr<Module>; 256] = [const { AtomicPtr::new(std::ptr::null_mut()) }; _];
 static COUNT: AtomicUsize = AtomicUsize::new(0);
 
-/// The public start of glibc's `struct link_map`.
-#[repr(C)]
-struct LinkMap {
-    bias: u64,
-    name: *const c_char,
-    dynamic: u64,
-}
+/// Grows with each `dlclose`. Relaxed: the loader's lock orders it before the next `dlopen`.
+static UNLOADS: AtomicU64 = AtomicU64::new(0);
+/// In place of a count of unloads, for a module whose file need never be checked again.
+const NEVER_STALE: u64 = u64::MAX;
 
 /// glibc's `struct dl_find_object`.
 #[repr(C)]
@@ -56,8 +54,7 @@ impl Found {
     }
 
     fn name(&self) -> &'static CStr {
-        // SAFETY: the loader's names end in a zero, and the module is in use, so it stays loaded.
-        unsafe { CStr::from_ptr(self.link_map.name) }
+        self.link_map.name()
     }
 
     fn image(&self) -> Option<Image> {
@@ -83,6 +80,9 @@ pub struct Module {
     layout: (u64, u64),
     /// A copy, and where the original is if that is in the first page.
     build_id: (Box<[u8]>, Option<u64>),
+    stamp: Option<FileStamp>,
+    /// The count of unloads at which the stamp was last found to be right.
+    checked_at: AtomicU64,
 }
 
 impl Module {
@@ -101,9 +101,23 @@ impl Module {
         let same_id =
             |at| unsafe { std::slice::from_raw_parts(at as *const u8, id.len()) == &**id };
         self.bias == found.link_map.bias
-            && self.layout == (found.link_map.dynamic, found.eh_frame)
+            && self.layout == (found.link_map.dynamic_section, found.eh_frame)
             && *self.name == *found.name()
             && original.filter(|_| found.start == self.extent.start).is_none_or(same_id)
+            && (self.checked_at.load(Ordering::Relaxed) >= UNLOADS.load(Ordering::Relaxed)
+                || self.has_same_file(found))
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn has_same_file(&self, found: &Found) -> bool {
+        let (unloads, mut buffer) = (UNLOADS.load(Ordering::Relaxed), [0; _]);
+        let file = found.image().and_then(|image| maps::mapped_file(image, false, &mut buffer));
+        let is_same = file.and_then(|(_, stamp)| stamp) == self.stamp;
+        if is_same {
+            self.checked_at.store(unloads, Ordering::Relaxed);
+        }
+        is_same
     }
 }
 
@@ -113,7 +127,7 @@ pub struct Identity(u64, u64);
 
 /// That of the module which holds `address`.
 pub fn identity(address: u64) -> Option<Identity> {
-    Found::at(address).map(|found| Identity(found.link_map.dynamic, found.eh_frame))
+    Found::at(address).map(|found| Identity(found.link_map.dynamic_section, found.eh_frame))
 }
 
 /// The module that holds `address`, which must be in use.
@@ -133,16 +147,36 @@ pub fn locate(address: u64, log: &mut Log) -> Option<(Id<live::Module>, u64)> {
     find(address, log).map(|module| (module.id, address.wrapping_sub(module.bias)))
 }
 
+pub fn note_unloading() {
+    UNLOADS.fetch_add(1, Ordering::Relaxed);
+}
+
+/// Learns those modules of a starting program that only their files can identify, before anything
+/// replaces the files.
+pub fn learn_first_modules(log: &mut Log) {
+    let own_code = learn as *const () as u64;
+    let addresses = LinkMap::all().map(|module| module.dynamic_section).chain([own_code]);
+    for found in addresses.filter_map(Found::at) {
+        if found.image().is_some_and(|image| image.build_id().is_none()) {
+            find_or_learn(&found, true, log);
+        }
+    }
+}
+
 pub fn find(address: u64, log: &mut Log) -> Option<&'static Module> {
-    let found = Found::at(address)?;
+    find_or_learn(&Found::at(address)?, false, log)
+}
+
+#[inline]
+fn find_or_learn(found: &Found, is_first: bool, log: &mut Log) -> Option<&'static Module> {
     let list = &MODULES[(found.link_map.bias >> 12) as usize % 251];
     // SAFETY: modules are never freed. Acquire pairs with the Release below.
     let first = unsafe { list.load(Ordering::Acquire).as_ref() };
     // SAFETY: as above; `next` does not change once a module is listed.
     let mut listed = std::iter::successors(first, |module| unsafe { module.next.as_ref() });
-    listed.find(|module| module.is(&found)).or_else(|| {
+    listed.find(|module| module.is(found)).or_else(|| {
         // Two threads may both add a module. The recorder merges them.
-        let module = Box::into_raw(learn(&found, log)?);
+        let module = Box::into_raw(learn(found, is_first, log)?);
         // SAFETY: the module is ours alone until the exchange succeeds, and is never freed.
         unsafe {
             let _ = list.fetch_update(Ordering::Release, Ordering::Acquire, |first| {
@@ -154,9 +188,10 @@ pub fn find(address: u64, log: &mut Log) -> Option<&'static Module> {
     })
 }
 
+/// A module that `is_first` came with the program. It has only just been mapped, and will stay.
 #[cold]
 #[inline(never)]
-fn learn(found: &Found, log: &mut Log) -> Option<Box<Module>> {
+fn learn(found: &Found, is_first: bool, log: &mut Log) -> Option<Box<Module>> {
     // Relaxed: only a limit.
     if !HEAP.has_room() || COUNT.fetch_add(1, Ordering::Relaxed) >= MAX_MODULES {
         return None;
@@ -165,18 +200,12 @@ fn learn(found: &Found, log: &mut Log) -> Option<Box<Module>> {
     let extent = image.extent()?;
     let build_id = image.build_id().filter(|id| id.len() <= 64).unwrap_or_default();
 
-    let mut buffer = [0; _];
-    let path = match found.name().to_bytes() {
-        [b'/', ..] => found.name(),
-        name => maps::path_of(image, name.is_empty(), &mut buffer).unwrap_or(found.name()),
-    };
-    let record = log.push_with(&[build_id, path.to_bytes()], |new: &live::Module| {
-        new.build_id_length.set(build_id.len() as u64);
-        if let Some(file) = sys::stat(path) {
-            new.size.set(file.st_size as u64);
-            new.modified.set(file.st_mtime as u64);
-        }
-    })?;
+    let (unloads, name, mut buffer) = (UNLOADS.load(Ordering::Relaxed), found.name(), [0; _]);
+    let (mapped_path, stamp) = maps::mapped_file(image, name.is_empty(), &mut buffer)
+        .unwrap_or_else(|| (name, is_first.then(|| FileStamp::of(name)).flatten()));
+    let path = if name.to_bytes().starts_with(b"/") { name } else { mapped_path };
+    let record = write_records(build_id, path, stamp, log)?;
+    process::session().inspect(|session| session.announce());
 
     let mut unwinder = Unwinder::new();
     if let Some((index, frames)) = image.unwind_tables() {
@@ -196,15 +225,39 @@ fn learn(found: &Found, log: &mut Log) -> Option<Box<Module>> {
     let first_page = extent.start..extent.start + 4096;
     let original = Some(build_id.as_ptr() as u64)
         .filter(|&at| first_page.contains(&at) && first_page.contains(&(at + 64)));
+    let is_settled = is_first || name.is_empty() || original.is_some() && !build_id.is_empty();
     Some(Box::new(Module {
         next: std::ptr::null(),
-        id: record.id,
+        id: record,
         bias: found.link_map.bias,
         is_agent: !linked::is_linked() && extent.contains(&(learn as *const () as u64)),
         unwinder,
         extent,
         name: found.name().into(),
-        layout: (found.link_map.dynamic, found.eh_frame),
+        layout: (found.link_map.dynamic_section, found.eh_frame),
         build_id: (build_id.into(), original),
+        stamp,
+        checked_at: AtomicU64::new(if is_settled { NEVER_STALE } else { unloads }),
     }))
+}
+
+fn write_records(
+    build_id: &[u8],
+    path: &CStr,
+    stamp: Option<FileStamp>,
+    log: &mut Log,
+) -> Option<Id<live::Module>> {
+    let module = log.push_with(&[build_id, path.to_bytes()], |new: &live::Module| {
+        new.build_id_length.set(build_id.len() as u64);
+        new.size.set(stamp.map_or(0, |stamp| stamp.size));
+        new.modified.set(stamp.map_or(0, |stamp| stamp.modified.0));
+    })?;
+    if let Some(stamp) = stamp {
+        log.push(|new: &live::ModuleFile| {
+            new.module.set(module.id.bits());
+            new.inode.set(stamp.inode);
+            new.modified_ns.set(stamp.modified.1);
+        });
+    }
+    Some(module.id)
 }

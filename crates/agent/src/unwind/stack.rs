@@ -62,31 +62,30 @@ impl Stack {
     pub fn is_start_of_process(self, pointer: u64) -> bool {
         pointer.abs_diff(start_of_process()) <= 16
     }
-
-    /// A reader for the frames above `pointer`.
-    pub fn reader(self, pointer: u64) -> Reader {
-        let readable = if self.contains(pointer) { pointer..self.high } else { 0..0 };
-        Reader { floor: pointer, readable }
-    }
 }
 
+/// Reads the frames above a stack pointer. It checks each page first, even of the thread's own stack:
+/// the program may have protected a part of that, or put a coroutine's guard page inside it.
 pub struct Reader {
     floor: u64,
     readable: std::ops::Range<u64>,
 }
 
 impl Reader {
+    pub fn above(pointer: u64) -> Self {
+        Self { floor: pointer, readable: 0..0 }
+    }
+
     #[inline]
     pub fn read(&mut self, address: u64) -> Option<u64> {
         if !address.is_multiple_of(8) || !(self.readable.contains(&address) || self.probe(address))
         {
             return None;
         }
-        // SAFETY: the address is aligned, and in a live stack or in a page just found readable.
+        // SAFETY: the address is aligned, and in a page just found readable.
         Some(unsafe { (address as *const u64).read_volatile() })
     }
 
-    #[cold]
     fn probe(&mut self, address: u64) -> bool {
         let readable = address >= self.floor && sys::is_readable(address);
         if readable {
@@ -100,7 +99,7 @@ impl Reader {
 #[test]
 fn a_reader_on_an_unknown_stack_refuses_what_would_fault() {
     let value = 7u64;
-    let mut reader = Stack::UNKNOWN.reader(8);
+    let mut reader = Reader::above(8);
     assert_eq!(reader.read(&raw const value as u64), Some(7));
     for address in [0, 8, 4096, 1 << 47, u64::MAX - 7, &raw const value as u64 + 1] {
         assert_eq!(reader.read(address), None);

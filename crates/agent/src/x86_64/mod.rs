@@ -2,25 +2,30 @@
 
 #[macro_use]
 mod entries;
+mod features;
 #[cfg(preload)]
 mod memory;
 #[macro_use]
 mod plain;
+#[macro_use]
+mod signal_frame;
 
 use std::arch::{asm, global_asm, naked_asm};
 use std::ffi::{c_long, c_void};
 
-pub use entries::observe_and_jump;
+pub use entries::call_then_jump;
+pub use features::*;
 pub use framehop::x86_64::{
     CacheX86_64 as UnwindCache, UnwindRegsX86_64 as Registers, UnwinderX86_64 as Unwinder,
 };
+pub use signal_frame::SignalFrame;
 
 use crate::local::Local;
 
 pub const ELF_MACHINE: u16 = libc::EM_X86_64;
 pub const PAGE_BYTES: usize = 4096;
-/// The version of the condition functions that programs have been linked against since 2003.
-pub const CONDITION_VERSION: &std::ffi::CStr = c"GLIBC_2.3.2";
+/// The relocations that store a symbol's address: `R_X86_64_64`, `GLOB_DAT` and `JUMP_SLOT`.
+pub const ADDRESS_RELOCATIONS: [u32; 3] = [1, 6, 7];
 pub const VDSO_CLOCK: &std::ffi::CStr = c"__vdso_clock_gettime";
 
 /// The program's registers as it entered a hook. Unwinding from here skips the agent's frames.
@@ -83,13 +88,20 @@ pub fn undo_realignment(
 
 /// The address of a symbol if the linker has found one for it, or else zero.
 macro_rules! weak_address {
-    ($name:expr) => {{
+    ($name:expr) => {
+        weak_import!($name, concat!(".hidden ", $name))
+    };
+}
+
+/// The address of a symbol if the loader has found one for it, or else zero.
+macro_rules! weak_import {
+    ($name:expr $(, $directive:expr)?) => {{
         let address: usize;
-        // SAFETY: reads a relocated constant.
+        // SAFETY: reads an entry of the global offset table.
         unsafe {
             std::arch::asm!(
                 concat!(".weak ", $name),
-                concat!(".hidden ", $name),
+                $($directive,)?
                 concat!("mov {}, qword ptr [rip + ", $name, "@GOTPCREL]"),
                 out(reg) address,
                 options(pure, nomem, nostack, preserves_flags),
@@ -97,6 +109,39 @@ macro_rules! weak_address {
         }
         address
     }};
+}
+
+/// The address of the ELF header of the module that holds the agent. It needs no relocation.
+#[inline(always)]
+pub fn own_header() -> u64 {
+    let address;
+    // SAFETY: only computes an address.
+    unsafe {
+        asm!(
+            ".hidden __ehdr_start",
+            "lea {}, [rip + __ehdr_start]",
+            out(reg) address,
+            options(pure, nomem, nostack, preserves_flags),
+        );
+    }
+    address
+}
+
+#[inline(always)]
+pub fn stack_pointer() -> u64 {
+    let pointer;
+    // SAFETY: only reads a register.
+    unsafe { asm!("mov {}, rsp", out(reg) pointer, options(nomem, nostack, preserves_flags)) };
+    pointer
+}
+
+/// Calls the resolver of an indirect function as the loader does, and returns its choice.
+///
+/// # Safety
+/// `address` is that of a resolver.
+pub unsafe fn call_resolver(address: u64) -> u64 {
+    // SAFETY: the caller's promise. On this processor it takes no argument.
+    unsafe { std::mem::transmute::<u64, extern "C" fn() -> u64>(address)() }
 }
 
 /// A counter that runs at a steady rate, and costs less to read than the clock.
@@ -160,6 +205,20 @@ pub fn local() -> *const Local {
         );
     }
     address
+}
+
+/// Where [`local`] would be in a thread with this thread pointer.
+pub fn local_at(thread_pointer: u64) -> u64 {
+    let offset: u64;
+    // SAFETY: reads a relocated constant.
+    unsafe {
+        asm!(
+            "mov {}, qword ptr [rip + lockprof_local@GOTTPOFF]",
+            out(reg) offset,
+            options(pure, nomem, nostack),
+        );
+    }
+    thread_pointer.wrapping_add(offset)
 }
 
 /// A system call that sets no `errno`, is no cancellation point and passes through no hook.

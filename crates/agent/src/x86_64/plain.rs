@@ -48,19 +48,18 @@ macro_rules! plain_part {
 
 /// `$body` is the general path, and `$taken` the rest of it for a lock that has been taken.
 macro_rules! plain_entry {
-    ($kind:ident, $body:path, $taken:path, $($line:expr),*) => {
-        std::arch::naked_asm!(
-            ".cfi_startproc",
+    ($name:ident, $kind:ident, $body:path, $taken:path, $($line:expr),*) => {
+        entry_code!($name: {
             "mov r8, qword ptr [rip + lockprof_local@GOTTPOFF]",
             "mov r9, qword ptr fs:[r8 + {holds}]; test r9, r9; jz 9f",
             plain_part!($kind check),
             $($line,)*
             "9: mov rsi, rsp; mov rdx, rbp; jmp {body}",
-            ".cfi_endproc",
             // No one hook uses them all.
             "/* {kind} {unusual} {alone} {held} {tid} {owner} {users} {wake} {spin_tag} */",
-            "/* {spin_free} {countdown} {taken} {taken_at} */",
-            body = sym $body,
+            "/* {spin_free} {countdown} {taken} {taken_at} */"
+            }
+            with body = sym $body,
             taken = sym $taken,
             wake = sym $crate::plain::wake,
             alone = sym $crate::plain::__libc_single_threaded,
@@ -98,12 +97,12 @@ macro_rules! plain_hook {
             extern "C" fn taken(lock: $type, caller: $crate::arch::Caller) -> std::ffi::c_int {
                 $crate::locking::without_wait($kind(lock), caller, 0).status
             }
-            plain_hook!($verb $kind, body, taken)
+            plain_hook!($verb $name, $kind, body, taken)
         }
     };
     // The outermost hold has a path of its own, on which no store waits for the depth to be loaded.
-    (take $kind:ident, $body:path, $taken:path) => {
-        plain_entry!($kind, $body, $taken,
+    (take $name:ident, $kind:ident, $body:path, $taken:path) => {
+        plain_entry!($name, $kind, $body, $taken,
             "cmp dword ptr fs:[r8 + {countdown}], 1; jle 9f",
             plain_part!($kind take),
             "dec dword ptr fs:[r8 + {countdown}]",
@@ -119,8 +118,8 @@ macro_rules! plain_hook {
             plain_part!($kind take_alone)
         )
     };
-    (release $kind:ident, $body:path, $taken:path) => {
-        plain_entry!($kind, $body, $taken,
+    (release $name:ident, $kind:ident, $body:path, $taken:path) => {
+        plain_entry!($name, $kind, $body, $taken,
             plain_part!(look_in_ledger),
             "jne 9f",
             "mov rax, [r9 + {depth}]; sub rax, 1; jnz 5f",

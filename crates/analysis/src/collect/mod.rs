@@ -19,14 +19,15 @@ use std::path::PathBuf;
 
 use lockprof_profile::file::{self, Profile, Run};
 use lockprof_profile::live::{self, Arena, Id, Word};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 pub use warnings::obstacle;
 pub use window::subtract;
 
 use crate::builder::Builder;
 use crate::names::text;
-use crate::symbols::{Binary, Files, Identity};
+pub use crate::symbols::{Artifact, Download, FileSources, debuginfod_cache};
+use crate::symbols::{Binary, Finder, Identity, Stamp};
 use contexts::Contexts;
 
 /// What only the recorder knows.
@@ -61,9 +62,19 @@ pub fn collect_with_progress(
     recording: Recording,
     progress: &dyn Fn(u64, u64),
 ) -> Profile {
+    collect_from(arena, recording, FileSources::default(), progress)
+}
+
+/// As [`collect_with_progress`], with more places in which to find the program's files.
+pub fn collect_from(
+    arena: Arena,
+    recording: Recording,
+    sources: FileSources,
+    progress: &dyn Fn(u64, u64),
+) -> Profile {
     let (identities, modules) = modules(arena);
-    let files: Vec<_> =
-        identities.iter().map(|module| Files::find(module, recording.debug_directories)).collect();
+    let finder = Finder::new(sources, recording.debug_directories);
+    let files: Vec<_> = identities.iter().map(|module| finder.find(module)).collect();
     let mut builder = Builder::default();
     let mut binaries = Vec::new();
     for (identity, files) in identities.iter().zip(&files) {
@@ -89,6 +100,7 @@ pub fn collect_with_progress(
         [recording.run.warnings.clone(), warnings::of(arena, &recording, &profile, &files)]
             .concat();
     let incomplete = arena.records::<live::Outsider>().next().is_some()
+        || warnings::gaps(arena).any(|(kind, _)| kind != live::GapKind::SignalBlocked)
         || arena.header().dropped_records.get() > 0;
     let mut run = Run { warnings, incomplete, sees_risks: true, ..recording.run };
     profile.orders = order::read(arena, &indexes, &mut run, recording.ended);
@@ -96,20 +108,26 @@ pub fn collect_with_progress(
     profile
 }
 
-/// The distinct modules, and which of them each record stands for.
+/// The distinct modules that have a frame or a lock, and which of them each record stands for.
 fn modules(arena: Arena) -> (Vec<Identity>, FxHashMap<Id<live::Module>, usize>) {
     let (mut distinct, mut indexes) = (Vec::new(), FxHashMap::default());
-    let by_record = arena.records::<live::Module>().filter_map(|module| {
+    let frames = arena.records::<live::Node>().map(|node| node.module.get());
+    let used: FxHashSet<_> =
+        frames.chain(arena.records::<live::Lock>().map(|lock| lock.module.get())).collect();
+    let files: FxHashMap<_, _> =
+        arena.records::<live::ModuleFile>().map(|file| (file.module.get(), file)).collect();
+    let records = arena.records::<live::Module>().filter(|one| used.contains(&one.id.bits()));
+    let by_record = records.filter_map(|module| {
         let bytes = arena.bytes(module);
         let (build_id, path) = bytes.split_at_checked(module.build_id_length.get() as usize)?;
         let identity = Identity {
             path: OsStr::from_bytes(path).into(),
             build_id: build_id.into(),
-            stamp: if build_id.is_empty() {
-                (module.size.get(), module.modified.get())
-            } else {
-                (0, 0)
-            },
+            stamp: files.get(&module.id.bits()).map(|file| Stamp {
+                inode: file.inode.get(),
+                size: module.size.get(),
+                modified: (module.modified.get(), file.modified_ns.get()),
+            }),
         };
         let index = indexes.entry(identity).or_insert_with_key(|identity| {
             distinct.push(identity.clone());

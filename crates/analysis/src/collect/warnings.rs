@@ -1,13 +1,15 @@
 //! The gaps in a recording that its reader must be told of.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 
 use lockprof_profile::file::{Class, Profile, Sampler};
-use lockprof_profile::live::{Arena, Obstacle, Outsider, Process};
+use lockprof_profile::live::{Arena, Gap, GapKind, Obstacle, Outsider, Process};
 
 use super::Recording;
-use crate::names::text;
-use crate::symbols::Files;
+use crate::names::{base_name, text};
+use crate::symbols::{Files, package_path};
 
 /// Says why the agent cannot enter a program, in words that follow the program's name.
 pub fn obstacle(obstacle: Obstacle) -> &'static str {
@@ -27,6 +29,55 @@ fn some_of(names: &BTreeSet<String>) -> String {
     if names.len() == 1 { first.into() } else { format!("{first} (like {} more)", names.len() - 1) }
 }
 
+/// What the agent left alone, each with the bytes that say where.
+pub fn gaps(arena: Arena) -> impl Iterator<Item = (GapKind, Vec<u8>)> {
+    arena
+        .records::<Gap>()
+        .filter_map(move |gap| Some((GapKind::load(&gap.kind)?, arena.bytes(gap))))
+}
+
+fn of_gaps(arena: Arena) -> impl Iterator<Item = String> {
+    let mut subjects: BTreeMap<_, BTreeSet<_>> = BTreeMap::new();
+    for (kind, bytes) in gaps(arena) {
+        let parts = Vec::from_iter(bytes.split(|&byte| byte == 0).map(text));
+        subjects.entry(kind).or_default().insert(parts.join(" has its own "));
+    }
+    subjects.into_iter().map(|(kind, subjects)| {
+        let what = match kind {
+            GapKind::OldGlibc => " ran with a glibc older than 2.35, so its locks were not seen",
+            GapKind::NoLibc => " does not use the C library, so its locks were not seen",
+            GapKind::ForeignThreadPointer => {
+                " has threads that glibc does not manage, whose locks and work were not seen"
+            }
+            GapKind::SignalBlocked => {
+                " got a SIGURG while it had that signal blocked, so sampling stopped in that thread"
+            }
+            GapKind::OwnLockFunction => ", so calls of that function were not seen",
+            _ => " was not recorded in full",
+        };
+        some_of(&subjects) + what
+    })
+}
+
+/// Without its split debug information, a module still has names and lines, and so looks complete.
+fn of_missing_debug_files(module: &str, files: &Files) -> Option<String> {
+    let shown = |path: &Path| text(path.as_os_str().as_bytes());
+    let missing = files.missing.borrow();
+    let units = missing.iter().any(|path| path.extension().is_some_and(|ending| ending == "dwo"));
+    let package = match (units, &files.package) {
+        (true, None) => format!(", and there is no {}", shown(&package_path(module.as_ref()))),
+        (true, Some(other)) => format!(", and {} is from another build", shown(&other.path)),
+        (false, _) => String::new(),
+    };
+    (!missing.is_empty()).then(|| {
+        let missing = some_of(&missing.iter().map(|path| shown(path)).collect());
+        format!(
+            "the debug file {missing} is missing or stale{package}, so functions that were inlined in {} are shown as their callers",
+            base_name(module)
+        )
+    })
+}
+
 pub fn of(arena: Arena, recording: &Recording, profile: &Profile, files: &[Files]) -> Vec<String> {
     let mut outsiders: BTreeMap<_, BTreeSet<_>> = BTreeMap::new();
     for outsider in arena.records::<Outsider>() {
@@ -39,9 +90,13 @@ pub fn of(arena: Arena, recording: &Recording, profile: &Profile, files: &[Files
             format!("{} {}, so its locks were not seen", some_of(paths), obstacle(why))
         })
         .collect();
+    warnings.extend(of_gaps(arena));
 
-    let lost = profile.modules.iter().zip(files);
-    let lost = lost.filter(|(_, files)| files.module.is_none() && files.debug.is_none());
+    let modules = profile.modules.iter().zip(files);
+    let missing =
+        modules.clone().filter_map(|(module, files)| of_missing_debug_files(&module.path, files));
+    warnings.extend(BTreeSet::from_iter(missing));
+    let lost = modules.filter(|(_, files)| files.module.is_none() && files.debug.is_none());
     let lost: BTreeSet<_> = lost.map(|(module, _)| module.path.clone()).collect();
     if !lost.is_empty() {
         let lost = some_of(&lost);

@@ -1,63 +1,65 @@
 //! Finding a module's file, making sure that it is the one that ran, and finding its debug files.
 
-use std::fs::{self, File};
+use std::cell::RefCell;
+use std::collections::BTreeSet;
+use std::ffi::OsStr;
+use std::fs::File;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use object::Object;
+use gimli::{EndianSlice, LittleEndian, Reader};
+use object::{Object, ObjectSection};
+use typed_arena::Arena;
 
-use super::Elf;
+use super::contents::{Contents, VDSO, open_regular};
+use super::debuginfod::{Artifact, debuginfod_cache, hex};
 
 const SYSTEM_DEBUG_DIRECTORY: &str = "/usr/lib/debug";
-const VDSO: &str = "linux-vdso.so.1";
 
 /// What the agent noted of a module.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Identity {
     pub path: PathBuf,
     pub build_id: Vec<u8>,
-    /// Size and modification time.
-    pub stamp: (u64, u64),
+    /// `None` if its file had been deleted by the time that the agent looked.
+    pub stamp: Option<Stamp>,
 }
 
-pub struct Contents {
-    pub path: PathBuf,
-    bytes: Box<dyn AsRef<[u8]>>,
+/// Tells a file from its replacements, and from itself after a change.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Stamp {
+    pub inode: u64,
+    pub size: u64,
+    /// Seconds and nanoseconds.
+    pub modified: (u64, u64),
 }
 
-impl Contents {
-    fn open(path: &Path) -> Option<Self> {
-        let file = File::open(Some(path).filter(|path| path.is_file())?).ok()?;
-        // SAFETY: sound unless the file is rewritten in place meanwhile. Linkers and package
-        // managers replace files instead.
-        #[allow(unsafe_code)]
-        let map = unsafe { memmap2::Mmap::map(&file) }.ok()?;
-        Some(Self { path: path.into(), bytes: Box::new(map) })
+impl Stamp {
+    fn of(file: &File) -> Option<Self> {
+        let found = file.metadata().ok()?;
+        let modified = (found.mtime() as u64, found.mtime_nsec() as u64);
+        Some(Self { inode: found.ino(), size: found.size(), modified })
     }
+}
 
-    /// The kernel gives every process the same one, so ours will do.
-    fn of_vdso() -> Option<Self> {
-        let maps = String::from_utf8_lossy(&fs::read("/proc/self/maps").ok()?).into_owned();
-        let line = maps.lines().find(|line| line.ends_with("[vdso]"))?;
-        let mut bounds = line.split(['-', ' ']).map(|field| u64::from_str_radix(field, 16).ok());
-        let (start, end) = (bounds.next()??, bounds.next()??);
-        let mut bytes = vec![0; (end - start) as usize];
-        File::open("/proc/self/mem").ok()?.read_exact_at(&mut bytes, start).ok()?;
-        Some(Self { path: VDSO.into(), bytes: Box::new(bytes) })
-    }
+/// Gets the file that a build id stands for from a server.
+pub type Download<'a> = &'a dyn Fn(&[u8], Artifact) -> Option<File>;
 
-    fn bytes(&self) -> &[u8] {
-        (*self.bytes).as_ref()
-    }
+/// Where a recording's files may be had, besides the file system.
+#[derive(Clone, Copy, Default)]
+#[non_exhaustive]
+pub struct FileSources<'a> {
+    /// Files that the program had mapped, kept open in case they were deleted or replaced.
+    pub open_files: &'a [File],
+    pub download: Option<Download<'a>>,
+}
 
-    pub fn elf(&self) -> Option<Elf<'_>> {
-        Elf::parse(self.bytes()).ok()
-    }
-
-    fn has_build_id(&self, id: &[u8]) -> bool {
-        self.elf().is_some_and(|elf| elf.build_id() == Ok(Some(id)))
-    }
+/// Finds the files of one recording's modules.
+pub struct Finder<'a> {
+    open_files: Vec<(&'a File, Option<Stamp>)>,
+    download: Option<Download<'a>>,
+    debug_directories: Vec<PathBuf>,
 }
 
 /// The files that describe one module.
@@ -67,55 +69,154 @@ pub struct Files {
     pub module: Option<Contents>,
     pub debug: Option<Contents>,
     /// Debug information that several files share, as `dwz` makes it.
-    pub supplement: Option<PathBuf>,
+    pub supplement: Option<Contents>,
+    /// The `.dwp` file, which holds all of the module's split debug information.
+    pub package: Option<Contents>,
+    /// Where else to look for a `.dwo` file, which holds that of one compilation unit.
+    pub unit_directories: Vec<PathBuf>,
+    /// The files that the debug information refers to and that were not found.
+    pub missing: RefCell<BTreeSet<PathBuf>>,
+    /// Storage for the `.dwo` files that have been opened, and for decompressed sections.
+    pub units: Arena<Contents>,
+    pub sections: Arena<Vec<u8>>,
 }
 
-impl Files {
-    pub fn find(identity: &Identity, debug_directories: &[PathBuf]) -> Self {
-        let Identity { path, build_id, stamp } = identity;
-        let roots = debug_directories.iter().map(PathBuf::as_path);
-        let roots: Vec<_> = roots.chain([Path::new(SYSTEM_DEBUG_DIRECTORY)]).collect();
+impl<'a> Finder<'a> {
+    pub fn new(sources: FileSources<'a>, debug_directories: &[PathBuf]) -> Self {
+        Self {
+            open_files: sources.open_files.iter().map(|file| (file, Stamp::of(file))).collect(),
+            download: sources.download,
+            debug_directories: [debug_directories, &[SYSTEM_DEBUG_DIRECTORY.into()]].concat(),
+        }
+    }
 
-        let module =
-            if path == Path::new(VDSO) { Contents::of_vdso() } else { Contents::open(path) };
-        let module = module.filter(|module| match build_id[..] {
-            [] => path.metadata().is_ok_and(|now| (now.size(), now.mtime() as u64) == *stamp),
-            _ => module.has_build_id(build_id),
-        });
+    pub fn find(&self, identity: &Identity) -> Files {
+        let Identity { path, build_id, .. } = identity;
+        let module = self.module(identity);
         let self_contained =
             module.as_ref().and_then(Contents::elf).is_some_and(|elf| elf.has_debug_symbols());
-        let debug = (!self_contained)
-            .then(|| by_build_id(build_id, &roots).or_else(|| by_link(module.as_ref()?, &roots)))
-            .flatten();
-        let supplement =
-            debug.as_ref().or(module.as_ref()).and_then(|file| supplement(file, &roots));
-        Self { module, debug, supplement }
+        let separate = || {
+            let is_right = |file: &Contents| file.has_build_id(build_id);
+            (self.by_build_id(build_id, is_right).or_else(|| self.by_link(module.as_ref()?)))
+                .or_else(|| self.by_debuginfod(build_id, Artifact::DebugInfo, is_right))
+                .or_else(|| module.as_ref()?.embedded_debug_file())
+        };
+        let debug = (!self_contained).then(separate).flatten();
+
+        let beside = [Some(path), debug.as_ref().map(|debug| &debug.path)].into_iter().flatten();
+        let beside = Vec::from_iter(beside.flat_map(|path| [path.clone(), resolved(path)]));
+        let elsewhere =
+            self.debug_directories.iter().filter_map(|root| Some(root.join(path.file_name()?)));
+        let package = (beside.iter().cloned().chain(elsewhere))
+            .find_map(|path| Contents::open(&package_path(&path)));
+        let unit_directories = beside.iter().filter_map(|path| Some(path.parent()?.into()));
+        let unit_directories = unit_directories.chain(self.debug_directories.clone()).collect();
+
+        let mut files = Files { module, debug, package, unit_directories, ..Files::default() };
+        match files.with_dwarf().and_then(|file| self.supplement(file)) {
+            Some(Ok(supplement)) => files.supplement = Some(supplement),
+            Some(Err(missing)) => _ = files.missing.get_mut().insert(missing),
+            None => {}
+        }
+        files
+    }
+
+    /// The very file that was mapped or, failing that, another of the same build.
+    fn module(&self, Identity { path, build_id, stamp }: &Identity) -> Option<Contents> {
+        let is_right = |file: &Contents| build_id.is_empty() || file.has_build_id(build_id);
+        if path == Path::new(VDSO) {
+            return Contents::of_vdso().filter(is_right);
+        }
+        let at_path = open_regular(path);
+        let at_path = at_path.iter().map(|file| (file, Stamp::of(file)));
+        let candidates = self.open_files.iter().copied().chain(at_path);
+        let same_file = candidates.clone().filter(|&(_, found)| found.is_some() && found == *stamp);
+        let same_build = candidates.filter(|_| !build_id.is_empty());
+        let mut mapped =
+            same_file.chain(same_build).filter_map(|(file, _)| Contents::map(file, path));
+        mapped
+            .find(is_right)
+            .or_else(|| self.by_debuginfod(build_id, Artifact::Executable, is_right))
+    }
+
+    fn by_build_id(&self, id: &[u8], is_right: impl Fn(&Contents) -> bool) -> Option<Contents> {
+        let (first, rest) = id.split_at_checked(1)?;
+        let name = format!(".build-id/{}/{}.debug", hex(first), hex(rest));
+        self.debug_directories
+            .iter()
+            .filter_map(|root| Contents::open(&root.join(&name)))
+            .find(is_right)
+    }
+
+    fn by_debuginfod(
+        &self,
+        id: &[u8],
+        artifact: Artifact,
+        is_right: impl Fn(&Contents) -> bool,
+    ) -> Option<Contents> {
+        id.first()?;
+        let path = debuginfod_cache().map(|cache| cache.join(artifact.path(id)));
+        let cached = path.as_deref().and_then(Contents::open).filter(&is_right);
+        let download = || Contents::map(&self.download?(id, artifact)?, &path.unwrap_or_default());
+        cached.or_else(|| download().filter(&is_right))
+    }
+
+    fn by_link(&self, module: &Contents) -> Option<Contents> {
+        let (name, checksum) = module.elf()?.gnu_debuglink().ok()??;
+        let path = resolved(&module.path);
+        let directory = path.parent()?;
+        let relative = directory.strip_prefix("/").ok()?;
+        let elsewhere =
+            self.debug_directories.iter().flat_map(|root| [root.join(relative), root.clone()]);
+        let directories = [directory.into(), directory.join(".debug")].into_iter().chain(elsewhere);
+        directories
+            .filter_map(|directory| Contents::open(&directory.join(OsStr::from_bytes(name))))
+            .find(|file| crc32fast::hash(file.bytes()) == checksum)
+    }
+
+    /// `None` if `file` needs none, and the supplement's path if that cannot be found.
+    fn supplement(&self, file: &Contents) -> Option<Result<Contents, PathBuf>> {
+        let (name, id) = file.elf()?.gnu_debugaltlink().ok()?.or_else(|| debug_sup(file))?;
+        let is_right = |found: &Contents| {
+            found.has_build_id(id) || debug_sup(found).is_some_and(|(_, checksum)| checksum == id)
+        };
+        let name = Path::new(OsStr::from_bytes(name));
+        let path = resolved(&file.path).parent()?.join(name);
+        let elsewhere =
+            self.debug_directories.iter().filter_map(|root| Some(root.join(name.file_name()?)));
+        let named =
+            [path.clone()].into_iter().chain(elsewhere).filter_map(|path| Contents::open(&path));
+        let found = { named }.find(is_right).or_else(|| self.by_build_id(id, is_right));
+        Some(found.or_else(|| self.by_debuginfod(id, Artifact::DebugInfo, is_right)).ok_or(path))
     }
 }
 
-fn by_build_id(id: &[u8], roots: &[&Path]) -> Option<Contents> {
-    let (first, rest) = id.split_first()?;
-    let rest: String = rest.iter().map(|byte| format!("{byte:02x}")).collect();
-    let paths = roots.iter().map(|root| root.join(format!(".build-id/{first:02x}/{rest}.debug")));
-    paths.filter_map(|path| Contents::open(&path)).find(|file| file.has_build_id(id))
+impl Files {
+    /// The one that has the module's DWARF, if either has.
+    pub fn with_dwarf(&self) -> Option<&Contents> {
+        let file = self.debug.as_ref().or(self.module.as_ref());
+        file.filter(|file| file.elf().is_some_and(|elf| elf.has_debug_symbols()))
+    }
 }
 
-fn by_link(module: &Contents, roots: &[&Path]) -> Option<Contents> {
-    let (name, checksum) = module.elf()?.gnu_debuglink().ok()??;
-    let name = Path::new(std::ffi::OsStr::from_bytes(name));
-    let path = module.path.canonicalize().ok()?;
-    let directory = path.parent()?;
-    let relative = directory.strip_prefix("/").ok()?;
-    let elsewhere = roots.iter().flat_map(|root| [root.join(relative), root.to_path_buf()]);
-    let directories = [directory.into(), directory.join(".debug")].into_iter().chain(elsewhere);
-    directories
-        .filter_map(|directory| Contents::open(&directory.join(name)))
-        .find(|file| crc32fast::hash(file.bytes()) == checksum)
+/// With symbolic links followed, if the file is still there.
+fn resolved(path: &Path) -> PathBuf {
+    path.canonicalize().unwrap_or_else(|_| path.into())
 }
 
-fn supplement(file: &Contents, roots: &[&Path]) -> Option<PathBuf> {
-    let (name, id) = file.elf()?.gnu_debugaltlink().ok()??;
-    let path = file.path.canonicalize().ok()?.parent()?.join(std::ffi::OsStr::from_bytes(name));
-    let named = Contents::open(&path).filter(|file| file.has_build_id(id));
-    Some(named.or_else(|| by_build_id(id, roots))?.path)
+/// Where the `.dwp` file for the module or debug file at `path` would be.
+pub fn package_path(path: &Path) -> PathBuf {
+    let mut name = path.as_os_str().to_owned();
+    name.push(".dwp");
+    name.into()
+}
+
+/// The file name and checksum in DWARF 5's `.debug_sup`. A supplement has the checksum too.
+fn debug_sup(file: &Contents) -> Option<(&[u8], &[u8])> {
+    const VERSION_AND_FLAG_BYTES: usize = 3;
+    let section = file.elf()?.section_by_name(".debug_sup")?.data().ok()?;
+    let mut reader = EndianSlice::new(section.get(VERSION_AND_FLAG_BYTES..)?, LittleEndian);
+    let name = reader.read_null_terminated_slice().ok()?.slice();
+    let length = reader.read_uleb128().ok()?;
+    Some((name, reader.slice().get(..length as usize)?))
 }

@@ -2,7 +2,10 @@
 
 #[path = "x86_64.rs"]
 mod arch;
+mod contents;
+mod debuginfod;
 mod demangle;
+mod dwarf;
 mod files;
 mod lambdas;
 mod table;
@@ -11,7 +14,6 @@ mod tail_calls;
 use std::cell::OnceCell;
 use std::ops::Range;
 
-use addr2line::Loader;
 use gimli::{BaseAddresses, EhFrame, EhFrameHdr, LittleEndian, UnwindSection};
 use object::{
     Object, ObjectSection, ObjectSegment, ObjectSymbol, ObjectSymbolTable, RelocationTarget,
@@ -19,11 +21,13 @@ use object::{
 };
 use rustc_hash::FxHashMap;
 
-pub use files::{Files, Identity};
+pub use debuginfod::{Artifact, debuginfod_cache};
+pub use files::{Download, FileSources, Files, Finder, Identity, Stamp, package_path};
 pub use tail_calls::{Callee, Place, TailCalls};
 
 use crate::names::{base_name, text};
 use demangle::{demangle, is_mangled};
+use dwarf::Dwarf;
 use table::SymbolTable;
 
 type Elf<'a> = object::read::elf::ElfFile64<'a, object::LittleEndian>;
@@ -53,7 +57,7 @@ pub struct Binary<'a> {
     imports: OnceCell<FxHashMap<u64, &'a [u8]>>,
     exports: OnceCell<FxHashMap<&'a [u8], u64>>,
     relocated: OnceCell<FxHashMap<u64, u64>>,
-    dwarf: OnceCell<Option<Loader>>,
+    dwarf: OnceCell<Option<Dwarf<'a>>>,
 }
 
 impl<'a> Binary<'a> {
@@ -210,24 +214,7 @@ impl<'a> Binary<'a> {
 
     /// Innermost first, with names as DWARF has them.
     fn debug_frames(&self, address: u64) -> Option<Vec<SourceFrame>> {
-        let load = || {
-            let elf = self.debug.as_ref().or(self.elf.as_ref())?;
-            let file = self.files.debug.as_ref().or(self.files.module.as_ref())?;
-            let load = || Loader::new_with_sup(&file.path, self.files.supplement.as_ref()).ok();
-            (elf.has_debug_symbols() && !self.is_c_library()).then(load)?
-        };
-        let mut found = self.dwarf.get_or_init(load).as_ref()?.find_frames(address).ok()?;
-        let mut frames = Vec::new();
-        while let Ok(Some(frame)) = found.next() {
-            let name = frame.function.as_ref().and_then(|function| function.raw_name().ok());
-            let location = frame.location.as_ref();
-            frames.push(SourceFrame {
-                name: name.unwrap_or_default().into_owned(),
-                signature: String::new(),
-                file: location.and_then(|location| location.file).map(str::to_owned),
-                line: location.and_then(|location| location.line).unwrap_or(0),
-            });
-        }
-        Some(frames)
+        let load = || (!self.is_c_library()).then(|| Dwarf::load(self.files))?;
+        self.dwarf.get_or_init(load).as_ref()?.frames(address)
     }
 }

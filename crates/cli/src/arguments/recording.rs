@@ -36,6 +36,9 @@ pub struct Record {
     /// Also look here for separate debug files (repeatable)
     #[arg(long = "debug-dir", value_name = "DIR")]
     pub debug_directories: Vec<PathBuf>,
+    /// Download missing debug files from the servers in DEBUGINFOD_URLS
+    #[arg(long)]
+    pub debuginfod: bool,
     /// Leave out the start of the run: seconds, or a time such as 500ms or 2m
     #[arg(long, value_name = "TIME", value_parser = time)]
     pub delay: Option<Duration>,
@@ -84,6 +87,9 @@ pub struct Recover {
     /// Also look here for separate debug files (repeatable)
     #[arg(long = "debug-dir", value_name = "DIR")]
     pub debug_directories: Vec<PathBuf>,
+    /// Download missing debug files from the servers in DEBUGINFOD_URLS
+    #[arg(long)]
+    pub debuginfod: bool,
 }
 
 #[derive(Args)]

@@ -9,6 +9,7 @@ use nix::sys::signal::kill;
 use nix::unistd::Pid;
 
 use super::live::LiveFile;
+use super::mapped_files::MappedFiles;
 use crate::processes::is_running;
 
 /// With more processes than this, the cheaper test serves, to which a zombie seems to be running.
@@ -22,18 +23,27 @@ pub struct Census {
     quiet: u32,
     living: HashSet<u32>,
     last_seen: HashMap<u32, u64>,
+    pub mapped: MappedFiles,
 }
 
 impl Census {
+    pub fn new() -> Self {
+        Self { mapped: MappedFiles::new(), ..Self::default() }
+    }
+
     pub fn take(&mut self, live: &LiveFile) {
         let page = live.read(1).unwrap_or_default();
+        let mut with_new_code = Vec::new();
         if let Some(header) = Arena::open(&page).map(Arena::header) {
             let (count, ring) = (header.births.get(), &header.newborn);
+            let pids_from = |first: u64| {
+                let entries = first.max(count.saturating_sub(ring.len() as u64))..count;
+                let pids = entries.map(|entry| ring[entry as usize % ring.len()].get() as u32);
+                pids.filter(|&pid| pid as i32 > 0)
+            };
             // An entry is counted before it is written, so the last few are read again.
-            let first =
-                self.births.saturating_sub(FEW as u64).max(count.saturating_sub(ring.len() as u64));
-            let pids = (first..count).map(|birth| ring[birth as usize % ring.len()].get() as u32);
-            self.living.extend(pids.filter(|&pid| pid as i32 > 0));
+            self.living.extend(pids_from(self.births.saturating_sub(FEW as u64)));
+            with_new_code.extend(pids_from(self.births));
             let is_quiet = self.births == count && self.living.len() <= 1;
             self.quiet = if is_quiet { self.quiet.saturating_add(1) } else { 0 };
             self.births = count;
@@ -44,6 +54,11 @@ impl Census {
                 && (are_many || is_running(pid))
         });
         self.last_seen.extend(self.living.iter().map(|&pid| (pid, now)));
+        // Reading a process's mappings is slow, so of many processes only the latest are read.
+        let mut unread = self.living.clone();
+        for pid in with_new_code.into_iter().rev().filter(|pid| unread.remove(pid)).take(FEW) {
+            self.mapped.add_from(pid);
+        }
     }
 
     pub fn is_settled(&self) -> bool {

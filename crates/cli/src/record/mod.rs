@@ -3,9 +3,11 @@
 pub mod agent;
 mod census;
 mod child;
+mod debuginfod;
 mod descriptors;
 mod door;
 mod live;
+mod mapped_files;
 mod origin;
 mod program;
 pub mod recover;
@@ -68,6 +70,7 @@ pub fn run(options: &Record) -> Result<u8, Failure> {
     let origin = Origin::here();
     let output = origin.output(options.output.as_deref())?;
     let destination = check(options, &output.file, &path)?;
+    let debuginfod = options.debuginfod.then(debuginfod::Client::from_environment).transpose()?;
     let sampler = sampler::choose(options.sampler)?;
     let signals = crate::signals::Signals::take_over()?;
     let agent = agent::install()?;
@@ -87,6 +90,7 @@ pub fn run(options: &Record) -> Result<u8, Failure> {
     }
     let door = door::Door::new(live.path());
 
+    let census = Census::new();
     let mut witness = Witness::start();
     // The program may be well under way by the time that we run again.
     let start = (now(), date());
@@ -105,14 +109,15 @@ pub fn run(options: &Record) -> Result<u8, Failure> {
         door.open();
     }
     let (pid, mut watch) =
-        (child.id(), Watch::new(child, &signals, witness, &live, options.linger));
+        (child.id(), Watch::new(child, &signals, witness, &live, census, options.linger));
     let observed = observe(options, origin, start, &mut watch, &live);
 
     // The program may have long to run yet, and its signals must go on reaching it.
     let (saved, status) = std::thread::scope(|scope| {
         let store = || {
-            let saved =
-                observed.and_then(|observed| observed.save(options, pid, &destination, &output));
+            let saved = observed.and_then(|observed| {
+                observed.save(options, pid, debuginfod, &destination, &output)
+            });
             saved.inspect_err(|error| say(format_args!("{error:#}")))
         };
         let saving =
@@ -187,6 +192,7 @@ impl Observed {
         self,
         options: &Record,
         pid: u32,
+        debuginfod: Option<debuginfod::Client>,
         destination: &Destination,
         output: &Output,
     ) -> Result<()> {
@@ -205,7 +211,8 @@ impl Observed {
             debug_directories: &options.debug_directories,
         };
         // After --duration, the terminal is still the program's.
-        let profile = saving::resolve(arena, recording, options.duration.is_none())?;
+        let (open_files, shows_progress) = (&census.mapped.files, options.duration.is_none());
+        let profile = saving::resolve(arena, recording, open_files, debuginfod, shows_progress)?;
         saving::save(profile, destination, old, output)
     }
 }

@@ -10,7 +10,7 @@ use lockprof_profile::live::{Account, Arena, Command, Process, Turn};
 
 use super::live::LiveFile;
 use super::origin::{Origin, Output};
-use super::{now, saving};
+use super::{debuginfod, now, saving};
 use crate::arguments::Recover;
 use crate::destination::{Destination, Earlier};
 use crate::processes::is_running;
@@ -53,6 +53,7 @@ fn last_sign(arena: Arena) -> u64 {
 
 pub fn run(options: &Recover) -> Result<()> {
     let destination = Destination::check(&options.output)?;
+    let debuginfod = options.debuginfod.then(debuginfod::Client::from_environment).transpose()?;
     let live = choose(options)?;
     let (is_in_use, read_at, words) = (live.is_in_use(), now(), live.words()?);
     let Some(arena) = Arena::open(&words) else {
@@ -87,6 +88,8 @@ pub fn run(options: &Recover) -> Result<()> {
             last_seen: &|_| None,
             debug_directories,
         },
+        &[],
+        debuginfod,
         true,
     )?;
     let output = Output { file: options.output.clone(), to_read: options.output.clone() };

@@ -1,19 +1,23 @@
 //! From the live tables to a file, and a word on what it holds.
 
+use std::fs::File;
 use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::{Result, anyhow, bail};
 use lockprof_analysis::Effort;
-use lockprof_analysis::collect::{Recording, collect_with_progress};
+use lockprof_analysis::collect::{FileSources, Recording, collect_from};
 use lockprof_analysis::waits::Waits;
 use lockprof_profile::file::{self, Profile};
-use lockprof_profile::live::Arena;
+use lockprof_profile::live::{Arena, Gap};
 
+use super::debuginfod::Client;
 use super::origin::Output;
 use crate::arguments::DEFAULT_PROFILE;
 use crate::destination::{Destination, Earlier};
 use crate::text::{Progress, duration, percent, say, shell_words};
+
+const READING: &str = "reading symbols";
 
 /// There was a profile, and it is nowhere.
 #[derive(Debug)]
@@ -25,13 +29,33 @@ impl std::fmt::Display for Unsaved {
     }
 }
 
-pub fn resolve(arena: Arena, mut recording: Recording, shows_progress: bool) -> Result<Profile> {
+/// `open_files` are those of the program that the recorder has kept open.
+pub fn resolve(
+    arena: Arena,
+    mut recording: Recording,
+    open_files: &[File],
+    debuginfod: Option<Client>,
+    shows_progress: bool,
+) -> Result<Profile> {
     recording.run.recorder = concat!("lockprof ", env!("CARGO_PKG_VERSION")).into();
     let program = recording.run.command.first().cloned().unwrap_or_default();
-    let progress =
-        if shows_progress { Progress::new("reading symbols") } else { Progress::hidden() };
-    let profile = collect_with_progress(arena, recording, &|done, all| progress.set(done, all));
-    if profile.threads.is_empty() {
+    let progress = if shows_progress { Progress::new(READING) } else { Progress::hidden() };
+    let download = |build_id: &[u8], artifact| {
+        let client = debuginfod.as_ref()?;
+        progress.rename("downloading debug files");
+        let file = client.download(build_id, artifact, &progress);
+        progress.rename(READING);
+        file
+    };
+    let mut sources = FileSources::default();
+    sources.open_files = open_files;
+    sources.download = Some(&download);
+    let mut profile = collect_from(arena, recording, sources, &|done, all| progress.set(done, all));
+    for (run, client) in profile.runs.iter_mut().zip(&debuginfod) {
+        run.warnings.extend(client.take_warnings());
+    }
+    // A program that the agent has chosen to leave alone gets a profile that says so.
+    if profile.threads.is_empty() && arena.records::<Gap>().next().is_none() {
         match arena.header().dropped_records.get() {
             0 => bail!("the agent never started in {program}, so there is no profile"),
             _ => bail!(
@@ -79,6 +103,7 @@ pub fn save(
     let conditions = Waits::Locks.narrow(&mut profile);
     let effort = Effort::of(&profile);
     let outcome = match effort.wait {
+        0 if profile.threads.is_empty() => "nothing was recorded".into(),
         0 if conditions.ns > 0 => "no waiting for locks was seen".into(),
         0 => "no waiting was seen".into(),
         wait => {

@@ -45,9 +45,9 @@ impl<'a> Watch<'a> {
         signals: &'a Signals,
         witness: Witness,
         live: &'a LiveFile,
+        census: Census,
         linger: Duration,
     ) -> Self {
-        let census = Census::default();
         Self { child, signals, witness, live, census, end: None, linger, is_cut_short: false }
     }
 

@@ -13,6 +13,7 @@ mod threads;
 mod tree;
 
 use anyhow::{Result, bail};
+use lockprof_analysis::names::base_name;
 use lockprof_analysis::tree::Shape;
 
 use crate::arguments::{self, Report, Waits};
@@ -105,7 +106,25 @@ fn render(subject: &Subject, view: View, threshold: Threshold) -> String {
     for warning in subject.warnings() {
         page.sentence(&format!("warning: {warning}"), Style::Warning);
     }
-    page.into_text()
+    let text = page.into_text();
+    let hint = hint_for_unnamed(subject, &text).unwrap_or_default();
+    text + &hint
+}
+
+/// Says how to get names, if `text` shows a function that has none.
+fn hint_for_unnamed(subject: &Subject, text: &str) -> Option<String> {
+    let profile = subject.selection.profile;
+    let module = profile.functions.iter().find_map(|function| {
+        let module = base_name(&profile.modules[function.module? as usize].path);
+        let is_unnamed = function.name.strip_prefix(module)?.starts_with("+0x");
+        (is_unnamed && text.contains(&function.name)).then_some(module)
+    });
+    let module = module.filter(|_| !text.contains("--debuginfod"))?;
+    let mut page = Page::for_stdout();
+    let hint =
+        format!("Some functions of {module} have no names: try `lockprof record --debuginfod`.");
+    page.sentence(&hint, Style::Dim);
+    Some(page.into_text())
 }
 
 /// The lines that open every view: its answer, then what was run.

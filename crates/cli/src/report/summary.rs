@@ -176,8 +176,9 @@ fn write_path(page: &mut Page, subject: &Subject, sites: &[Site]) {
 
     if let Some(Location::Address { module, .. }) = selection.location(leaf) {
         let module = base_name(module);
-        let hint =
-            format!("For lines, record with debug symbols for {module}, or build it with -g.");
+        let hint = format!(
+            "For lines, record with debug symbols for {module}: build it with -g, or try `record --debuginfod`."
+        );
         page.sentence(&hint, Style::Dim);
     }
 }

@@ -30,6 +30,7 @@ impl Progress {
         if !std::io::stderr().is_terminal() {
             return progress;
         }
+        progress.rename(activity);
         let (bar, (end, ended)) = (progress.bar.clone(), channel());
         let paint = move || {
             let goes_on = |time| ended.recv_timeout(time) == Err(RecvTimeoutError::Timeout);
@@ -37,7 +38,6 @@ impl Progress {
                 let style = ProgressStyle::with_template(LOOK).expect("the template is valid");
                 bar.set_style(style.progress_chars("=> "));
                 bar.set_draw_target(ProgressDrawTarget::stderr());
-                bar.set_message(activity);
                 while goes_on(TICK) {
                     bar.tick();
                 }
@@ -47,6 +47,12 @@ impl Progress {
         progress.painter =
             std::thread::Builder::new().spawn(paint).ok().map(|thread| (end, thread));
         progress
+    }
+
+    /// Another activity begins, from nothing.
+    pub fn rename(&self, activity: &'static str) {
+        self.bar.set_message(activity);
+        self.bar.set_position(0);
     }
 
     pub fn set(&self, done: u64, all: u64) {

@@ -97,6 +97,21 @@ codes! {
         /// Static, and linked with the agent of another release.
         OtherAgent,
     }
+
+    /// What the agent has left alone, because recording it could have harmed the program.
+    #[non_exhaustive]
+    GapKind {
+        /// A process whose glibc lacks what the agent needs.
+        OldGlibc,
+        /// A process whose program uses the loader but no library.
+        NoLibc,
+        /// A thread whose thread pointer is not glibc's, or is another thread's too.
+        ForeignThreadPointer,
+        /// A thread that got a real signal of the sampling kind while it had that blocked.
+        SignalBlocked,
+        /// A library that defines a POSIX lock function itself.
+        OwnLockFunction,
+    }
 }
 
 impl Metric {

@@ -50,7 +50,8 @@ records! {
         /// When that log ended, if it has, and whether for lack of room.
         turns_ended: Word,
         turns_ran_out: Word,
-        /// How many processes have started in the recorder's namespace, and a ring of the latest ones' ids.
+        /// How many times a process in the recorder's namespace has started or met a new module, and
+        /// a ring of the latest such processes' ids.
         births: Word,
         newborn: [Word; 256],
     }
@@ -68,7 +69,7 @@ records! {
     /// An executable or library. The bytes are its build id, then its path.
     Module = 3 {
         build_id_length: Word,
-        /// Size and modification time, which identify a file that has no build id.
+        /// Its file's size and modification time. See also [`ModuleFile`].
         size: Word,
         modified: Word,
     }
@@ -215,6 +216,21 @@ records! {
         since: Word,
         until: Word,
     }
+
+    /// Something that the agent has left alone. The bytes are the name of the program, or the path
+    /// of a library, a zero and the name of its function.
+    Gap = 12 {
+        /// A [`super::GapKind`].
+        kind: Word,
+    }
+
+    /// The file that a [`Module`] was mapped from. There is none if that had been deleted.
+    ModuleFile = 13 {
+        module: Word,
+        inode: Word,
+        /// The part of its modification time that is less than a second.
+        modified_ns: Word,
+    }
 }
 
 impl Turn {
@@ -272,5 +288,5 @@ impl Account {
 
 impl Header {
     /// Change the last byte with any change to the records.
-    pub const MAGIC: u64 = u64::from_le_bytes(*b"lplive\0\x05");
+    pub const MAGIC: u64 = u64::from_le_bytes(*b"lplive\0\x06");
 }

@@ -5,10 +5,14 @@ use std::ops::Range;
 use gimli::{BaseAddresses, EhFrameHdr, LittleEndian, Pointer};
 use libc::{Elf64_Ehdr, Elf64_Phdr};
 
+use super::Dynamic;
+use crate::arch::PAGE_BYTES;
+use crate::sys::syscall;
+
 /// A loaded module. The slices that it gives last only until the module is unloaded.
 #[derive(Clone, Copy)]
 pub struct Image {
-    pub(super) bias: u64,
+    bias: u64,
     headers: &'static [Elf64_Phdr],
 }
 
@@ -20,6 +24,15 @@ impl Image {
             std::slice::from_raw_parts(first, libc::getauxval(libc::AT_PHNUM) as usize)
         };
         Self { bias, headers }
+    }
+
+    /// # Safety
+    /// There are `count` program headers at `first`, those of the executable.
+    pub(super) unsafe fn of_headers(first: u64, count: usize) -> Self {
+        // SAFETY: the caller's promise.
+        let headers = unsafe { std::slice::from_raw_parts(first as *const Elf64_Phdr, count) };
+        let own = headers.iter().find(|header| header.p_type == libc::PT_PHDR);
+        Self { bias: own.map_or(0, |own| first.wrapping_sub(own.p_vaddr)), headers }
     }
 
     /// # Safety
@@ -40,7 +53,7 @@ impl Image {
         let end = header.e_phoff.saturating_add((count * size_of::<Elf64_Phdr>()) as u64);
         let usable = header.e_ident.starts_with(b"\x7fELF")
             && header.e_phoff.is_multiple_of(8)
-            && end <= crate::arch::PAGE_BYTES as u64;
+            && end <= PAGE_BYTES as u64;
         // SAFETY: the headers are aligned and lie within that page.
         usable.then(|| unsafe {
             let first = (start + header.e_phoff) as *const Elf64_Phdr;
@@ -55,7 +68,7 @@ impl Image {
         })
     }
 
-    pub(super) fn loaded(self) -> impl Iterator<Item = Range<u64>> {
+    pub fn loaded(self) -> impl Iterator<Item = Range<u64>> {
         self.segments(libc::PT_LOAD).map(|(range, _)| range)
     }
 
@@ -77,8 +90,35 @@ impl Image {
         self.bytes_from(range.start)?.get(..(range.end - range.start) as usize)
     }
 
-    pub(super) fn dynamic_section(self) -> Option<&'static [u8]> {
-        self.contents(self.segments(libc::PT_DYNAMIC).next()?.0)
+    pub fn dynamic(self) -> Option<Dynamic> {
+        let (section, _) = self.segments(libc::PT_DYNAMIC).next()?;
+        // SAFETY: the module is loaded.
+        Some(unsafe { Dynamic::new(section.start, self.bias) })
+    }
+
+    /// Runs `work` with the first segment writable, which in the agent holds its symbol tables.
+    pub(super) fn with_writable_tables(self, work: impl FnOnce()) -> Option<()> {
+        let (range, header) = self.segments(libc::PT_LOAD).next()?;
+        (header.p_flags == libc::PF_R).then(|| with_writable(range, work))?
+    }
+
+    /// Stores `value` at a `place` in the module's data, even one that the loader has write-protected.
+    ///
+    /// # Safety
+    /// The module has been relocated, and no other thread is running.
+    pub(super) unsafe fn overwrite(self, place: *mut u64, value: u64) -> Option<()> {
+        let (at, page) = (place as u64, page_of(place as u64));
+        let mut loaded = self.segments(libc::PT_LOAD);
+        loaded.find(|(range, header)| range.contains(&at) && header.p_flags & libc::PF_W != 0)?;
+        // SAFETY: the caller's promise.
+        let write = || unsafe { place.write_volatile(value) };
+        // The loader protects whole pages only.
+        let mut protected = self.segments(libc::PT_GNU_RELRO);
+        if protected.any(|(range, _)| (page_of(range.start)..page_of(range.end)).contains(&page)) {
+            return with_writable(page..page + 1, write);
+        }
+        write();
+        Some(())
     }
 
     /// `.eh_frame_hdr` and `.eh_frame`.
@@ -108,4 +148,18 @@ impl Image {
             }
         })
     }
+}
+
+fn page_of(address: u64) -> u64 {
+    address & !(PAGE_BYTES as u64 - 1)
+}
+
+/// Runs `work` with these read-only pages writable, unless the system forbids that.
+fn with_writable(pages: Range<u64>, work: impl FnOnce()) -> Option<()> {
+    // SAFETY: the pages stay readable throughout, and end as they began.
+    let protect =
+        |rights| unsafe { syscall!(SYS_mprotect, pages.start, pages.end - pages.start, rights) };
+    protect(libc::PROT_READ | libc::PROT_WRITE).ok()?;
+    work();
+    protect(libc::PROT_READ).ok().map(drop)
 }

@@ -1,0 +1,86 @@
+//! Keeping the program's executables and libraries open while it runs, so that their names can
+//! still be read after they have been rebuilt, upgraded or deleted.
+
+use std::collections::HashSet;
+use std::fs::File;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use procfs::process::{MMPermissions, MMapPath, MemoryMap, Process};
+
+/// Past this, files are found by their paths alone.
+const MAX_FILES: u64 = 4096;
+/// Descriptors that are left for everything else.
+const SPARE_DESCRIPTORS: u64 = 128;
+/// On these, a file that is open keeps its directory from being removed.
+const NETWORK_FILE_SYSTEMS: [&str; 4] = ["nfs", "fuse", "cifs", "smb"];
+
+#[derive(Default)]
+pub struct MappedFiles {
+    pub files: Vec<File>,
+    /// The device and inode of each mapping that has been dealt with.
+    seen: HashSet<((i32, i32), u64)>,
+    /// The mounts on which a file may be kept open. One that the program makes is not among them,
+    /// since it could not then be unmounted.
+    mounts: HashSet<i32>,
+}
+
+impl MappedFiles {
+    /// Call before the program starts.
+    pub fn new() -> Self {
+        let mounts = Process::myself().and_then(|own| own.mountinfo()).into_iter().flatten();
+        let local = mounts.filter(|mount| {
+            !NETWORK_FILE_SYSTEMS.iter().any(|prefix| mount.fs_type.starts_with(prefix))
+        });
+        Self { mounts: local.map(|mount| mount.mnt_id).collect(), ..Self::default() }
+    }
+
+    /// Opens the files of code that process `pid` has mapped. Call it only once the program has
+    /// started, since it raises a limit that the program would inherit.
+    pub fn add_from(&mut self, pid: u32) -> Option<()> {
+        let maps = Process::new(pid as i32).ok()?.maps().ok()?;
+        for map in maps.iter().filter(|map| map.perms.contains(MMPermissions::EXECUTE)) {
+            let MMapPath::Path(path) = &map.pathname else { continue };
+            if !self.seen.contains(&(map.dev, map.inode)) && self.has_room() {
+                let Some(file) = open(pid, map, path) else { continue };
+                self.seen.insert((map.dev, map.inode));
+                self.files.extend(Some(file).filter(|file| self.may_keep(file)));
+            }
+        }
+        Some(())
+    }
+
+    fn has_room(&self) -> bool {
+        let (count, limits) = (self.files.len() as u64, getrlimit(Resource::RLIMIT_NOFILE));
+        let needed = count + SPARE_DESCRIPTORS;
+        let allow = |(soft, hard)| {
+            needed <= soft || setrlimit(Resource::RLIMIT_NOFILE, needed, hard).is_ok()
+        };
+        count < MAX_FILES && limits.is_ok_and(allow)
+    }
+
+    fn may_keep(&self, file: &File) -> bool {
+        let details = std::fs::read_to_string(format!("/proc/self/fdinfo/{}", file.as_raw_fd()));
+        let mount = |details: String| {
+            details.lines().find_map(|line| line.strip_prefix("mnt_id:")?.trim().parse().ok())
+        };
+        details.ok().and_then(mount).is_some_and(|mount| self.mounts.contains(&mount))
+    }
+}
+
+/// The wrong file does no harm here: each is checked against what the agent noted before it is used.
+fn open(pid: u32, map: &MemoryMap, path: &Path) -> Option<File> {
+    let (process, (start, end)) = (PathBuf::from(format!("/proc/{pid}")), map.address);
+    let executable = process.join("exe");
+    let is_executable = executable.read_link().is_ok_and(|target| target == path);
+    // Only root may follow the first link. Like the second, it leads even to a deleted file.
+    let ways = [
+        Some(process.join(format!("map_files/{start:x}-{end:x}"))),
+        is_executable.then_some(executable),
+        Some(path.into()),
+    ];
+    let mut regular = ways.into_iter().flatten().filter(|way| way.is_file());
+    regular.find_map(|way| File::options().read(true).custom_flags(libc::O_NONBLOCK).open(way).ok())
+}

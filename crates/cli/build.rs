@@ -185,7 +185,9 @@ fn make_library(archive: &Path, exports: &[(&str, &str)], out: &Path) {
 /// with the Rust library in a program.
 fn make_object(archive: &Path, exports: &[(&str, &str)], script: &Path, out: &Path) {
     let object = out.join("agent.o");
-    let names = exports.iter().map(|export| export.0);
+    // The program's link would fail if its glibc lacked a function that is wrapped.
+    let in_every_glibc = exports.iter().filter(|export| export.1 != "GLIBC_2.39");
+    let names = in_every_glibc.map(|export| export.0);
     let hooks = BTreeSet::from_iter(names.filter(|name| !name.starts_with("__asan_")));
     gather(archive, &hooks, &object, &["-T".as_ref(), script.as_ref()]);
     let mut objcopy = objcopy();

@@ -2,12 +2,13 @@
 
 use std::ffi::c_int;
 
+use super::entry;
+use crate::os::real;
+use crate::record::Site;
+use crate::shared::address::LockAddress;
+use crate::waits::conditions;
 use libc::pthread_barrier_t;
 use lockprof_profile::live::LockKind;
-
-use crate::address::LockAddress;
-use crate::table::Site;
-use crate::{real, signalling};
 
 hook! {
     fn pthread_barrier_wait(caller, barrier: *mut pthread_barrier_t) -> c_int {
@@ -17,6 +18,6 @@ hook! {
         let site = Site::new(LockAddress::new(LockKind::Barrier, barrier), caller);
         // SAFETY: the program's own call.
         let sleep = || unsafe { real::pthread_barrier_wait(barrier) };
-        signalling::wait_at_barrier(site, parties.into(), sleep)
+        conditions::wait_at_barrier(site, parties.into(), sleep)
     }
 }

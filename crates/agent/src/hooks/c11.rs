@@ -6,11 +6,12 @@ use std::ffi::c_int;
 use libc::{pthread_cond_t, pthread_mutex_t, timespec};
 
 use super::condition;
+use super::entry;
 use super::mutex::Mutex;
-use crate::lock::Lock;
-use crate::locking;
-use crate::real;
-use crate::signalling::Reach;
+use crate::os::real;
+use crate::waits::Lock;
+use crate::waits::conditions::Reach;
+use crate::waits::{self, acquire};
 
 /// `thrd_success`, `thrd_busy`, `thrd_nomem`, `thrd_timedout` or `thrd_error`.
 #[inline(always)]
@@ -24,11 +25,11 @@ fn translate(status: c_int) -> c_int {
     }
 }
 
-plain_hook! {
+inline_lock_hook! {
     take Mutex, fn mtx_lock(caller, mutex: *mut pthread_mutex_t) {
         // SAFETY: the program's own call, under its other name.
         let block = move || unsafe { real::pthread_mutex_lock(mutex) };
-        translate(locking::lock(Mutex(mutex), caller, block))
+        translate(acquire::lock(Mutex(mutex), caller, block))
     }
 }
 
@@ -36,25 +37,25 @@ hook! {
     fn mtx_timedlock(caller, mutex: *mut pthread_mutex_t, deadline: *const timespec) -> c_int {
         // SAFETY: as above.
         let block = move || unsafe { real::pthread_mutex_timedlock(mutex, deadline) };
-        translate(locking::lock(Mutex(mutex), caller, block))
+        translate(acquire::lock(Mutex(mutex), caller, block))
     }
 }
 
 hook! {
     fn mtx_trylock(caller, mutex: *mut pthread_mutex_t) -> c_int {
-        translate(locking::try_lock(Mutex(mutex), caller))
+        translate(acquire::try_lock(Mutex(mutex), caller))
     }
 }
 
-plain_hook! {
+inline_lock_hook! {
     release Mutex, fn mtx_unlock(caller, mutex: *mut pthread_mutex_t) {
-        translate(locking::unlock(Mutex(mutex), caller))
+        translate(waits::unlock(Mutex(mutex), caller))
     }
 }
 
 hook! {
     fn mtx_init(mutex: *mut pthread_mutex_t, kind: c_int) -> c_int {
-        locking::forget(Mutex(mutex).address());
+        acquire::forget(Mutex(mutex).address());
         // SAFETY: the program's own call.
         unsafe { real::mtx_init(mutex, kind) }
     }

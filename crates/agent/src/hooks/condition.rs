@@ -5,13 +5,14 @@ use std::ffi::c_int;
 use libc::{clockid_t, pthread_cond_t, pthread_mutex_t, timespec};
 use lockprof_profile::live::LockKind;
 
+use super::entry;
 use super::is_valid;
 use super::mutex::Mutex;
-use crate::address::LockAddress;
 use crate::arch::Caller;
-use crate::real;
-use crate::signalling::{self, Reach};
-use crate::table::Site;
+use crate::os::real;
+use crate::record::Site;
+use crate::shared::address::LockAddress;
+use crate::waits::conditions::{self, Reach};
 
 #[inline(always)]
 fn address(condition: *mut pthread_cond_t) -> LockAddress {
@@ -27,7 +28,7 @@ pub(super) unsafe fn wait(
 ) -> c_int {
     // SAFETY: the caller's promise.
     let sleep = || unsafe { real::pthread_cond_wait(condition, mutex) };
-    signalling::wait_on_condition(address(condition), Mutex(mutex), caller, sleep)
+    conditions::wait_on_condition(address(condition), Mutex(mutex), caller, sleep)
 }
 
 /// Without a `clock`, the deadline is on the condition's own.
@@ -48,7 +49,7 @@ pub(super) unsafe fn wait_until(
             None => real::pthread_cond_timedwait(condition, mutex, deadline),
         };
         match is_valid(clock.unwrap_or(libc::CLOCK_REALTIME), deadline) {
-            true => signalling::wait_on_condition(address(condition), Mutex(mutex), caller, sleep),
+            true => conditions::wait_on_condition(address(condition), Mutex(mutex), caller, sleep),
             false => sleep(),
         }
     }
@@ -59,7 +60,7 @@ pub(super) unsafe fn wait_until(
 #[inline(always)]
 pub(super) unsafe fn signal(caller: Caller, condition: *mut pthread_cond_t, reach: Reach) -> c_int {
     // SAFETY: the caller's promise.
-    signalling::signal(Site::new(address(condition), caller), reach, || unsafe {
+    conditions::signal(Site::new(address(condition), caller), reach, || unsafe {
         match reach {
             Reach::One => real::pthread_cond_signal(condition),
             Reach::All => real::pthread_cond_broadcast(condition),

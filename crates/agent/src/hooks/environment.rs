@@ -6,8 +6,8 @@ use std::ffi::{CStr, c_char};
 
 use lockprof_profile::live::PATH_VARIABLE;
 
-use crate::real::Strings;
-use crate::sys;
+use crate::os;
+use crate::os::real::Strings;
 
 const PRELOAD: &[u8] = b"LD_PRELOAD";
 /// The variables, and the bytes for our own two, that fit on a signal handler's stack.
@@ -87,10 +87,10 @@ impl Environment {
         let mut fill = || {
             let libraries = self.preloads().filter(|&library| library != agent);
             let list = libraries.chain(live.map(|_| agent)).flat_map(|one| [b":", one]).skip(1);
-            let preload = sys::join(&mut preload, [PRELOAD, b"="].into_iter().chain(list))?;
+            let preload = os::join(&mut preload, [PRELOAD, b"="].into_iter().chain(list))?;
             let name = match live.filter(|_| !named) {
                 Some(live) => {
-                    sys::join(&mut name, [PATH_VARIABLE.to_bytes(), b"=", live.to_bytes()])
+                    os::join(&mut name, [PATH_VARIABLE.to_bytes(), b"=", live.to_bytes()])
                 }
                 None => None,
             };

@@ -5,10 +5,12 @@ use std::ffi::{CStr, c_char, c_int};
 use libc::{posix_spawn_file_actions_t, posix_spawnattr_t};
 use lockprof_profile::live::{Obstacle, Outsider};
 
+use super::entry;
 use super::environment::Environment;
-use crate::process::{self, Session};
-use crate::real::{self, Strings};
-use crate::{door, signal, sys, target, unwind};
+use crate::os::real::{self, Strings};
+use crate::os::session::{self, Session};
+use crate::os::{self, loader, recorder_socket, target};
+use crate::sampling;
 
 unsafe extern "C" {
     static mut environ: Strings;
@@ -26,14 +28,14 @@ fn is_in_reach(session: &Session) -> bool {
     // SAFETY: always safe to call.
     let is_one_user =
         || unsafe { libc::getuid() == libc::geteuid() && libc::getgid() == libc::getegid() };
-    unwind::agent_path().is_none_or(|agent| sys::may_access(agent, libc::R_OK))
-        && (sys::may_access(session.path, libc::R_OK | libc::W_OK)
-            || is_one_user() && door::ask(session.path).is_some())
+    loader::agent_path().is_none_or(|agent| os::may_access(agent, libc::R_OK))
+        && (os::may_access(session.path, libc::R_OK | libc::W_OK)
+            || is_one_user() && recorder_socket::ask_for_tables(session.path).is_some())
 }
 
 fn note_obstacle(session: &Session, path: &CStr) -> Option<Obstacle> {
     let out_of_reach = || {
-        (sys::may_access(path, libc::X_OK) && !is_in_reach(session)).then_some(Obstacle::OutOfReach)
+        (os::may_access(path, libc::X_OK) && !is_in_reach(session)).then_some(Obstacle::OutOfReach)
     };
     let obstacle = target::obstacle(path).or_else(out_of_reach)?;
     session.log().push_with(&[path.to_bytes()], |new: &Outsider| obstacle.store(&new.obstacle));
@@ -53,8 +55,8 @@ unsafe fn launch(
     environment: Strings,
     start: impl FnOnce(Strings) -> c_int,
 ) -> c_int {
-    let Some(session) = process::session() else { return start(environment) };
-    let start = |environment| signal::with_program_mask(|| start(environment));
+    let Some(session) = session::current() else { return start(environment) };
+    let start = |environment| sampling::with_program_mask(|| start(environment));
     // SAFETY: the caller's promise.
     unsafe {
         let obstacle = match program {
@@ -62,7 +64,7 @@ unsafe fn launch(
             Program::Path(path) => note_obstacle(session, CStr::from_ptr(path)),
             Program::Name(name) => search_and_note(session, CStr::from_ptr(name)),
         };
-        let Some(agent) = unwind::agent_path() else { return start(environment) };
+        let Some(agent) = loader::agent_path() else { return start(environment) };
         // Another kind of loader would complain of the agent or fail on it. A static program
         // ignores it, and may start programs that we can enter.
         let wanted = matches!(obstacle, None | Some(Obstacle::Static | Obstacle::OtherAgent));

@@ -6,14 +6,15 @@ use std::ffi::{c_int, c_void};
 
 use lockprof_profile::live::{LockKind, Metric};
 
+use super::entry;
 use super::mutex::Mutex;
-use crate::address::{ADDRESS_BITS, LockAddress};
-use crate::arch::Caller;
-use crate::local::{Activity, Local};
-use crate::lock::Lock;
-use crate::order::{self, Step};
-use crate::table::Site;
-use crate::{locking, risks, thread};
+use crate::arch::{ADDRESS_BITS, Caller};
+use crate::record::Site;
+use crate::shared::address::LockAddress;
+use crate::shared::stamps::Step;
+use crate::state::{Activity, Local};
+use crate::thread;
+use crate::waits::{self, Lock, acquire, order, risks};
 
 const WAITING: c_int = 1;
 const ACQUIRED: c_int = 2;
@@ -65,17 +66,17 @@ hook! {
             ARRIVING => order::log(Step::Arrive, lock, caller),
             QUEUED => order::log(Step::Queue, lock, caller),
             WAITING => {
-                locking::begin_wait(lock, caller);
+                acquire::begin_wait(lock, caller);
                 order::log(Step::Queue, lock, caller);
             }
-            ACQUIRED => _ = locking::counted(lock, caller, || locking::after_wait(lock, caller, 0)),
-            RELEASING => _ = locking::unlock(lock, caller),
-            GAVE_UP => _ = locking::after_wait(lock, caller, libc::ETIMEDOUT),
-            POLLING_MUTEX if locking::begin_wait(mutex, caller) => Local::get().activity.set(Activity::Spinning),
-            GAVE_UP_MUTEX => _ = locking::after_wait(mutex, caller, libc::ETIMEDOUT),
+            ACQUIRED => _ = acquire::counted(lock, caller, || acquire::after_wait(lock, caller, 0)),
+            RELEASING => _ = waits::unlock(lock, caller),
+            GAVE_UP => _ = acquire::after_wait(lock, caller, libc::ETIMEDOUT),
+            POLLING_MUTEX if acquire::begin_wait(mutex, caller) => Local::get().activity.set(Activity::Spinning),
+            GAVE_UP_MUTEX => _ = acquire::after_wait(mutex, caller, libc::ETIMEDOUT),
             AWAITING_CONDITION => {
                 let site = Site::new(LockAddress::new(LockKind::Condition, lock.lock), caller);
-                thread::record(|table| table.note_risk(site, Metric::Awaits));
+                thread::record(|recorder| recorder.note_risk(site, Metric::Awaits));
             }
             SIGNALLING => risks::note_signal(Site::new(LockAddress::new(LockKind::Condition, lock.lock), caller)),
             _ => {}

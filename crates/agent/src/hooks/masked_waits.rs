@@ -1,12 +1,11 @@
 //! Calls that replace the signal mask while they wait. The hooks only note the call for the signal
 //! handler, and nothing of the agent is on the stack while it runs.
 
-use std::ffi::c_int;
-
+use super::entry;
 use crate::arch::Caller;
-use crate::entry::Next;
-use crate::risks;
-use crate::signal::{SIGNAL, masked_wait};
+use crate::sampling::{SIGNAL, masked_wait};
+use crate::waits::risks;
+use std::ffi::c_int;
 
 /// Each of these is also I/O or sleep, and so a risk of the section that has it.
 macro_rules! masked_waits {
@@ -24,7 +23,11 @@ masked_waits! {
     epoll_pwait2 => SYS_epoll_pwait2,
 }
 
-extern "C" fn observe<const NUMBER: i64>(caller: Caller, next: &Next, _: &[usize; 6]) -> u64 {
+extern "C" fn observe<const NUMBER: i64>(
+    caller: Caller,
+    next: &entry::Next,
+    _: &[usize; 6],
+) -> u64 {
     risks::note_transfer(caller);
     masked_wait::note(caller, NUMBER);
     next.address()
@@ -33,7 +36,7 @@ extern "C" fn observe<const NUMBER: i64>(caller: Caller, next: &Next, _: &[usize
 // What `sigpause` compiles to. It unblocks only the signal that it is given.
 observing_hook!(__xpg_sigpause, always observe_pause);
 
-extern "C" fn observe_pause(caller: Caller, next: &Next, arguments: &[usize; 6]) -> u64 {
+extern "C" fn observe_pause(caller: Caller, next: &entry::Next, arguments: &[usize; 6]) -> u64 {
     if arguments[0] as c_int == SIGNAL {
         masked_wait::note(caller, libc::SYS_rt_sigsuspend);
     }
@@ -43,7 +46,7 @@ extern "C" fn observe_pause(caller: Caller, next: &Next, arguments: &[usize; 6])
 /// For the same calls, made through `syscall`.
 pub(super) extern "C" fn observe_syscall(
     caller: Caller,
-    next: &Next,
+    next: &entry::Next,
     arguments: &[usize; 6],
 ) -> u64 {
     masked_wait::note(caller, arguments[0] as i64);

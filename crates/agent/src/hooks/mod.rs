@@ -8,9 +8,9 @@
 pub mod barrier;
 pub mod c11;
 pub mod condition;
+pub(crate) mod entry;
 mod environment;
 pub mod exec;
-mod futex;
 pub mod marks;
 pub mod masked_waits;
 pub mod modules;

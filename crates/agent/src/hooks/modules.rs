@@ -1,8 +1,9 @@
 //! Unloading a library, after which another file may be loaded at its address.
 
+use super::entry;
+use crate::os::real;
+use crate::unwind;
 use std::ffi::{c_int, c_void};
-
-use crate::{real, unwind};
 
 hook! {
     fn dlclose(handle: *mut c_void) -> c_int {

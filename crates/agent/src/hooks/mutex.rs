@@ -3,17 +3,16 @@
 use std::ffi::c_int;
 use std::sync::atomic::{AtomicU32, Ordering};
 
+use super::entry;
+use crate::os::glibc_locks::MutexFields;
+use crate::os::{self, real};
+use crate::shared::address::LockAddress;
+use crate::shared::ledger::{LEDGER, Queue, Settled};
+use crate::state::Local;
+use crate::state::holds::Hold;
+use crate::waits::{self, Lock, acquire, conditions};
 use libc::{clockid_t, pthread_mutex_t, pthread_mutexattr_t, timespec};
 use lockprof_profile::live::LockKind;
-
-use crate::address::LockAddress;
-use crate::holds::Hold;
-use crate::ledger::{LEDGER, Queue, Settled};
-use crate::local::Local;
-use crate::lock::Lock;
-use crate::locking;
-use crate::plain::MutexFields;
-use crate::{real, signalling, sys};
 
 const TYPE: u32 = 3;
 const RECURSIVE: u32 = 1;
@@ -79,9 +78,9 @@ impl Lock for Mutex {
     }
 
     #[inline(always)]
-    fn is_plain(self) -> bool {
+    fn is_inlinable(self) -> bool {
         // SAFETY: see the type.
-        unsafe { &*self.0.cast::<MutexFields>() }.is_plain()
+        unsafe { &*self.0.cast::<MutexFields>() }.is_inlinable()
     }
 
     #[inline(always)]
@@ -111,11 +110,11 @@ impl Lock for Mutex {
 
     /// Time that signalled waiters spent with the mutex free is their condition's hand-off.
     fn settle_other_queue(self) -> Settled {
-        Settled { ns: 0, ..LEDGER.0.acquire(Queue::second(self.address()), sys::now) }
+        Settled { ns: 0, ..LEDGER.acquire(Queue::second(self.address()), os::now) }
     }
 
     fn settle_release(self, _: &Hold) -> Settled {
-        LEDGER.0.release(self.queue(), sys::now).and(signalling::settle_retakes(self.address()))
+        LEDGER.release(self.queue(), os::now).and(conditions::settle_retakes(self.address()))
     }
 
     fn is_shared(self) -> bool {
@@ -123,16 +122,16 @@ impl Lock for Mutex {
     }
 }
 
-plain_hook! {
+inline_lock_hook! {
     take Mutex, fn pthread_mutex_lock(caller, mutex: *mut pthread_mutex_t) {
         // SAFETY: the program's own call.
-        locking::lock(Mutex(mutex), caller, move || unsafe { real::pthread_mutex_lock(mutex) })
+        acquire::lock(Mutex(mutex), caller, move || unsafe { real::pthread_mutex_lock(mutex) })
     }
 }
 
 hook! {
     fn pthread_mutex_trylock(caller, mutex: *mut pthread_mutex_t) -> c_int {
-        locking::try_lock(Mutex(mutex), caller)
+        acquire::try_lock(Mutex(mutex), caller)
     }
 }
 
@@ -142,7 +141,7 @@ hook! {
     ) -> c_int {
         // SAFETY: the program's own call.
         let block = move || unsafe { real::pthread_mutex_timedlock(mutex, deadline) };
-        locking::lock(Mutex(mutex), caller, block)
+        acquire::lock(Mutex(mutex), caller, block)
     }
 }
 
@@ -153,16 +152,16 @@ hook! {
         // SAFETY: the program's own call.
         let block = move || unsafe { real::pthread_mutex_clocklock(mutex, clock, deadline) };
         match clock {
-            libc::CLOCK_REALTIME | libc::CLOCK_MONOTONIC => locking::lock(Mutex(mutex), caller, block),
+            libc::CLOCK_REALTIME | libc::CLOCK_MONOTONIC => acquire::lock(Mutex(mutex), caller, block),
             // Any other clock is an error, even if the mutex is free.
             _ => block(),
         }
     }
 }
 
-plain_hook! {
+inline_lock_hook! {
     release Mutex, fn pthread_mutex_unlock(caller, mutex: *mut pthread_mutex_t) {
-        locking::unlock(Mutex(mutex), caller)
+        waits::unlock(Mutex(mutex), caller)
     }
 }
 
@@ -171,7 +170,7 @@ hook! {
         mutex: *mut pthread_mutex_t,
         attributes: *const pthread_mutexattr_t
     ) -> c_int {
-        locking::forget(Mutex(mutex).address());
+        acquire::forget(Mutex(mutex).address());
         // SAFETY: the program's own call.
         unsafe { real::pthread_mutex_init(mutex, attributes) }
     }
@@ -179,7 +178,7 @@ hook! {
 
 hook! {
     fn pthread_mutex_destroy(mutex: *mut pthread_mutex_t) -> c_int {
-        locking::forget(Mutex(mutex).address());
+        acquire::forget(Mutex(mutex).address());
         // SAFETY: the program's own call.
         unsafe { real::pthread_mutex_destroy(mutex) }
     }

@@ -6,46 +6,44 @@ use std::ffi::{c_int, c_void};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicI32, AtomicUsize};
 
-use lockprof_profile::live::LockKind;
-
-use crate::address::LockAddress;
+use super::entry;
 use crate::arch::Caller;
-use crate::local::Local;
-use crate::lock::Lock;
-use crate::locking;
-use crate::openmp::{Function, Runtime};
-use crate::signalling;
-use crate::table::Site;
+use crate::record::Site;
+use crate::shared::address::LockAddress;
+use crate::shared::openmp::{Function, Runtime};
+use crate::state::Local;
+use crate::waits::{self, Lock, acquire, conditions};
+use lockprof_profile::live::LockKind;
 
 /// How many threads are in or at one critical section. libgomp has no way to try one, and this
 /// count says whether a thread will have to wait. `Relaxed`: it guards nothing.
 #[repr(align(64))]
-struct Crowd {
+struct Occupancy {
     section: AtomicUsize,
     threads: AtomicI32,
 }
 
 /// Sections are static and few, so their entries stay for good.
-static CROWDS: [Crowd; 256] =
-    [const { Crowd { section: AtomicUsize::new(0), threads: AtomicI32::new(0) } }; _];
+static OCCUPANCIES: [Occupancy; 256] =
+    [const { Occupancy { section: AtomicUsize::new(0), threads: AtomicI32::new(0) } }; _];
 
 /// A critical section, by the variable that the compiler made for its name, if it has one.
 #[derive(Clone, Copy)]
 struct Critical(Runtime, Option<*mut c_void>);
 
 impl Critical {
-    fn crowd(self) -> Option<&'static AtomicI32> {
+    fn occupancy(self) -> Option<&'static AtomicI32> {
         let (own, start) = (self.address().address() as usize, self.address().hash(8));
         let claim = |section| (section == 0).then_some(own);
-        let is_own = |crowd: &&Crowd| {
-            crowd
+        let is_own = |occupancy: &&Occupancy| {
+            occupancy
                 .section
                 .fetch_update(Relaxed, Relaxed, claim)
                 .err()
                 .is_none_or(|found| found == own)
         };
-        let mut entries = CROWDS.iter().cycle().skip(start).take(CROWDS.len());
-        entries.find(is_own).map(|crowd| &crowd.threads)
+        let mut entries = OCCUPANCIES.iter().cycle().skip(start).take(OCCUPANCIES.len());
+        entries.find(is_own).map(|occupancy| &occupancy.threads)
     }
 
     fn call(self, unnamed: Function, named: Function) -> c_int {
@@ -73,9 +71,9 @@ impl Lock for Critical {
         Site { name, ..Site::new(self.address(), caller) }
     }
 
-    /// The thread stays in the crowd if this fails, so it must go on to block.
+    /// The thread stays in the occupancy if this fails, so it must go on to block.
     fn try_lock(self) -> c_int {
-        match self.crowd().map(|threads| threads.fetch_add(1, Relaxed)) {
+        match self.occupancy().map(|threads| threads.fetch_add(1, Relaxed)) {
             Some(0) => self.enter(),
             _ => libc::EBUSY,
         }
@@ -83,7 +81,7 @@ impl Lock for Critical {
 
     fn unlock(self) -> c_int {
         self.call(Function::CriticalEnd, Function::NamedEnd);
-        self.crowd().map(|threads| threads.fetch_sub(1, Relaxed));
+        self.occupancy().map(|threads| threads.fetch_sub(1, Relaxed));
         0
     }
 }
@@ -94,14 +92,14 @@ fn enter(caller: Caller, name: Option<*mut c_void>) {
     if name.is_none() {
         section.0.enter_unnamed();
     }
-    locking::lock(section, caller, || section.enter());
+    acquire::lock(section, caller, || section.enter());
 }
 
 fn leave(caller: Caller, name: Option<*mut c_void>) {
     let function = if name.is_some() { Function::NamedEnd } else { Function::CriticalEnd };
     let entered = name.is_none().then(Runtime::leave_unnamed).flatten();
     let runtime = entered.unwrap_or_else(|| Runtime::with(function, caller.return_address()));
-    locking::unlock(Critical(runtime, name), caller);
+    waits::unlock(Critical(runtime, name), caller);
 }
 
 hook! { fn GOMP_critical_start(caller) { enter(caller, None) } }
@@ -125,7 +123,7 @@ impl<const NESTS: bool> OmpLock<NESTS> {
 
     fn set(caller: Caller, lock: *mut c_void) {
         let lock = Self(Runtime::with(Self::SET, caller.return_address()), lock);
-        locking::lock(lock, caller, || {
+        acquire::lock(lock, caller, || {
             lock.call(Self::SET);
             0
         });
@@ -134,15 +132,15 @@ impl<const NESTS: bool> OmpLock<NESTS> {
     /// Returns the depth, or zero if the lock is another's.
     fn test(caller: Caller, lock: *mut c_void) -> c_int {
         let (lock, mut depth) = (Self(Runtime::with(Self::TEST, caller.return_address()), lock), 0);
-        locking::attempt(lock, caller, || {
+        acquire::attempt(lock, caller, || {
             depth = lock.call(Self::TEST);
-            locking::without_wait(lock, caller, if depth > 0 { 0 } else { libc::EBUSY })
+            acquire::without_wait(lock, caller, if depth > 0 { 0 } else { libc::EBUSY })
         });
         depth
     }
 
     fn unset(caller: Caller, lock: *mut c_void) {
-        locking::unlock(Self(Runtime::with(Self::UNSET, caller.return_address()), lock), caller);
+        waits::unlock(Self(Runtime::with(Self::UNSET, caller.return_address()), lock), caller);
     }
 }
 
@@ -200,7 +198,7 @@ fn wait_at_barrier(caller: Caller, function: Function) -> c_int {
     }
     let team = leader.wrapping_byte_add(call(Function::Level) as usize % size_of::<Local>());
     let site = Site::new(LockAddress::new(LockKind::OmpBarrier, team), caller);
-    signalling::wait_at_barrier(site, parties as u64, meet)
+    conditions::wait_at_barrier(site, parties as u64, meet)
 }
 
 hook! { fn GOMP_barrier(caller) { wait_at_barrier(caller, Function::Barrier); } }

@@ -2,8 +2,8 @@
 //!
 //! Writers wait in the lock's first queue and readers in its second. A writer is blamed for both.
 //! Readers share the first equally from moment to moment: whenever one comes or goes, what is owed
-//! is divided by their number and added to the lock's pot, and each is blamed for the rise in the
-//! pot while it was inside. Readers are blamed for other readers only where a waiting writer has
+//! is divided by their number and added to the lock's accumulator, and each is blamed for the rise in the
+//! accumulator while it was inside. Readers are blamed for other readers only where a waiting writer has
 //! precedence; otherwise those are merely waking up.
 
 use std::ffi::c_int;
@@ -12,15 +12,15 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use libc::{clockid_t, pthread_rwlock_t, pthread_rwlockattr_t, timespec};
 use lockprof_profile::live::LockKind;
 
+use super::entry;
 use super::is_valid;
-use crate::address::LockAddress;
 use crate::arch::Caller;
-use crate::holds::Hold;
-use crate::ledger::{LEDGER, Queue, Settled};
-use crate::local::Local;
-use crate::lock::Lock;
-use crate::locking;
-use crate::{real, sys};
+use crate::os::{self, real};
+use crate::shared::address::LockAddress;
+use crate::shared::ledger::{LEDGER, Queue, Settled};
+use crate::state::Local;
+use crate::state::holds::Hold;
+use crate::waits::{self, Lock, acquire};
 
 /// In the state: readers are being kept out for the sake of a waiting writer.
 const READERS_DEFERRED: u32 = 4;
@@ -54,38 +54,38 @@ impl<const READS: bool> ReadWrite<READS> {
     /// The readers inside, the calling one included. glibc also counts those that have yet to wake.
     fn readers(self) -> u64 {
         let counted = u64::from(self.read(|fields| &fields.state) >> READER_SHIFT);
-        let queued = LEDGER.0.waiters(Queue::second(self.address()));
+        let queued = LEDGER.waiters(Queue::second(self.address()));
         counted.saturating_sub(if self.defers_readers() { 0 } else { queued }).max(1)
     }
 
     fn enter_as_reader(self) -> Settled {
         let (writers, others) = (Queue::first(self.address()), self.readers() - 1);
         if others == 0 {
-            let handoff = LEDGER.0.acquire(writers, sys::now);
-            self.note_level(writers, 0);
+            let handoff = LEDGER.acquire(writers, os::now);
+            self.note_reading(writers, 0);
             return handoff;
         }
-        self.note_level(writers, LEDGER.0.release_part(writers, sys::now).ns / others);
+        self.note_reading(writers, LEDGER.release_part(writers, os::now).ns / others);
         Settled::default()
     }
 
-    fn note_level(self, writers: Queue, rise: u64) {
-        if let Some((pot, holds)) = LEDGER.0.pot(writers).zip(Local::holds()) {
-            holds.annotate(self.address(), |note| note.level = Some(pot.add(rise)));
+    fn note_reading(self, writers: Queue, rise: u64) {
+        if let Some((accumulator, holds)) = LEDGER.accumulator(writers).zip(Local::holds()) {
+            holds.annotate(self.address(), |note| note.reading = Some(accumulator.add(rise)));
         }
     }
 
     fn leave_as_reader(self, hold: &Hold) -> Settled {
         let (writers, readers) = (Queue::first(self.address()), self.readers());
-        let Some(pot) = LEDGER.0.pot(writers) else { return Settled::default() };
+        let Some(accumulator) = LEDGER.accumulator(writers) else { return Settled::default() };
         let mut owed = match readers {
-            1 => LEDGER.0.release(writers, sys::now),
-            _ => LEDGER.0.release_part(writers, sys::now),
+            1 => LEDGER.release(writers, os::now),
+            _ => LEDGER.release_part(writers, os::now),
         };
         if self.defers_readers() {
-            owed = owed.and(LEDGER.0.release(self.queue(), sys::now));
+            owed = owed.and(LEDGER.release(self.queue(), os::now));
         }
-        Settled { ns: pot.add(owed.ns / readers).above(hold.note.level), ..owed }
+        Settled { ns: accumulator.add(owed.ns / readers).above(hold.note.reading), ..owed }
     }
 }
 
@@ -136,12 +136,12 @@ impl<const READS: bool> Lock for ReadWrite<READS> {
     fn settle_other_queue(self) -> Settled {
         match READS {
             true => self.enter_as_reader(),
-            false => LEDGER.0.acquire(Queue::second(self.address()), sys::now),
+            false => LEDGER.acquire(Queue::second(self.address()), os::now),
         }
     }
 
     fn settle_release(self, hold: &Hold) -> Settled {
-        let release = |queue| LEDGER.0.release(queue, sys::now);
+        let release = |queue| LEDGER.release(queue, os::now);
         match READS {
             true => self.leave_as_reader(hold),
             false => release(self.queue()).and(release(Queue::second(self.address()))),
@@ -157,7 +157,7 @@ unsafe fn lock_until(
     block: impl FnOnce() -> c_int,
 ) -> c_int {
     // SAFETY: the program vouches for its deadline.
-    if unsafe { is_valid(clock, deadline) } { locking::lock(lock, caller, block) } else { block() }
+    if unsafe { is_valid(clock, deadline) } { acquire::lock(lock, caller, block) } else { block() }
 }
 
 macro_rules! side {
@@ -165,12 +165,12 @@ macro_rules! side {
         hook! {
             fn $lock(caller, lock: *mut pthread_rwlock_t) -> c_int {
                 // SAFETY: the program's own call.
-                locking::lock(ReadWrite::<$reads>(lock), caller, move || unsafe { real::$lock(lock) })
+                acquire::lock(ReadWrite::<$reads>(lock), caller, move || unsafe { real::$lock(lock) })
             }
         }
         hook! {
             fn $try(caller, lock: *mut pthread_rwlock_t) -> c_int {
-                locking::try_lock(ReadWrite::<$reads>(lock), caller)
+                acquire::try_lock(ReadWrite::<$reads>(lock), caller)
             }
         }
         hook! {
@@ -203,8 +203,8 @@ hook! {
     fn pthread_rwlock_unlock(caller, lock: *mut pthread_rwlock_t) -> c_int {
         let writer = ReadWrite::<false>(lock);
         match writer.holder() {
-            Some(_) => locking::unlock(writer, caller),
-            None => locking::unlock(ReadWrite::<true>(lock), caller),
+            Some(_) => waits::unlock(writer, caller),
+            None => waits::unlock(ReadWrite::<true>(lock), caller),
         }
     }
 }
@@ -214,7 +214,7 @@ hook! {
         lock: *mut pthread_rwlock_t,
         attributes: *const pthread_rwlockattr_t
     ) -> c_int {
-        locking::forget(LockAddress::new(LockKind::ReadWrite, lock));
+        acquire::forget(LockAddress::new(LockKind::ReadWrite, lock));
         // SAFETY: the program's own call.
         unsafe { real::pthread_rwlock_init(lock, attributes) }
     }
@@ -222,7 +222,7 @@ hook! {
 
 hook! {
     fn pthread_rwlock_destroy(lock: *mut pthread_rwlock_t) -> c_int {
-        locking::forget(LockAddress::new(LockKind::ReadWrite, lock));
+        acquire::forget(LockAddress::new(LockKind::ReadWrite, lock));
         // SAFETY: the program's own call.
         unsafe { real::pthread_rwlock_destroy(lock) }
     }

@@ -6,12 +6,13 @@ use libc::{clockid_t, sem_t, timespec};
 use lockprof_profile::live::LockKind;
 use nix::errno::Errno;
 
+use super::entry;
 use super::is_valid;
-use crate::address::LockAddress;
 use crate::arch::Caller;
-use crate::real;
-use crate::signalling::{self, Reach};
-use crate::table::Site;
+use crate::os::real;
+use crate::record::Site;
+use crate::shared::address::LockAddress;
+use crate::waits::conditions::{self, Reach};
 
 unsafe extern "C" {
     fn pthread_testcancel();
@@ -27,7 +28,7 @@ hook! {
         // SAFETY: the program's own call.
         let status = unsafe { real::sem_trywait(semaphore) };
         if status == 0 {
-            signalling::overtake(address(semaphore));
+            conditions::overtake(address(semaphore));
         }
         status
     }
@@ -43,7 +44,7 @@ unsafe fn wait(caller: Caller, semaphore: *mut sem_t, sleep: impl FnOnce() -> c_
     }
     Errno::set_raw(errno);
     let site = Site::new(address(semaphore), caller);
-    if signalling::wait_on_semaphore(site, || sleep() == 0) { 0 } else { -1 }
+    if conditions::wait_on_semaphore(site, || sleep() == 0) { 0 } else { -1 }
 }
 
 hook! {
@@ -86,6 +87,6 @@ hook! {
     fn sem_post(caller, semaphore: *mut sem_t) -> c_int {
         // SAFETY: the program's own call.
         let post = || unsafe { real::sem_post(semaphore) };
-        signalling::signal(Site::new(address(semaphore), caller), Reach::One, post)
+        conditions::signal(Site::new(address(semaphore), caller), Reach::One, post)
     }
 }

@@ -2,18 +2,19 @@
 
 use std::ffi::c_int;
 
+use super::entry;
+use crate::os::real;
+use crate::os::session::{self, Session};
+use crate::sampling::{self, SIGNAL, sent_signals, signal_stack};
 use libc::{pid_t, pthread_t, sighandler_t, sigset_t};
 
-use crate::signal::{self as shared, SIGNAL};
-use crate::{inbox, process, real, signal_stack};
-
 fn is_shared(number: c_int) -> bool {
-    number == SIGNAL && process::session().is_some_and(process::Session::is_this_process)
+    number == SIGNAL && session::current().is_some_and(Session::is_this_process)
 }
 
 fn swap_handler(handler: sighandler_t, flags: c_int) -> sighandler_t {
-    let old = shared::program_action();
-    shared::set_program_action(shared::action(handler, flags, 0));
+    let old = sampling::program_action();
+    sampling::set_program_action(sampling::action(handler, flags, 0));
     old.sa_sigaction
 }
 
@@ -29,14 +30,14 @@ hook! {
                 let change = |new| real::sigaction(number, new, old);
                 let status = signal_stack::change_action(number, new, old, change);
                 // A child that we do not follow has inherited our handler.
-                if let Some(old) = old.as_mut().filter(|old| status == 0 && shared::is_ours(old)) {
-                    *old = shared::program_action();
+                if let Some(old) = old.as_mut().filter(|old| status == 0 && sampling::is_ours(old)) {
+                    *old = sampling::program_action();
                 }
                 return status;
             }
-            let previous = shared::program_action();
+            let previous = sampling::program_action();
             if let Some(&new) = new.as_ref() {
-                shared::set_program_action(new);
+                sampling::set_program_action(new);
             }
             if let Some(old) = old.as_mut() {
                 *old = previous;
@@ -99,7 +100,7 @@ hook! {
             let (mut only, mut old) = (std::mem::zeroed(), std::mem::zeroed());
             libc::sigaddset(&mut only, SIGNAL);
             let (how, previous) = match handler {
-                SIG_HOLD => (libc::SIG_BLOCK, shared::program_action().sa_sigaction),
+                SIG_HOLD => (libc::SIG_BLOCK, sampling::program_action().sa_sigaction),
                 _ => (libc::SIG_UNBLOCK, swap_handler(handler, 0)),
             };
             sigprocmask(how, &only, &mut old);
@@ -111,7 +112,7 @@ hook! {
 hook! {
     fn sigignore(number: c_int) -> c_int {
         // SAFETY: ignoring a signal runs no code.
-        unsafe { sigaction(number, &shared::action(libc::SIG_IGN, 0, 0), std::ptr::null_mut()) }
+        unsafe { sigaction(number, &sampling::action(libc::SIG_IGN, 0, 0), std::ptr::null_mut()) }
     }
 }
 
@@ -135,7 +136,7 @@ hook! {
         old: *mut sigset_t
     ) -> c_int {
         // SAFETY: the program's own call, with a copy of its set.
-        unsafe { shared::change_mask(how, new, old, |new| real::pthread_sigmask(how, new, old)) }
+        unsafe { sampling::change_mask(how, new, old, |new| real::pthread_sigmask(how, new, old)) }
     }
 }
 
@@ -146,13 +147,13 @@ hook! {
         old: *mut sigset_t
     ) -> c_int {
         // SAFETY: the program's own call, with a copy of its set.
-        unsafe { shared::change_mask(how, new, old, |new| real::sigprocmask(how, new, old)) }
+        unsafe { sampling::change_mask(how, new, old, |new| real::sigprocmask(how, new, old)) }
     }
 }
 
 /// Calls `send`, which sends signal `number` to the thread whose id `target` gives.
 pub(super) fn send<T>(number: c_int, target: impl FnOnce() -> u32, send: impl FnOnce() -> T) -> T {
-    if is_shared(number) { inbox::send(target(), send) } else { send() }
+    if is_shared(number) { sent_signals::send(target(), send) } else { send() }
 }
 
 hook! {

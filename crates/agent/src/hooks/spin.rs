@@ -3,13 +3,12 @@
 use std::ffi::c_int;
 use std::sync::atomic::AtomicI32;
 
+use super::entry;
+use crate::os::{glibc_locks, real};
+use crate::shared::address::LockAddress;
+use crate::waits::{self, Lock, acquire};
 use libc::pthread_spinlock_t;
 use lockprof_profile::live::LockKind;
-
-use crate::address::LockAddress;
-use crate::lock::Lock;
-use crate::locking;
-use crate::{plain, real};
 
 /// A spin lock that the program has passed to a hook, and so vouches for until it is unlocked.
 #[derive(Clone, Copy)]
@@ -34,39 +33,39 @@ impl Lock for Spin {
     }
 
     #[inline(always)]
-    fn is_plain(self) -> bool {
+    fn is_inlinable(self) -> bool {
         true
     }
 
     #[inline(always)]
     fn try_or_pause(self) -> bool {
         // SAFETY: see the type.
-        plain::take_spin_lock_or_pause(unsafe { AtomicI32::from_ptr(self.0) })
+        glibc_locks::take_spin_lock_or_pause(unsafe { AtomicI32::from_ptr(self.0) })
     }
 }
 
-plain_hook! {
+inline_lock_hook! {
     take Spin, fn pthread_spin_lock(caller, lock: *mut pthread_spinlock_t) {
         // SAFETY: the program's own call.
-        locking::lock(Spin(lock), caller, move || unsafe { real::pthread_spin_lock(lock) })
+        acquire::lock(Spin(lock), caller, move || unsafe { real::pthread_spin_lock(lock) })
     }
 }
 
 hook! {
     fn pthread_spin_trylock(caller, lock: *mut pthread_spinlock_t) -> c_int {
-        locking::try_lock(Spin(lock), caller)
+        acquire::try_lock(Spin(lock), caller)
     }
 }
 
-plain_hook! {
+inline_lock_hook! {
     release Spin, fn pthread_spin_unlock(caller, lock: *mut pthread_spinlock_t) {
-        locking::unlock(Spin(lock), caller)
+        waits::unlock(Spin(lock), caller)
     }
 }
 
 hook! {
     fn pthread_spin_init(lock: *mut pthread_spinlock_t, shared: c_int) -> c_int {
-        locking::forget(Spin(lock).address());
+        acquire::forget(Spin(lock).address());
         // SAFETY: the program's own call.
         unsafe { real::pthread_spin_init(lock, shared) }
     }
@@ -74,7 +73,7 @@ hook! {
 
 hook! {
     fn pthread_spin_destroy(lock: *mut pthread_spinlock_t) -> c_int {
-        locking::forget(Spin(lock).address());
+        acquire::forget(Spin(lock).address());
         // SAFETY: the program's own call.
         unsafe { real::pthread_spin_destroy(lock) }
     }

@@ -2,9 +2,11 @@
 
 use std::ffi::{c_int, c_long};
 
-use super::{futex, masked_waits, signal};
+use super::entry;
+use super::{masked_waits, signal};
 use crate::arch::Caller;
-use crate::real;
+use crate::os::real;
+use crate::waits::futex;
 
 syscall_hook! {
     libc::SYS_futex, libc::SYS_tgkill => dispatch;
@@ -14,7 +16,7 @@ syscall_hook! {
 
 extern "C" fn dispatch(caller: Caller, arguments: &[usize; 6], number: c_long) -> c_long {
     if number == libc::SYS_futex {
-        return futex::futex(caller, arguments);
+        return futex::call(caller, arguments);
     }
     let &[pid, tid, signal, ..] = arguments;
     // SAFETY: the program's own call.

@@ -1,18 +1,16 @@
-//! Thread creation.
+//! Creating threads, and other calls that affect a thread's own storage.
 
 use std::ffi::{c_int, c_void};
 use std::mem::MaybeUninit;
 
+use super::entry;
+use crate::arch::{self, Caller, Routine};
+use crate::init;
+use crate::os::{gaps, real, session};
+use crate::sampling::{self, source};
+use crate::state::{Local, Start, ThreadSlot};
 use libc::{pthread_attr_t, pthread_t};
 use lockprof_profile::live::GapKind;
-
-use crate::arch::{self, Caller, Routine};
-use crate::entry::Next;
-use crate::local::Local;
-use crate::sampler::{self, Source};
-use crate::seat::Seat;
-use crate::start::Start;
-use crate::{gaps, process, real, signal};
 
 /// # Safety
 /// `attributes` is null or initialised.
@@ -49,21 +47,22 @@ unsafe fn start(
     routine: Routine,
     create: impl FnOnce(*mut pthread_t, usize, *mut c_void) -> c_int,
 ) -> c_int {
-    process::start();
+    init::start();
     let create =
-        |id, function, argument| signal::with_program_mask(|| create(id, function, argument));
-    let Some((session, seat)) = process::session().and_then(|one| Some((one, Seat::claim()?)))
+        |id, function, argument| sampling::with_program_mask(|| create(id, function, argument));
+    let Some((session, slot)) =
+        session::current().and_then(|one| Some((one, ThreadSlot::claim()?)))
     else {
         return create(thread, routine.function, routine.argument);
     };
     // SAFETY: the program vouches for its attributes.
     let stack_bytes = unsafe { stack_bytes(attributes) };
-    let entry = arch::thread_entry as *const () as usize;
+    let wrapper = crate::thread::entry as *const () as usize;
     // The id goes here first, since other threads may be writing theirs to the program's variable.
     let mut id = 0;
-    let status = create(&raw mut id, entry, std::ptr::from_ref(seat).cast_mut().cast());
+    let status = create(&raw mut id, wrapper, std::ptr::from_ref(slot).cast_mut().cast());
     if status != 0 {
-        seat.vacate();
+        slot.vacate();
         return status;
     }
     // SAFETY: the program vouches for `thread`. The new thread is held at the gate, so it has not
@@ -72,8 +71,16 @@ unsafe fn start(
         thread.write(id);
         tid(id)
     };
-    let event = tid.map_or(Source::None, |tid| sampler::start_event(session, tid));
-    seat.gate.open(Start { routine, stack_bytes, event, creator: Local::get() });
+    // The id is the address of the thread's storage.
+    let may_be_sampled = !source::is_forbidden() && arch::is_readable_in_handler(id);
+    let event = tid.filter(|_| may_be_sampled).and_then(|tid| source::start_event(session, tid));
+    slot.start_gate.open(Start {
+        routine,
+        stack_bytes,
+        event,
+        may_be_sampled,
+        creator: Local::get(),
+    });
     0
 }
 
@@ -111,11 +118,21 @@ observing_hook!(clone, always observe_clone);
 
 /// A child that shares memory but gets no thread pointer of its own would use its creator's
 /// thread-local storage at the same time. So the agent stops using that.
-extern "C" fn observe_clone(_: Caller, next: &Next, &[_, _, flags, ..]: &[usize; 6]) -> u64 {
+extern "C" fn observe_clone(_: Caller, next: &entry::Next, &[_, _, flags, ..]: &[usize; 6]) -> u64 {
     let relevant = libc::CLONE_VM | libc::CLONE_VFORK | libc::CLONE_SETTLS;
     if flags as c_int & relevant == libc::CLONE_VM {
         gaps::note_in_program(GapKind::ForeignThreadPointer);
         crate::thread::detach();
+    }
+    next.address()
+}
+
+observing_hook!(pkey_mprotect, always observe_protection);
+
+extern "C" fn observe_protection(_: Caller, next: &entry::Next, arguments: &[usize; 6]) -> u64 {
+    let &[start, length, _, key, ..] = arguments;
+    if key as c_int > 0 && (arch::thread_pointer() as usize).wrapping_sub(start) < length {
+        source::forbid();
     }
     next.address()
 }

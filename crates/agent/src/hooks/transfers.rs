@@ -1,9 +1,9 @@
 //! Input, output and sleep, which are risks of the section that has them. These calls are neither
 //! timed nor changed, and nothing of the agent is on the stack while they run.
 
+use super::entry;
 use crate::arch::Caller;
-use crate::entry::Next;
-use crate::risks;
+use crate::waits::risks;
 
 macro_rules! transfers {
     ($($name:ident)*) => { $(observing_hook!($name, in_section observe);)* };
@@ -25,7 +25,7 @@ transfers! {
     poll __poll_chk select epoll_wait sleep usleep nanosleep clock_nanosleep thrd_sleep
 }
 
-extern "C" fn observe(caller: Caller, next: &Next, _: &[usize; 6]) -> u64 {
+extern "C" fn observe(caller: Caller, next: &entry::Next, _: &[usize; 6]) -> u64 {
     risks::note_transfer(caller);
     next.address()
 }

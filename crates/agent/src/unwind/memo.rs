@@ -11,13 +11,13 @@ use crate::arch::{self, Registers};
 
 /// When either is used up, everything is forgotten.
 const MAX_WALKS: usize = 512;
-const MAX_FACTS: usize = 4096;
+const MAX_CHECKS: usize = 4096;
 const CHAIN_BITS: u32 = 8;
 /// A thread that unwinds less often than this is spared the memory.
 const WALKS_BEFORE_LEARNING: u32 = 32;
 
 #[derive(Clone, Copy)]
-enum Fact {
+enum Check {
     /// The word this far above the first stack pointer.
     Word(u32, u64),
     FramePointer(u64),
@@ -27,7 +27,7 @@ enum Fact {
 
 struct Walk {
     start: (u64, u64),
-    facts: std::ops::Range<usize>,
+    checks: std::ops::Range<usize>,
     leaf: Id<Node>,
     /// The last walk before it whose start has the same hash.
     earlier: Option<u16>,
@@ -35,18 +35,18 @@ struct Walk {
 
 pub struct Memo {
     walks: Vec<Walk>,
-    facts: Vec<Fact>,
+    checks: Vec<Check>,
     chains: [Option<u16>; 1 << CHAIN_BITS],
     misses: u32,
     /// The walk in progress, as long as it can be remembered.
-    lesson: Option<Lesson>,
+    draft: Option<Draft>,
 }
 
-struct Lesson {
+struct Draft {
     start: (u64, u64),
-    first_fact: usize,
-    /// What would show that the frame pointer is the same, unless that is among the facts already.
-    frame_pointer: Option<Fact>,
+    first_check: usize,
+    /// What would show that the frame pointer is the same, unless that is among the checks already.
+    frame_pointer: Option<Check>,
 }
 
 fn chain((pointer, address): (u64, u64)) -> usize {
@@ -55,8 +55,8 @@ fn chain((pointer, address): (u64, u64)) -> usize {
 
 impl Memo {
     pub fn new() -> Self {
-        let (walks, facts) = Default::default();
-        Self { walks, facts, chains: [None; _], misses: 0, lesson: None }
+        let (walks, checks) = Default::default();
+        Self { walks, checks, chains: [None; _], misses: 0, draft: None }
     }
 
     pub fn clear(&mut self) {
@@ -64,8 +64,8 @@ impl Memo {
             self.chains.fill(None);
         }
         self.walks.clear();
-        self.facts.clear();
-        self.lesson = None;
+        self.checks.clear();
+        self.draft = None;
     }
 
     /// The leaf of an earlier walk from `at` that would go the same way now.
@@ -74,19 +74,19 @@ impl Memo {
     /// `at` is the calling thread's, and its stack is the one that every remembered walk was on.
     pub unsafe fn recall(&self, at: Registers, log: &mut Log) -> Option<Id<Node>> {
         let start = (at.sp(), at.ip());
-        let mut holds = |fact: &Fact| match *fact {
+        let mut holds = |check: &Check| match *check {
             // SAFETY: it was read from this stack, above this same stack pointer.
-            Fact::Word(offset, value) => unsafe {
+            Check::Word(offset, value) => unsafe {
                 ((start.0 + u64::from(offset)) as *const u64).read_volatile() == value
             },
-            Fact::FramePointer(value) => at.bp() == value,
-            Fact::Module(offset, module) => modules::find(module.bias + u64::from(offset), log)
+            Check::FramePointer(value) => arch::frame_pointer(at) == value,
+            Check::Module(offset, module) => modules::find(module.bias + u64::from(offset), log)
                 .is_some_and(|found| std::ptr::eq(found, module)),
         };
         let get = |index: Option<u16>| self.walks.get(usize::from(index?));
         std::iter::successors(get(self.chains[chain(start)]), |walk| get(walk.earlier))
             .find(|walk| {
-                walk.start == start && self.facts[walk.facts.clone()].iter().all(&mut holds)
+                walk.start == start && self.checks[walk.checks.clone()].iter().all(&mut holds)
             })
             .map(|walk| walk.leaf)
     }
@@ -95,65 +95,70 @@ impl Memo {
     pub fn begin(&mut self, at: Registers) {
         self.give_up();
         self.misses = self.misses.saturating_add(1);
-        if self.walks.len() >= MAX_WALKS || self.facts.len() >= MAX_FACTS * 3 / 4 {
+        if self.walks.len() >= MAX_WALKS || self.checks.len() >= MAX_CHECKS * 3 / 4 {
             self.clear();
         }
         let has_room = self.misses >= WALKS_BEFORE_LEARNING
             && self.walks.try_reserve_exact(MAX_WALKS - self.walks.len()).is_ok()
-            && self.facts.try_reserve_exact(MAX_FACTS - self.facts.len()).is_ok();
-        self.lesson = has_room.then(|| Lesson {
+            && self.checks.try_reserve_exact(MAX_CHECKS - self.checks.len()).is_ok();
+        self.draft = has_room.then(|| Draft {
             start: (at.sp(), at.ip()),
-            first_fact: self.facts.len(),
-            frame_pointer: Some(Fact::FramePointer(at.bp())),
+            first_check: self.checks.len(),
+            frame_pointer: Some(Check::FramePointer(arch::frame_pointer(at))),
         });
     }
 
     pub fn give_up(&mut self) {
-        if let Some(lesson) = self.lesson.take() {
-            self.facts.truncate(lesson.first_fact);
+        if let Some(draft) = self.draft.take() {
+            self.checks.truncate(draft.first_check);
         }
     }
 
-    fn add(&mut self, fact: Option<Fact>) {
-        match fact.filter(|_| self.facts.len() < MAX_FACTS && self.lesson.is_some()) {
-            Some(fact) => self.facts.push(fact),
+    fn add(&mut self, check: Option<Check>) {
+        match check.filter(|_| self.checks.len() < MAX_CHECKS && self.draft.is_some()) {
+            Some(check) => self.checks.push(check),
             None => self.give_up(),
         }
     }
 
     /// The walk has come to `code`, in another module than that of the frame before.
     pub fn enter(&mut self, code: u64, module: Option<&'static Module>) {
-        let Some(lesson) = &self.lesson else { return };
+        let Some(draft) = &self.draft else { return };
         let is_known = |module: &Module| {
-            let is_same = |fact: &Fact| matches!(*fact, Fact::Module(_, known) if std::ptr::eq(known, module));
-            module.is_program() || self.facts[lesson.first_fact..].iter().any(is_same)
+            let is_same = |check: &Check| matches!(*check, Check::Module(_, known) if std::ptr::eq(known, module));
+            module.is_program() || self.checks[draft.first_check..].iter().any(is_same)
         };
         if !module.is_some_and(is_known) {
-            let fact = |module: &'static Module| {
-                Some(Fact::Module(code.checked_sub(module.bias)?.try_into().ok()?, module))
+            let check = |module: &'static Module| {
+                Some(Check::Module(code.checked_sub(module.bias)?.try_into().ok()?, module))
             };
-            self.add(module.and_then(fact));
+            self.add(module.and_then(check));
         }
     }
 
     /// The walk has gone from `before` to `after`, by reading these addresses and values.
     pub fn step(&mut self, before: Registers, after: Registers, reads: &[(u64, u64)]) {
-        let Some(lesson) = &mut self.lesson else { return };
-        let base = lesson.start.0;
+        let Some(draft) = &mut self.draft else { return };
+        let base = draft.start.0;
         let word = |&(address, value): &(u64, u64)| {
             let is_in_frame = (before.sp()..after.sp()).contains(&address);
             is_in_frame
-                .then(|| Some(Fact::Word(address.checked_sub(base)?.try_into().ok()?, value)))?
+                .then(|| Some(Check::Word(address.checked_sub(base)?.try_into().ok()?, value)))?
         };
         // Elsewhere the register is data, which changes and does not matter.
-        let followed =
-            lesson.frame_pointer.take_if(|_| (before.sp()..after.sp()).contains(&before.bp()));
+        let followed = draft
+            .frame_pointer
+            .take_if(|_| (before.sp()..after.sp()).contains(&arch::frame_pointer(before)));
         let returned = (arch::return_slot(after.sp()), after.ip());
         let is_understood = match reads {
-            [only] => *only == returned && after.bp() == before.bp(),
-            [one, saved] | [saved, one] if *one == returned && saved.1 == after.bp() => {
-                lesson.frame_pointer = word(saved);
-                lesson.frame_pointer.is_some()
+            [only] => {
+                *only == returned && arch::frame_pointer(after) == arch::frame_pointer(before)
+            }
+            [one, saved] | [saved, one]
+                if *one == returned && saved.1 == arch::frame_pointer(after) =>
+            {
+                draft.frame_pointer = word(saved);
+                draft.frame_pointer.is_some()
             }
             _ => false,
         };
@@ -165,9 +170,9 @@ impl Memo {
 
     /// The walk has reached its thread's root, and stands for `leaf`.
     pub fn finish(&mut self, leaf: Id<Node>) {
-        if let Some(Lesson { start, first_fact, .. }) = self.lesson.take() {
+        if let Some(Draft { start, first_check, .. }) = self.draft.take() {
             let earlier = self.chains[chain(start)].replace(self.walks.len() as u16);
-            self.walks.push(Walk { start, facts: first_fact..self.facts.len(), leaf, earlier });
+            self.walks.push(Walk { start, checks: first_check..self.checks.len(), leaf, earlier });
         }
     }
 }

@@ -1,27 +1,39 @@
 //! Walking a stack by its modules' `.eh_frame`, so that frame pointers are not needed.
 
-mod maps;
+mod mapped_file;
 mod memo;
 mod modules;
 mod stack;
 
+use std::sync::atomic::{AtomicU64, Ordering};
+
 use framehop::{AllocationPolicy, FrameAddress, Unwinder as _};
 use lockprof_profile::live::{self, Id, Log, NodeKind};
 
-pub use modules::{
-    Identity, agent_path, identity, image, learn_first_modules, locate, note_unloading,
-};
+pub use modules::{learn_first_modules, locate, note_unloading};
 pub use stack::Stack;
 
-use crate::arch::{self, KeyRights, Registers};
-use crate::local::Local;
-use crate::{linked, signal};
 use memo::Memo;
 use modules::Module;
 use stack::Reader;
 
+use crate::arch::{self, KeyRights, Registers};
+use crate::os::linked;
+
 /// A deeper stack keeps its innermost frames.
 const MAX_FRAMES: usize = 1024;
+
+/// Relaxed: it is set before any signal is handled, and always to the same value.
+static SIGNAL_RESTORER: AtomicU64 = AtomicU64::new(0);
+
+/// The address that signal handlers return to. A walk steps over such a frame by itself.
+pub fn signal_restorer() -> u64 {
+    SIGNAL_RESTORER.load(Ordering::Relaxed)
+}
+
+pub fn set_signal_restorer(address: u64) {
+    SIGNAL_RESTORER.store(address, Ordering::Relaxed);
+}
 
 /// Storage for gimli that needs no allocation, at a quarter of the stack of framehop's own.
 pub struct Compact;
@@ -133,20 +145,23 @@ impl Walker {
     }
 
     /// The calling thread's frames, innermost first. It needs about 12 KiB of stack.
-    pub fn walk(&mut self, origin: Origin, log: &mut Log) -> &[Frame] {
+    ///
+    /// `barrier_frame` is the stack pointer of the call of an OpenMP barrier that the thread is in.
+    pub fn walk(&mut self, origin: Origin, barrier_frame: u64, log: &mut Log) -> &[Frame] {
         match origin {
             Origin::Call(at) if self.stack.contains(at.sp()) => self.memo.begin(at),
             _ => self.memo.give_up(),
         }
         // Outer frames may be under a protection key that the thread has given up for now.
         let rights = KeyRights::ALL.install();
-        let is_plain = self.follow::<false>(origin, log).is_some();
-        if !is_plain {
+        let is_simple = self.follow::<false>(origin, barrier_frame, log).is_some();
+        if !is_simple {
             self.memo.give_up();
         }
         // Realigned frames are told by their looks, so only a walk that has failed allows for them.
-        let is_whole = is_plain
-            || self.frames.len() < MAX_FRAMES / 2 && self.follow::<true>(origin, log).is_some();
+        let is_whole = is_simple
+            || self.frames.len() < MAX_FRAMES / 2
+                && self.follow::<true>(origin, barrier_frame, log).is_some();
         rights.install();
         if !is_whole {
             // What lies beyond the last known module is likely to be a misread frame pointer.
@@ -158,7 +173,12 @@ impl Walker {
     }
 
     /// Returns `Some` if it reached the thread's first frame.
-    fn follow<const REALIGNED: bool>(&mut self, origin: Origin, log: &mut Log) -> Option<()> {
+    fn follow<const REALIGNED: bool>(
+        &mut self,
+        origin: Origin,
+        barrier_frame: u64,
+        log: &mut Log,
+    ) -> Option<()> {
         self.frames.clear();
         (self.was_on_own_stack, self.was_in_hook) = (false, false);
         let (mut registers, mut address) = match origin {
@@ -174,7 +194,7 @@ impl Walker {
         let (mut may_be_in_hook, mut is_in_hook) = (!address.is_return_address(), false);
         let mut left_frame_pointer = false;
         for _ in 0..MAX_FRAMES {
-            if address.address() == signal::restorer() {
+            if address.address() == signal_restorer() {
                 registers = arch::interrupted(registers.sp(), |at| reader.read(at))?;
                 address = FrameAddress::from_instruction_pointer(registers.ip());
                 reader = Reader::above(registers.sp());
@@ -193,7 +213,7 @@ impl Walker {
             } else {
                 if std::mem::take(&mut is_in_hook)
                     && std::mem::take(&mut may_be_in_hook)
-                    && registers.sp() != Local::get().barrier_frame.get()
+                    && registers.sp() != barrier_frame
                 {
                     self.frames.truncate(in_handlers);
                 }
@@ -228,7 +248,7 @@ impl Walker {
                 Ok(None) => {
                     // framehop also stops at a zero frame pointer or return address. Only a frame
                     // that declares itself the last still stops when it can read nothing.
-                    let mut blind = Registers::new(before.ip(), before.sp(), 1);
+                    let mut blind = arch::without_frame_pointer(before);
                     let again =
                         unwinder
                             .unwind_frame(address, &mut blind, &mut self.cache, &mut |_| Err(()));

@@ -5,7 +5,7 @@
 //! by its build id, or else by its stamp, which is read again after each `dlclose`. Each entry has its own unwinder, and so its own
 //! generation in framehop's cache: a plug-in that replaces another inherits no rules.
 
-use std::ffi::{CStr, c_int, c_void};
+use std::ffi::CStr;
 use std::ops::Range;
 use std::sync::atomic::{AtomicPtr, AtomicU64, AtomicUsize, Ordering};
 
@@ -13,9 +13,10 @@ use framehop::{ExplicitModuleSectionInfo, Unwinder as _};
 use lockprof_profile::live::{self, Id, Log};
 
 use super::Unwinder;
-use super::maps::{self, FileStamp};
-use crate::loader::{Image, LinkMap};
-use crate::{HEAP, linked, process, sys};
+use super::mapped_file::{self, FileStamp};
+use crate::arch::SMALLEST_PAGE_BYTES;
+use crate::os::loader::{Found, LinkMap};
+use crate::os::{HEAP, linked, session};
 
 /// Keeps framehop's 16-bit generations from wrapping.
 const MAX_MODULES: usize = 16_384;
@@ -28,46 +29,6 @@ static COUNT: AtomicUsize = AtomicUsize::new(0);
 static UNLOADS: AtomicU64 = AtomicU64::new(0);
 /// In place of a count of unloads, for a module whose file need never be checked again.
 const NEVER_STALE: u64 = u64::MAX;
-
-/// glibc's `struct dl_find_object`.
-#[repr(C)]
-struct Found {
-    flags: u64,
-    start: u64,
-    end: u64,
-    link_map: &'static LinkMap,
-    eh_frame: u64,
-    reserved: [std::mem::MaybeUninit<u64>; 7],
-}
-
-unsafe extern "C" {
-    fn _dl_find_object(address: *const c_void, result: *mut Found) -> c_int;
-}
-
-impl Found {
-    fn at(address: u64) -> Option<Self> {
-        let mut found = std::mem::MaybeUninit::uninit();
-        // SAFETY: on success the loader has filled in every field that is not reserved.
-        unsafe {
-            (_dl_find_object(address as _, found.as_mut_ptr()) == 0).then(|| found.assume_init())
-        }
-    }
-
-    fn name(&self) -> &'static CStr {
-        self.link_map.name()
-    }
-
-    fn image(&self) -> Option<Image> {
-        let bias = self.link_map.bias;
-        if self.name().is_empty() {
-            return Some(Image::of_executable(bias));
-        }
-        // Of a module with gaps, the loader may give just the segment.
-        let starts = [self.start, bias].into_iter().filter(|&start| sys::is_readable(start));
-        // SAFETY: the page is readable and part of a loaded module.
-        starts.filter_map(|start| unsafe { Image::at(start & !4095, bias) }).next()
-    }
-}
 
 pub struct Module {
     next: *const Module,
@@ -112,34 +73,14 @@ impl Module {
     #[inline(never)]
     fn has_same_file(&self, found: &Found) -> bool {
         let (unloads, mut buffer) = (UNLOADS.load(Ordering::Relaxed), [0; _]);
-        let file = found.image().and_then(|image| maps::mapped_file(image, false, &mut buffer));
+        let file =
+            found.image().and_then(|image| mapped_file::mapped_file(image, false, &mut buffer));
         let is_same = file.and_then(|(_, stamp)| stamp) == self.stamp;
         if is_same {
             self.checked_at.store(unloads, Ordering::Relaxed);
         }
         is_same
     }
-}
-
-/// Tells a loaded module from the others, and from most that may come to replace it.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Identity(u64, u64);
-
-/// That of the module which holds `address`.
-pub fn identity(address: u64) -> Option<Identity> {
-    Found::at(address).map(|found| Identity(found.link_map.dynamic_section, found.eh_frame))
-}
-
-/// The module that holds `address`, which must be in use.
-pub fn image(address: u64) -> Option<Image> {
-    Found::at(address)?.image()
-}
-
-/// The path by which the agent was preloaded.
-pub fn agent_path() -> Option<&'static CStr> {
-    Found::at(agent_path as *const () as u64)
-        .map(|found| found.name())
-        .filter(|name| !name.is_empty())
 }
 
 /// The module that holds `address`, and the address as that module's file gives it.
@@ -201,11 +142,11 @@ fn learn(found: &Found, is_first: bool, log: &mut Log) -> Option<Box<Module>> {
     let build_id = image.build_id().filter(|id| id.len() <= 64).unwrap_or_default();
 
     let (unloads, name, mut buffer) = (UNLOADS.load(Ordering::Relaxed), found.name(), [0; _]);
-    let (mapped_path, stamp) = maps::mapped_file(image, name.is_empty(), &mut buffer)
+    let (mapped_path, stamp) = mapped_file::mapped_file(image, name.is_empty(), &mut buffer)
         .unwrap_or_else(|| (name, is_first.then(|| FileStamp::of(name)).flatten()));
     let path = if name.to_bytes().starts_with(b"/") { name } else { mapped_path };
     let record = write_records(build_id, path, stamp, log)?;
-    process::session().inspect(|session| session.announce());
+    session::current().inspect(|session| session.announce());
 
     let mut unwinder = Unwinder::new();
     if let Some((index, frames)) = image.unwind_tables() {
@@ -222,7 +163,7 @@ fn learn(found: &Found, is_first: bool, log: &mut Log) -> Option<Box<Module>> {
         let module = framehop::Module::new(String::new(), extent.clone(), extent.start, sections);
         unwinder.add_module(module);
     }
-    let first_page = extent.start..extent.start + 4096;
+    let first_page = extent.start..extent.start + SMALLEST_PAGE_BYTES as u64;
     let original = Some(build_id.as_ptr() as u64)
         .filter(|&at| first_page.contains(&at) && first_page.contains(&(at + 64)));
     let is_settled = is_first || name.is_empty() || original.is_some() && !build_id.is_empty();

@@ -2,8 +2,8 @@
 
 use std::ffi::c_void;
 
-use crate::arch::PAGE_BYTES;
-use crate::sys;
+use crate::arch::SMALLEST_PAGE_BYTES;
+use crate::os;
 
 unsafe extern "C" {
     /// The stack pointer with which the process began.
@@ -39,7 +39,7 @@ impl Stack {
     /// glibc puts a thread's descriptor at the top of its stack. `pthread_getattr_np` would be
     /// exact, but it calls `malloc`.
     pub fn of_new_thread(size: usize, entry_pointer: u64) -> Self {
-        const DESCRIPTOR_BYTES: usize = 2 * PAGE_BYTES;
+        const DESCRIPTOR_BYTES: usize = 8 << 10;
         // SAFETY: always safe to call.
         let high = unsafe { libc::pthread_self() };
         let low = high.saturating_sub(size.saturating_sub(DESCRIPTOR_BYTES) as u64);
@@ -87,10 +87,10 @@ impl Reader {
     }
 
     fn probe(&mut self, address: u64) -> bool {
-        let readable = address >= self.floor && sys::is_readable(address);
+        let readable = address >= self.floor && os::is_readable(address);
         if readable {
-            let page = address & !(PAGE_BYTES as u64 - 1);
-            self.readable = page.max(self.floor)..page + PAGE_BYTES as u64;
+            let page = address & !(SMALLEST_PAGE_BYTES as u64 - 1);
+            self.readable = page.max(self.floor)..page + SMALLEST_PAGE_BYTES as u64;
         }
         readable
     }

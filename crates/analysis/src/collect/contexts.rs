@@ -46,7 +46,7 @@ impl<'a> Contexts<'a> {
 
     pub fn place(&self, module: &live::Word, address: &live::Word) -> Option<Place> {
         // The program can overwrite an address with one that no module has.
-        let address = Some(address.get()).filter(|&address| address < 1 << 47)?;
+        let address = Some(address.get()).filter(|&address| address < 1 << 56)?;
         Some(Place { binary: *self.modules.get(&module.id()?)?, address })
     }
 

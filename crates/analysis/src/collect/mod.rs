@@ -100,7 +100,7 @@ pub fn collect_from(
         [recording.run.warnings.clone(), warnings::of(arena, &recording, &profile, &files)]
             .concat();
     let incomplete = arena.records::<live::Outsider>().next().is_some()
-        || warnings::gaps(arena).any(|(kind, _)| kind != live::GapKind::SignalBlocked)
+        || warnings::gaps(arena).any(|(kind, _)| warnings::hides_locks(kind))
         || arena.header().dropped_records.get() > 0;
     let mut run = Run { warnings, incomplete, sees_risks: true, ..recording.run };
     profile.orders = order::read(arena, &indexes, &mut run, recording.ended);

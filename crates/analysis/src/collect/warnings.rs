@@ -36,6 +36,11 @@ pub fn gaps(arena: Arena) -> impl Iterator<Item = (GapKind, Vec<u8>)> {
         .filter_map(move |gap| Some((GapKind::load(&gap.kind)?, arena.bytes(gap))))
 }
 
+/// The other kinds cost only samples of work.
+pub fn hides_locks(kind: GapKind) -> bool {
+    !matches!(kind, GapKind::SignalBlocked | GapKind::KeyedThreadStorage)
+}
+
 fn of_gaps(arena: Arena) -> impl Iterator<Item = String> {
     let mut subjects: BTreeMap<_, BTreeSet<_>> = BTreeMap::new();
     for (kind, bytes) in gaps(arena) {
@@ -53,6 +58,7 @@ fn of_gaps(arena: Arena) -> impl Iterator<Item = String> {
                 " got a SIGURG while it had that signal blocked, so sampling stopped in that thread"
             }
             GapKind::OwnLockFunction => ", so calls of that function were not seen",
+            GapKind::KeyedThreadStorage => " has threads whose stacks are under a protection key, so their work was not sampled",
             _ => " was not recorded in full",
         };
         some_of(&subjects) + what

@@ -111,6 +111,8 @@ codes! {
         SignalBlocked,
         /// A library that defines a POSIX lock function itself.
         OwnLockFunction,
+        /// A thread whose own storage is under a protection key.
+        KeyedThreadStorage,
     }
 }
 

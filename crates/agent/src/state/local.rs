@@ -1,0 +1,104 @@
+//! The agent's thread-local variables.
+
+use std::cell::Cell;
+
+use super::ThreadSlot;
+use super::holds::Holds;
+use super::short_sections::{ShortHolds, ShortWaits};
+use crate::arch::{self, Caller};
+use crate::os::{self, glibc_locks};
+use crate::shared::stamps;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Phase {
+    /// Will attach when it first has something to record.
+    Unseen = 0,
+    Attached,
+    /// Ending, or could not attach.
+    Detached,
+}
+
+/// What a sample finds the thread doing.
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Activity {
+    Working = 0,
+    Spinning,
+    /// In a wait that sleeps.
+    Blocking,
+    /// At an OpenMP barrier, where it spins or runs tasks.
+    AtBarrier,
+}
+
+/// Starts as zero bytes. A signal handler shares it with the code that it interrupts.
+pub struct Local {
+    /// Acquisitions left until the next sampled one.
+    pub countdown: Cell<i32>,
+    pub short_waits: ShortWaits,
+    pub short_holds: ShortHolds,
+    pub phase: Cell<Phase>,
+    pub activity: Cell<Activity>,
+    pub tid: Cell<u32>,
+    /// Set when the thread attaches, for [`Self::if_reachable`].
+    pub own_address: Cell<u64>,
+    pub slot: Cell<Option<&'static ThreadSlot>>,
+    /// The slot's holds, if the hooks may take locks inline.
+    pub inline_holds: Cell<Option<&'static Holds>>,
+    /// Stands for the thread that created this one. It is never followed.
+    pub creator: Cell<*const Local>,
+    /// The stack pointer of the call of the OpenMP barrier that the thread is in, if any.
+    pub barrier_frame: Cell<u64>,
+    pub last_signal: RepeatFilter,
+    pub last_transfer: RepeatFilter,
+}
+
+thread_variable!(Local, "lockprof_local");
+
+impl Local {
+    /// As [`Self::get`], but safe whatever the thread pointer is. `None` if it does not lead to the
+    /// variables of a thread that has attached.
+    pub fn if_reachable() -> Option<&'static Self> {
+        let pointer = arch::thread_pointer();
+        let local = thread_variable_at!("lockprof_local", pointer);
+        let own_address = local.wrapping_add(std::mem::offset_of!(Self, own_address) as u64);
+        (os::read_word(own_address)? == local && os::read_word(pointer)? == pointer).then(Self::get)
+    }
+
+    /// The kernel's id of the calling thread.
+    pub fn tid() -> u32 {
+        Some(Self::get().tid.get()).filter(|&tid| tid != 0).unwrap_or_else(os::tid)
+    }
+
+    /// Returns the slot that the thread had before.
+    pub fn replace_slot(&self, slot: Option<&'static ThreadSlot>) -> Option<&'static ThreadSlot> {
+        self.short_holds.revoke();
+        let may_inline = glibc_locks::may_inline() && !stamps::is_on();
+        self.inline_holds.set(slot.filter(|_| may_inline).map(|slot| &slot.holds));
+        self.slot.replace(slot)
+    }
+
+    #[inline(always)]
+    pub fn holds() -> Option<&'static Holds> {
+        Self::get().slot.get().map(|slot| &slot.holds)
+    }
+}
+
+/// A hash of a thread's last such call and its section, and a count of calls that wraps.
+pub struct RepeatFilter(Cell<(u64, u8)>);
+
+impl RepeatFilter {
+    /// A number that changes with each call.
+    pub fn tick(&self) -> u8 {
+        self.0.get().1
+    }
+
+    /// Whether this call differs from the last, or has been repeated often since it was last new.
+    #[inline(always)]
+    pub fn is_new(&self, caller: Caller, taken_at: u64) -> bool {
+        let ((pointer, return_address), (last, repeats)) = (caller.call(), self.0.get());
+        let hash = pointer ^ return_address << 16 ^ taken_at << 32;
+        self.0.set((hash, repeats.wrapping_add(1)));
+        hash != last || repeats == 0
+    }
+}

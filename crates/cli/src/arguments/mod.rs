@@ -12,7 +12,7 @@ use clap::{Args, Parser, Subcommand, ValueHint};
 pub use query::{Query, Waits};
 pub use reading::{Annotate, Diff, Export, Format, Report, Sources, View};
 pub use recording::{LinkFlags, Record, Recover, Sampler};
-pub use tuning::{Comparison, Tune};
+pub use tuning::Tune;
 
 pub const DEFAULT_PROFILE: &str = "lockprof.data";
 

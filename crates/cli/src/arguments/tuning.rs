@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, ValueEnum};
+use lockprof_tune::{Options, compare};
 
 use super::recording::positive_time;
 
@@ -72,6 +73,22 @@ pub struct Tune {
     pub command: Vec<OsString>,
 }
 
+impl Tune {
+    /// The options that the search itself needs. Its budget counts from this call.
+    pub fn search_options(&self) -> Options {
+        let mut options = Options::new(self.accuracy, self.runs, self.confirm);
+        options.sections = self.sections.clone();
+        options.timeout = self.timeout;
+        options.budget = self.budget;
+        options
+    }
+
+    /// The program and its arguments, as text to show.
+    pub fn command_words(&self) -> Vec<String> {
+        self.command.iter().map(|word| word.to_string_lossy().into()).collect()
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, ValueEnum)]
 pub enum Comparison {
     /// One less the mean relative error of the numbers; a word that differs counts as wholly wrong
@@ -79,6 +96,15 @@ pub enum Comparison {
     Numeric,
     /// 100% if the words are the same, and otherwise 0%
     Exact,
+}
+
+impl From<Comparison> for compare::Comparison {
+    fn from(flag: Comparison) -> Self {
+        match flag {
+            Comparison::Numeric => Self::Numeric,
+            Comparison::Exact => Self::Exact,
+        }
+    }
 }
 
 /// A floor above 1 can only be a percentage.

@@ -9,7 +9,8 @@ use serde_json::{Value, json};
 
 use crate::arguments::Tune;
 
-/// When a file among the arguments was last changed. The journal is newer, unless the user did it.
+/// The last time that any file named in the program's arguments was changed. If the program itself
+/// wrote the file, the journal is newer than that; if the user has edited it since, it is not.
 pub fn last_change(options: &Tune) -> Option<SystemTime> {
     let words = options.command[1..].iter().filter_map(|word| word.to_str());
     let paths = words.flat_map(|word| [word].into_iter().chain(word.split([' ', '=', '<'])));
@@ -18,8 +19,8 @@ pub fn last_change(options: &Tune) -> Option<SystemTime> {
     files.filter_map(|file| file.modified().ok()).filter(|&time| time <= SystemTime::now()).max()
 }
 
-/// What must stay the same for earlier runs to count. Files that the program writes are its
-/// arguments too, so of those only the programs are looked at.
+/// Everything that must stay the same for earlier runs to count. An argument may name a file that
+/// the program writes, so only the arguments that are executable have their size and time included.
 pub fn of(options: &Tune, stdin: &Path) -> Value {
     let stamp = |path: &Path| {
         path.metadata()
@@ -43,7 +44,7 @@ pub fn of(options: &Tune, stdin: &Path) -> Value {
     json!({
         "release": env!("CARGO_PKG_VERSION"),
         "directory": std::env::current_dir().ok().map(|path| text(path.as_os_str())),
-        "command": Vec::from_iter(options.command.iter().map(|word| text(word))),
+        "command": options.command_words(),
         "programs": Vec::from_iter(programs.filter_map(|path| stamp(&path))),
         "stdin": (text(stdin.as_os_str()), stamp(stdin)),
         "compare": format!("{:?}", options.compare),

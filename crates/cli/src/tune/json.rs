@@ -1,32 +1,23 @@
 //! What tuning found, as JSON.
 
+use lockprof_tune::{Confirmed, Failure, Findings, Point, Section, Verdict};
 use serde_json::{Value, json};
 
-use super::confirm::Confirmed;
-use super::lab::Failure;
-use super::point::{Point, Stage};
-use super::report::{Findings, assignment, family, nanoseconds, verdict};
-use super::screen::{Section, Verdict};
-use super::statistics::mean;
+use super::report::{answer, assignment, nanoseconds, warnings};
 
-fn failure(Failure { setting, reason, command }: &Failure) -> Value {
+fn failure(Failure { setting, reason, command, .. }: &Failure) -> Value {
     json!({ "setting": setting, "reason": reason, "command": command })
 }
 
-pub fn render(findings: &Findings) -> Value {
+pub fn render(findings: &Findings, command: &[String]) -> Value {
     let search = &findings.search;
     let section = |section: &Section| {
-        let others = search
-            .sections
-            .iter()
-            .filter(|other| other.lock == section.lock && other.name != section.name);
-        let best =
-            search.ranking().into_iter().find(|point| point.policy_of(&section.name).is_some());
+        let best = search.best_of(section);
         json!({
             "name": section.name,
             "entries": section.entries,
-            "shares_lock_with": Vec::from_iter(others.map(|other| &other.name)),
-            "verdict": verdict(section),
+            "shares_lock_with": search.sharing_lock_with(section),
+            "verdict": section.verdict.name(),
             "failure": if let Verdict::Rejected(why) = &section.verdict { failure(why) } else { Value::Null },
             "gainful_rates": search.gainful_rates.get(&section.name).map(|range| [range.start(), range.end()].map(|&end| f64::from(end) / 100.0)),
             "best": best.map(|point| json!({ "setting": point.setting.to_string(), "speedup": point.speedup() })),
@@ -36,15 +27,11 @@ pub fn render(findings: &Findings) -> Value {
         let measured = Some(point).filter(|point| point.is_measured());
         json!({
             "setting": point.setting.to_string(),
-            "policy": family(point),
-            "stage": match point.stage {
-                Stage::Sweep => "sweep",
-                Stage::Refinement => "refinement",
-                Stage::Combination => "combination",
-            },
+            "policy": point.policy_name(),
+            "stage": point.stage.name(),
             "runs": point.speedups.len(),
             "speedup": measured.map(Point::speedup),
-            "accuracy": measured.map(|point| mean(&point.accuracies)),
+            "accuracy": measured.map(Point::mean_accuracy),
             "worst_accuracy": measured.map(Point::accuracy),
             "skipped_share": point.skipped(),
             "failure": point.failure.as_ref().map(failure),
@@ -65,9 +52,9 @@ pub fn render(findings: &Findings) -> Value {
     };
     let tried = search.points.iter().filter(|point| point.is_measured() || point.failure.is_some());
     json!({
-        "answer": findings.answer(),
-        "warnings": findings.warnings(),
-        "command": findings.command(),
+        "answer": answer(findings),
+        "warnings": warnings(findings),
+        "command": command,
         "floor": search.floor,
         "complete": findings.is_complete,
         "runs": findings.runs,

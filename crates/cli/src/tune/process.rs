@@ -15,8 +15,8 @@ use crate::processes::children;
 use crate::signals::Signals;
 use crate::text::cause;
 
-/// How often a caller gets to look at a run.
-const LOOKING: Duration = Duration::from_millis(100);
+/// How often the caller's `poll` function is called while a command runs.
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 /// The error for a signal that asks us to stop.
 #[derive(Debug)]
@@ -33,45 +33,47 @@ impl std::error::Error for Interrupted {}
 pub enum Ending {
     Exited(ExitStatus),
     TimedOut,
-    /// The caller's look has ended it.
+    /// The caller's `poll` function returned false.
     Stopped,
 }
 
-pub struct Runner {
+/// Runs commands, and kills every process that they leave behind.
+pub struct Supervisor {
     signals: Signals,
-    /// Children that we had from a shell which made way for us. They are not ours to end.
+    /// Children of the shell that started us with `exec`. They are not ours to kill.
     inherited: Vec<u32>,
 }
 
-/// A run's process group. Its leader kills it on seeing us go, even if that is by `SIGKILL`.
-struct Group<'a>(Child, &'a Runner);
+/// A run's process group. Its leader is a shell that reads a pipe from us. When the pipe closes, the
+/// shell kills the group, so the run ends even if we are killed by `SIGKILL`.
+struct ProcessGroup<'a>(Child, &'a Supervisor);
 
-impl Drop for Group<'_> {
+impl Drop for ProcessGroup<'_> {
     fn drop(&mut self) {
         let _ = killpg(Pid::from_raw(self.0.id() as i32), Signal::SIGKILL);
-        // Those that left the group come to us as their parents die.
-        let strays =
+        // We are a subreaper, so processes that left the group become our children as their parents die.
+        let orphans =
             || Vec::from_iter(children().into_iter().filter(|pid| !self.1.inherited.contains(pid)));
         let end = |pid: &u32| {
             let pid = Pid::from_raw(*pid as i32);
             kill(pid, Signal::SIGKILL).and_then(|()| waitpid(pid, None)).is_ok()
         };
-        while strays().iter().filter(|pid| end(pid)).count() > 0 {}
+        while orphans().iter().filter(|pid| end(pid)).count() > 0 {}
     }
 }
 
-impl Runner {
+impl Supervisor {
     pub fn new() -> Result<Self> {
         set_child_subreaper(true).context("cannot adopt the program's processes")?;
         Ok(Self { signals: Signals::take_over()?, inherited: children() })
     }
 
-    /// Returns how it ended and how long it took. `look` returns whether to go on.
+    /// Returns how the command ended and how long it took. It is stopped if `poll` returns false.
     pub fn run(
         &self,
         command: &mut Command,
         limit: Duration,
-        mut look: impl FnMut() -> bool,
+        mut poll: impl FnMut() -> bool,
     ) -> Result<(Ending, Duration)> {
         let mut leader = Command::new("/bin/sh");
         leader
@@ -80,7 +82,7 @@ impl Runner {
             .process_group(0);
         let leader =
             leader.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn();
-        let group = Group(leader.context("cannot run /bin/sh")?, self);
+        let group = ProcessGroup(leader.context("cannot run /bin/sh")?, self);
 
         self.signals.restore_in(command);
         // SAFETY: these are plain system calls. Crashes are expected, and their cores are not wanted.
@@ -96,15 +98,18 @@ impl Runner {
             command.spawn().map_err(|error| anyhow!("cannot run {name}: {}", cause(&error)))?;
         loop {
             let left = limit.saturating_sub(start.elapsed());
-            if let Some(one) =
-                self.signals.take(Some(left.min(LOOKING))).iter().find(|one| !one.is_ignored())
+            if let Some(one) = self
+                .signals
+                .take(Some(left.min(POLL_INTERVAL)))
+                .iter()
+                .find(|one| !one.is_ignored())
             {
                 return Err(Interrupted(one.signal).into());
             }
             let ending = match child.try_wait().context("cannot wait for the program")? {
                 Some(status) => Ending::Exited(status),
                 None if left.is_zero() => Ending::TimedOut,
-                None if !look() => Ending::Stopped,
+                None if !poll() => Ending::Stopped,
                 None => continue,
             };
             return Ok((ending, start.elapsed()));

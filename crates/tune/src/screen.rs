@@ -2,34 +2,48 @@
 
 use std::collections::BTreeSet;
 
-use anyhow::{Result, bail};
 use lockprof_sync::approx::{Policy, Setting};
 
-use super::lab::{Failure, Lab};
-use super::statistics::median;
-use super::trial::Trial;
-use crate::text::{percent, say, shell_words};
+use crate::error::Error;
+use crate::scheduler::{Result, Scheduler};
+use crate::statistics::median;
+use crate::trial::{Failure, Runner, Trial};
 
-/// The highest come first, since they are the likeliest to fail.
+/// The skip rates that a section must survive. The highest come first, since they are the likeliest to fail.
 pub const RATES: [f32; 6] = [1.0, 0.9, 0.8, 0.6, 0.4, 0.2];
+/// How many exact runs are timed. One more follows, with random delays.
 const EXACT_RUNS: u64 = 3;
 
+/// Whether the program survives the skipping of a section.
 #[derive(Clone)]
+#[non_exhaustive]
 pub enum Verdict {
     /// It can be skipped together with every other section of its lock.
     Complete,
     /// It can be skipped by itself.
     Partial,
     Rejected(Failure),
-    /// The budget ran out first.
+    /// The budget ran out first, or the section was not among those asked for.
     Untried,
 }
 
+impl Verdict {
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Complete => "complete",
+            Self::Partial => "partial",
+            Self::Rejected(_) => "rejected",
+            Self::Untried => "untried",
+        }
+    }
+}
+
+#[non_exhaustive]
 pub struct Section {
     pub name: String,
     /// Sections with the same number share a lock.
     pub lock: usize,
-    /// In the exact run. Zero if the program did not end by `exit`.
+    /// How often the first exact run entered it. Zero if the program did not end by `exit`.
     pub entries: u64,
     pub verdict: Verdict,
 }
@@ -40,66 +54,58 @@ impl Section {
     }
 }
 
-pub struct Exact {
+/// What the runs with nothing skipped showed.
+#[non_exhaustive]
+pub struct Baseline {
+    /// The median time of a run.
     pub seconds: f64,
-    /// The longest that scoring took.
+    /// The longest time that scoring a run took, in seconds.
     pub scoring: f64,
-    /// The least that one exact run scored against another.
+    /// The lowest score of one exact run against another.
     pub accuracy: f64,
 }
 
 /// Runs the program as it is, to learn its sections, its output and its time.
-pub fn discover(lab: &mut Lab) -> Result<(Exact, Vec<Section>)> {
-    let options = lab.subject.options;
+pub fn measure_baseline<R: Runner>(
+    scheduler: &mut Scheduler<R>,
+) -> Result<(Baseline, Vec<Section>), R> {
+    let options = scheduler.options;
     let (mut times, mut scoring, mut accuracy, mut found) = (Vec::new(), 0f64, 1f64, None);
-    lab.progress.begin("exact runs", 0);
+    scheduler.progress.begin("exact runs", 0);
     for seed in 1..=EXACT_RUNS + 1 {
         let has_delays = seed > EXACT_RUNS;
         let trial = Trial { setting: Setting::default(), seed, has_delays, is_logged: true };
-        let Some(outcome) = lab.run("exact", &trial)? else {
-            bail!("the budget ran out during the exact runs; give it more, or a smaller input");
+        let Some(outcome) = scheduler.run("exact", &trial)? else {
+            return Err(Error::BudgetTooSmall);
         };
         match outcome.score {
             Ok(score) => accuracy = accuracy.min(score),
             Err(reason) => {
-                let Failure { reason, command, .. } = lab.failure(&trial, reason);
-                let when = if has_delays { " and random delays" } else { "" };
-                bail!(
-                    "with nothing skipped{when}, the program {reason}; to repeat that: {command}"
-                );
+                let failure = scheduler.failure(&trial, reason);
+                return Err(Error::BaselineFailed { failure, has_delays });
             }
         }
         if found.get_or_insert(outcome.sections).is_empty() {
-            bail!(
-                "the program used no named section; `lockprof report --candidates` shows where to put \
-                 lockprof_lock (C and C++) or Section::lock (Rust)"
-            );
+            return Err(Error::NoSections);
         }
-        if seed == 1 && options.score.is_none() && lab.subject.exact.metadata()?.len() == 0 {
-            say("the program's output is empty, so only its failures count; --result names a file");
+        if seed == 1 {
+            scheduler.runner.check_exact_output().map_err(Error::Runner)?;
         }
         scoring = scoring.max(outcome.scoring);
-        let longest = &mut lab.exact_seconds[usize::from(has_delays)];
+        let longest = &mut scheduler.exact_seconds[usize::from(has_delays)];
         *longest = Some(outcome.seconds.max(longest.unwrap_or(0.0)));
         times.extend((!has_delays).then_some(outcome.seconds));
     }
     if accuracy < options.accuracy {
-        bail!(
-            "two exact runs score only {} against each other, below the floor of {}; leave times and \
-             the like out of the output, or score it with --score or --result",
-            percent(accuracy),
-            percent(options.accuracy)
-        );
+        return Err(Error::OutputVaries { accuracy, floor: options.accuracy });
     }
 
     let found = found.unwrap_or_default();
     if let Some(missing) = options.sections.iter().find(|&name| !found.contains_key(name)) {
-        bail!(
-            "the program used no section '{missing}', only {}",
-            shell_words(&Vec::from_iter(found.into_keys()))
-        );
+        let used = found.into_keys().collect();
+        return Err(Error::UnknownSection { name: missing.clone(), used });
     }
-    let locks = group(Vec::from_iter(found.values().map(|one| &one.locks)));
+    let locks = group_overlapping(Vec::from_iter(found.values().map(|one| &one.locks)));
     let sections = found.iter().zip(locks).map(|((name, one), lock)| Section {
         name: name.clone(),
         lock,
@@ -107,13 +113,13 @@ pub fn discover(lab: &mut Lab) -> Result<(Exact, Vec<Section>)> {
         verdict: Verdict::Untried,
     });
     let mut sections: Vec<_> = sections.collect();
-    // If time is short, the busiest are the ones to have tried.
+    // The busiest sections go first, in case the budget runs out.
     sections.sort_by_key(|section| std::cmp::Reverse(section.entries));
-    Ok((Exact { scoring, seconds: median(&times), accuracy }, sections))
+    Ok((Baseline { scoring, seconds: median(&times), accuracy }, sections))
 }
 
 /// Numbers the sets so that those which overlap, directly or through others, have the same number.
-fn group(sets: Vec<&BTreeSet<String>>) -> Vec<usize> {
+fn group_overlapping(sets: Vec<&BTreeSet<String>>) -> Vec<usize> {
     let mut numbers: Vec<_> = (0..sets.len()).collect();
     for (later, earlier) in
         (0..sets.len()).flat_map(|later| (0..later).map(move |earlier| (later, earlier)))
@@ -126,22 +132,26 @@ fn group(sets: Vec<&BTreeSet<String>>) -> Vec<usize> {
     numbers
 }
 
-/// Tries each of `settings` under delays. `Complete` means that nothing went wrong.
-pub fn shake(lab: &mut Lab, settings: impl IntoIterator<Item = Setting>) -> Result<Verdict> {
+/// Runs each of `settings` with random delays at the locks. Returns `Complete` if no run fails.
+pub fn stress_test<R: Runner>(
+    scheduler: &mut Scheduler<R>,
+    settings: impl IntoIterator<Item = Setting>,
+) -> Result<Verdict, R> {
     for (setting, seed) in settings.into_iter().zip(1..) {
         let trial = Trial { setting, seed, has_delays: true, is_logged: true };
-        match lab.run("screen", &trial)?.map(|outcome| outcome.score) {
+        match scheduler.run("screen", &trial)?.map(|outcome| outcome.score) {
             Some(Ok(_)) => {}
-            Some(Err(reason)) => return Ok(Verdict::Rejected(lab.failure(&trial, reason))),
+            Some(Err(reason)) => return Ok(Verdict::Rejected(scheduler.failure(&trial, reason))),
             None => return Ok(Verdict::Untried),
         }
     }
     Ok(Verdict::Complete)
 }
 
-/// Tries each lock's sections together, and if that fails each by itself.
-pub fn screen(lab: &mut Lab, sections: &mut [Section]) -> Result<()> {
-    let wanted = &lab.subject.options.sections;
+/// Gives each section its verdict. The sections of a lock are skipped together first. If that fails,
+/// or only some of them were asked for, each is skipped by itself.
+pub fn screen<R: Runner>(scheduler: &mut Scheduler<R>, sections: &mut [Section]) -> Result<(), R> {
+    let wanted = &scheduler.options.sections;
     let mut locks = Vec::new();
     for section in &*sections {
         locks.extend((!locks.contains(&section.lock)).then_some(section.lock));
@@ -154,7 +164,7 @@ pub fn screen(lab: &mut Lab, sections: &mut [Section]) -> Result<()> {
             let setting = |rate| {
                 Setting(names.iter().map(|name| (name.clone(), Policy::Rate(rate))).collect())
             };
-            shake(lab, RATES.map(setting))
+            stress_test(scheduler, RATES.map(setting))
         };
         let names: Vec<_> = members.iter().map(|section| section.name.clone()).collect();
         let together = if others.is_empty() { Some(skip(&names)?) } else { None };
@@ -176,7 +186,7 @@ pub fn screen(lab: &mut Lab, sections: &mut [Section]) -> Result<()> {
 #[test]
 fn sections_are_grouped_through_those_between_them() {
     let sets = ["a", "x", "b", "ab", ""].map(|locks| locks.chars().map(String::from).collect());
-    let numbers = group(sets.iter().collect());
+    let numbers = group_overlapping(sets.iter().collect());
     assert!(numbers[0] == numbers[2] && numbers[0] == numbers[3]);
     assert_eq!(BTreeSet::from_iter(numbers).len(), 3);
 }

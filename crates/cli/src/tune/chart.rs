@@ -4,7 +4,9 @@ use std::ops::RangeInclusive;
 
 use quick_xml::escape as xml;
 
-use super::report::{Findings, family};
+use lockprof_tune::Findings;
+
+use super::report::answer;
 use crate::text::{escape, fit, percent, shell_words};
 
 const SIZE: (f64, f64) = (900.0, 560.0);
@@ -57,7 +59,7 @@ fn scale<'a>(ticks: &'a [f64], onto: &'a RangeInclusive<f64>) -> impl Fn(f64) ->
     }
 }
 
-pub fn render(findings: &Findings) -> String {
+pub fn render(findings: &Findings, command: &[String]) -> String {
     let search = &findings.search;
     let points: Vec<_> = search.points.iter().filter(|point| point.is_measured()).collect();
     let interval = findings.best().into_iter().flat_map(|best| best.speedup);
@@ -80,12 +82,9 @@ pub fn render(findings: &Findings) -> String {
         left,
         28.0,
         r#"font-size="16""#,
-        &fit::truncate(
-            &format!("Accuracy against speed: {}", shell_words(&findings.command())),
-            85,
-        ),
+        &fit::truncate(&format!("Accuracy against speed: {}", shell_words(command)), 85),
     );
-    svg += &text(left, 50.0, r##"fill="#555""##, &fit::cut(&findings.answer(), 125));
+    svg += &text(left, 50.0, r##"fill="#555""##, &fit::cut(&answer(findings), 125));
     for &tick in &speeds {
         svg += &line((x(tick), top), (x(tick), bottom), r##"stroke="#ddd""##);
         svg += &text(
@@ -131,7 +130,8 @@ pub fn render(findings: &Findings) -> String {
             names.iter().position(|name| point.policy_of(name).is_some()).map_or("black", colour);
         let title =
             format!("{}: {:.2}x at {}", point.setting, point.speedup(), percent(point.accuracy()));
-        svg += &symbol((x(point.speedup()), y(point.accuracy())), &family(point), fill, &title);
+        svg +=
+            &symbol((x(point.speedup()), y(point.accuracy())), &point.policy_name(), fill, &title);
     }
     let winner = |[low, middle, high]: [f64; 3], y: f64| {
         let ring = format!(

@@ -2,7 +2,15 @@
 
 use lockprof_analysis::names::decode;
 
-use crate::arguments::Comparison;
+/// Spacing, line ends and byte-order marks make no difference to either way.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Comparison {
+    /// 1 minus the mean relative error of the numbers. A word that differs counts as wholly wrong.
+    Numeric,
+    /// 1 if all the words and numbers are spelt the same, and otherwise 0.
+    Exact,
+}
 
 #[derive(Clone, Copy, PartialEq, Debug)]
 enum Token<'a> {
@@ -10,18 +18,19 @@ enum Token<'a> {
     Word(&'a [u8]),
 }
 
-/// The length of the space that `text` starts with: any of Unicode's, or DOS's end of file.
-fn space(text: &[u8]) -> Option<usize> {
+/// The length in bytes of the white space character that `text` starts with, if any. DOS's
+/// end-of-file mark counts as one.
+fn space_length(text: &[u8]) -> Option<usize> {
     let first = text[..text.len().min(4)].utf8_chunks().next()?.valid().chars().next()?;
     (first.is_whitespace() || first == '\x1a').then(|| first.len_utf8())
 }
 
-fn is_letter(byte: u8) -> bool {
+fn is_word_byte(byte: u8) -> bool {
     byte.is_ascii_alphanumeric() || byte == b'_' || !byte.is_ascii()
 }
 
 /// The length of the decimal number that `text` starts with.
-fn number(text: &[u8]) -> Option<usize> {
+fn number_length(text: &[u8]) -> Option<usize> {
     let has =
         |at: usize, any: &[u8]| usize::from(text.get(at).is_some_and(|byte| any.contains(byte)));
     let digits = |at: usize| text.iter().skip(at).take_while(|byte| byte.is_ascii_digit()).count();
@@ -37,20 +46,22 @@ fn number(text: &[u8]) -> Option<usize> {
 /// Splits at spaces and around punctuation, so that `a, b` is the same as `a,b`.
 fn tokens(mut text: &[u8]) -> impl Iterator<Item = (Token<'_>, &[u8])> {
     std::iter::from_fn(move || {
-        while let Some(length) = space(text) {
+        while let Some(length) = space_length(text) {
             text = &text[length..];
         }
         let word_from = |start: usize| {
             (start..text.len())
-                .find(|&at| !is_letter(text[at]) || space(&text[at..]).is_some())
+                .find(|&at| !is_word_byte(text[at]) || space_length(&text[at..]).is_some())
                 .unwrap_or(text.len())
         };
-        // A unit may follow a number, but digits after that make a hash or a name.
+        // `12ms` is a number and its unit, but `12a7` is one word, such as a hash.
         let is_number = |&end: &usize| !text[end..word_from(end)].iter().any(u8::is_ascii_digit);
         let value =
             |end: usize| Some((end, str::from_utf8(&text[..end]).ok()?.parse::<f64>().ok()?));
-        let found =
-            number(text).filter(is_number).and_then(value).filter(|(_, value)| value.is_finite());
+        let found = number_length(text)
+            .filter(is_number)
+            .and_then(value)
+            .filter(|(_, value)| value.is_finite());
         let (spelling, rest) =
             text.split_at_checked(found.map_or_else(|| word_from(0).max(1), |(end, _)| end))?;
         text = rest;
@@ -58,7 +69,7 @@ fn tokens(mut text: &[u8]) -> impl Iterator<Item = (Token<'_>, &[u8])> {
     })
 }
 
-/// From 0 to 1.
+/// How close the output `other` is to the output `exact`, from 0 to 1.
 pub fn accuracy(comparison: Comparison, exact: &[u8], other: &[u8]) -> f64 {
     let (exact, other) = (decode(exact), decode(other));
     let (mut exact, mut other) = (tokens(&exact), tokens(&other));
@@ -83,33 +94,9 @@ pub fn accuracy(comparison: Comparison, exact: &[u8], other: &[u8]) -> f64 {
             _ => (other_items, error) = (other_items + 1, error + 1.0),
         }
     }
-    // Beside numbers, words are labels, and their agreeing is no evidence of accuracy.
+    // In an output that has numbers, the words are only labels, so matching words earn nothing.
     let items = other_items + if numbers > 0 { numbers } else { same_words };
     1.0 - error / items.max(1) as f64
-}
-
-/// What a scoring command has printed: the last word, as a fraction or a percentage.
-pub fn read_score(output: &[u8]) -> Result<f64, String> {
-    let text = String::from_utf8_lossy(&decode(output)).into_owned();
-    let line = text
-        .lines()
-        .flat_map(|line| line.split('\r'))
-        .map(str::trim)
-        .rfind(|line| !line.is_empty());
-    // A check such as `cmp` says everything by its status.
-    let Some(line) = line else { return Ok(1.0) };
-    let (rest, scale) = line.strip_suffix('%').map_or((line, 1.0), |rest| (rest.trim_end(), 100.0));
-    let word = rest.rsplit([' ', '\t', '=', ':']).next().unwrap_or(rest);
-    // A fraction has no thousands, so a comma in it is a decimal point.
-    let fraction = word.replace(',', ".").parse::<f64>().map(|number| number / scale);
-    let shown = || crate::text::fit::cut(line, 60);
-    match fraction {
-        // An error above 100% is no accuracy at all.
-        Ok(fraction) if fraction <= 1.0 + 1e-9 => Ok(fraction.clamp(0.0, 1.0)),
-        Ok(fraction) if fraction.is_nan() => Ok(0.0),
-        Ok(_) => Err(format!("printed '{}', which is above 1 or 100%", shown())),
-        Err(_) => Err(format!("printed '{}', which does not end in a number", shown())),
-    }
 }
 
 #[cfg(test)]
@@ -158,18 +145,5 @@ mod tests {
             );
         }
         assert_eq!(accuracy(Comparison::Exact, b"caf\xe9", b"caf\xe8"), 0.0);
-    }
-
-    #[test]
-    fn a_score_is_a_fraction_or_a_percentage() {
-        for text in
-            ["0.75", "75%\r\n", "comparing\naccuracy: 75 %\n\n", "\u{feff}score=.75", "0,75"]
-        {
-            assert_eq!(read_score(text.as_bytes()), Ok(0.75), "{text}");
-        }
-        assert_eq!([&b"-3.2"[..], b"\n"].map(read_score), [Ok(0.0), Ok(1.0)]);
-        for (text, why) in [("75", "above 1"), ("good", "does not end in a number")] {
-            assert!(read_score(text.as_bytes()).unwrap_err().contains(why));
-        }
     }
 }

@@ -3,32 +3,35 @@
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 
-use anyhow::Result;
 use lockprof_sync::approx::{Policy, Setting};
 
-use super::lab::{Failure, Lab};
-use super::point::{Point, Stage};
-use super::screen::{Section, Verdict};
-use super::statistics::{median, parabola};
-use super::trial::Trial;
+use crate::point::{Point, Stage};
+use crate::scheduler::{Result, Scheduler};
+use crate::screen::{Section, Verdict};
+use crate::statistics::{median, parabola};
+use crate::trial::{Failure, Runner, Trial};
 
-/// An exact run goes before every this many others, so that drift in the machine's speed cancels.
-const BETWEEN_EXACT: usize = 6;
-/// In tenths, and spread so that any first few span the range.
-const STEPS: [u8; 10] = [5, 9, 2, 7, 10, 3, 8, 1, 6, 4];
+/// Each batch of this many runs starts with an exact run, so that drift in the machine's speed cancels.
+const RUNS_PER_EXACT_RUN: usize = 6;
+/// The skip rates to sweep, in tenths. In this order, a sweep that is cut short still spans the range.
+const RATE_STEPS: [u8; 10] = [5, 9, 2, 7, 10, 3, 8, 1, 6, 4];
 /// If a policy's lowest factor skips less than this, the higher ones will skip nothing.
-const NOTABLE_SKIPPING: f64 = 0.002;
-const NOTABLE_SPEEDUP: f64 = 1.02;
-/// All combinations of this many sections are tried.
-const COMBINED: usize = 4;
+const MIN_SKIPPED_SHARE: f64 = 0.002;
+/// A smaller speed-up does not count as a gain.
+const MIN_SPEEDUP: f64 = 1.02;
+/// Only this many of the best sections are combined, in every possible way.
+const MAX_COMBINED_SECTIONS: usize = 4;
 
+/// The sections, and every setting that has been tried on them.
+#[non_exhaustive]
 pub struct Search {
     pub sections: Vec<Section>,
     pub points: Vec<Point>,
-    /// For each section, the percentages at which the regression predicts a gain.
+    /// For each section, the skip rates, in percent, at which the fitted parabola predicts a gain.
     pub gainful_rates: BTreeMap<String, RangeInclusive<u8>>,
+    /// The least accuracy to accept.
     pub floor: f64,
-    /// Numbers the exact runs.
+    /// How many batches have begun. The number tells their exact runs apart in the journal.
     batches: usize,
 }
 
@@ -40,16 +43,16 @@ fn rate(percent: u8) -> Policy {
     Policy::Rate(f32::from(percent) / 100.0)
 }
 
-/// An estimate of the runs for so many sections.
+/// Estimates how many runs the search makes, if it has `sections` and runs each setting `runs` times.
 pub fn planned_runs(sections: usize, runs: u32) -> usize {
-    (sections * (2 * STEPS.len() + 4) + sections * sections.saturating_sub(1) / 2)
+    (sections * (2 * RATE_STEPS.len() + 4) + sections * sections.saturating_sub(1) / 2)
         * runs as usize
-        * (BETWEEN_EXACT + 1)
-        / BETWEEN_EXACT
+        * (RUNS_PER_EXACT_RUN + 1)
+        / RUNS_PER_EXACT_RUN
 }
 
 impl Search {
-    pub fn new(sections: Vec<Section>, floor: f64) -> Self {
+    pub(crate) fn new(sections: Vec<Section>, floor: f64) -> Self {
         Self { sections, points: Vec::new(), gainful_rates: BTreeMap::new(), floor, batches: 0 }
     }
 
@@ -71,12 +74,23 @@ impl Search {
         points
     }
 
+    /// The fastest acceptable setting that skips `section` and no other.
+    pub fn best_of(&self, section: &Section) -> Option<&Point> {
+        self.ranking().into_iter().find(|point| point.policy_of(&section.name).is_some())
+    }
+
+    /// The names of the other sections that take the same lock as `section`.
+    pub fn sharing_lock_with(&self, section: &Section) -> Vec<&str> {
+        let others = self.sections.iter().filter(|other| other.name != section.name);
+        others.filter(|other| other.lock == section.lock).map(|other| &*other.name).collect()
+    }
+
     fn find(&self, setting: &Setting) -> Option<&Point> {
         self.points.iter().find(|point| point.setting == *setting && point.is_measured())
     }
 
-    /// A section that fails by itself is not to be skipped at all.
-    pub fn reject(&mut self, setting: &Setting, failure: Failure) {
+    /// Records that `setting` failed. If it skips just one section, that section is rejected altogether.
+    pub(crate) fn reject(&mut self, setting: &Setting, failure: Failure) {
         for section in self.sections.iter_mut().filter(|one| setting.0.keys().eq([&one.name])) {
             section.verdict = Verdict::Rejected(failure.clone());
         }
@@ -85,14 +99,14 @@ impl Search {
         }
     }
 
-    /// Gives each setting one run in each of `rounds`, unless it has had that many.
-    fn measure(
+    /// Brings each of `settings` up to `rounds` measurements, with one run of each in a round.
+    fn measure<R: Runner>(
         &mut self,
-        lab: &mut Lab,
+        scheduler: &mut Scheduler<R>,
         stage: Stage,
         settings: &[Setting],
         rounds: u32,
-    ) -> Result<()> {
+    ) -> Result<(), R> {
         for setting in settings {
             if !self.points.iter().any(|point| point.setting == *setting) {
                 self.points.push(Point::new(setting.clone(), stage));
@@ -104,7 +118,7 @@ impl Search {
             let due: Vec<_> =
                 (0..self.points.len()).filter(|&index| is_due(&self.points[index])).collect();
             let (mut exact, mut times) = (Vec::new(), Vec::new());
-            for chunk in due.chunks(BETWEEN_EXACT) {
+            for chunk in due.chunks(RUNS_PER_EXACT_RUN) {
                 self.batches += 1;
                 let trial = Trial {
                     setting: Setting::default(),
@@ -112,13 +126,14 @@ impl Search {
                     has_delays: false,
                     is_logged: true,
                 };
-                let outcome = lab.run(&format!("between {}", self.batches), &trial)?;
+                let outcome = scheduler.run(&format!("between {}", self.batches), &trial)?;
                 exact.extend(
                     outcome.filter(|outcome| outcome.score.is_ok()).map(|outcome| outcome.seconds),
                 );
                 for &index in chunk.iter().filter(|_| !exact.is_empty()) {
                     times.extend(
-                        self.run(lab, index, round as u64 + 1)?.map(|seconds| (index, seconds)),
+                        self.run(scheduler, index, round as u64 + 1)?
+                            .map(|seconds| (index, seconds)),
                     );
                 }
             }
@@ -129,7 +144,12 @@ impl Search {
         Ok(())
     }
 
-    fn run(&mut self, lab: &mut Lab, index: usize, seed: u64) -> Result<Option<f64>> {
+    fn run<R: Runner>(
+        &mut self,
+        scheduler: &mut Scheduler<R>,
+        index: usize,
+        seed: u64,
+    ) -> Result<Option<f64>, R> {
         let trial = Trial {
             setting: self.points[index].setting.clone(),
             seed,
@@ -139,7 +159,7 @@ impl Search {
         if self.points[index].failure.is_some() || !self.is_allowed(&trial.setting) {
             return Ok(None);
         }
-        let Some(outcome) = lab.run("measure", &trial)? else { return Ok(None) };
+        let Some(outcome) = scheduler.run("measure", &trial)? else { return Ok(None) };
         let point = &mut self.points[index];
         for section in trial.setting.0.keys().filter_map(|name| outcome.sections.get(name)) {
             point.attempts.0 += section.entered + section.skipped;
@@ -148,7 +168,7 @@ impl Search {
         match outcome.score {
             Ok(accuracy) => point.accuracies.push(accuracy),
             Err(reason) => {
-                self.reject(&trial.setting, lab.failure(&trial, reason));
+                self.reject(&trial.setting, scheduler.failure(&trial, reason));
                 return Ok(None);
             }
         }
@@ -159,30 +179,31 @@ impl Search {
         self.sections.iter().filter(|one| one.is_candidate()).map(|one| one.name.clone()).collect()
     }
 
-    /// Every setting has one run before any has two, so that a short budget is well spent.
-    pub fn sweep(&mut self, lab: &mut Lab) -> Result<()> {
+    /// Measures each policy of each section. Every setting is run once before any is run twice, so
+    /// that a short budget covers as many as it can.
+    pub(crate) fn sweep<R: Runner>(&mut self, scheduler: &mut Scheduler<R>) -> Result<(), R> {
         let names = self.candidates();
         let each = |policy: Policy| names.iter().map(move |name| single(name, policy));
         let mut settings: Vec<_> =
-            STEPS.into_iter().flat_map(|step| each(rate(10 * step))).collect();
+            RATE_STEPS.into_iter().flat_map(|step| each(rate(10 * step))).collect();
         let policies: [fn(f32) -> Policy; 2] = [Policy::Counting, Policy::Timed];
         settings.extend(policies.into_iter().flat_map(|policy| each(policy(0.1))));
-        self.measure(lab, Stage::Sweep, &settings, 1)?;
+        self.measure(scheduler, Stage::Sweep, &settings, 1)?;
         for (name, policy) in names.iter().flat_map(|name| policies.map(|policy| (name, policy))) {
             let skips =
-                |point: &Point| point.skipped().is_none_or(|share| share >= NOTABLE_SKIPPING);
+                |point: &Point| point.skipped().is_none_or(|share| share >= MIN_SKIPPED_SHARE);
             if self.find(&single(name, policy(0.1))).is_some_and(skips) {
                 settings
                     .extend((2..=10u8).map(|step| single(name, policy(f32::from(step) / 10.0))));
             }
         }
-        self.measure(lab, Stage::Sweep, &settings, lab.subject.options.runs)
+        self.measure(scheduler, Stage::Sweep, &settings, scheduler.options.runs)
     }
 
     /// Fits a parabola to each section's speed against its rate, and looks around its highest
     /// acceptable point, to the nearest percent.
-    pub fn refine(&mut self, lab: &mut Lab) -> Result<()> {
-        let runs = lab.subject.options.runs;
+    pub(crate) fn refine<R: Runner>(&mut self, scheduler: &mut Scheduler<R>) -> Result<(), R> {
+        let runs = scheduler.options.runs;
         for name in self.candidates() {
             let at = |search: &Self, percent: u8| {
                 search
@@ -196,7 +217,7 @@ impl Search {
             let Some(fit) = parabola(&Vec::from_iter(points.chain([(0.0, 1.0)]))) else { continue };
             let predicted = |percent: &u8| fit(f64::from(*percent) / 100.0);
             let gainful: Vec<u8> =
-                (1..=100).filter(|percent| predicted(percent) >= NOTABLE_SPEEDUP).collect();
+                (1..=100).filter(|percent| predicted(percent) >= MIN_SPEEDUP).collect();
             let (Some(&lowest), Some(&highest)) = (gainful.first(), gainful.last()) else {
                 continue;
             };
@@ -217,17 +238,17 @@ impl Search {
             if peak <= passed {
                 let around = [peak.saturating_sub(3).max(1), peak, (peak + 3).min(100)];
                 self.measure(
-                    lab,
+                    scheduler,
                     Stage::Refinement,
                     &around.map(|percent| single(&name, rate(percent))),
                     runs,
                 )?;
             }
-            // Otherwise it is the floor that limits the rate, and halving finds where.
+            // If the peak is above every rate that passed, the floor may be the limit. Bisect to find it.
             let mut failed = peak + 1;
             while passed + 1 < failed {
                 let middle = (passed + failed).div_ceil(2);
-                self.measure(lab, Stage::Refinement, &[single(&name, rate(middle))], runs)?;
+                self.measure(scheduler, Stage::Refinement, &[single(&name, rate(middle))], runs)?;
                 match at(self, middle) {
                     Some((_, true)) => passed = middle,
                     _ => failed = middle,
@@ -239,9 +260,9 @@ impl Search {
 
     /// Tries the best settings of the best sections together. Errors add up, so a combination that
     /// falls below the floor is tried again with lower rates.
-    pub fn combine(&mut self, lab: &mut Lab) -> Result<()> {
+    pub(crate) fn combine<R: Runner>(&mut self, scheduler: &mut Scheduler<R>) -> Result<(), R> {
         let mut best: Vec<(String, Policy)> = Vec::new();
-        for point in self.ranking().into_iter().filter(|point| point.speedup() >= NOTABLE_SPEEDUP) {
+        for point in self.ranking().into_iter().filter(|point| point.speedup() >= MIN_SPEEDUP) {
             let new = point
                 .setting
                 .0
@@ -250,7 +271,7 @@ impl Search {
                 .filter(|(name, _)| best.iter().all(|(known, _)| known != name));
             best.extend(new.collect::<Vec<_>>());
         }
-        best.truncate(COMBINED);
+        best.truncate(MAX_COMBINED_SECTIONS);
         let subset =
             |bits: usize| best.iter().enumerate().filter(move |(index, _)| bits >> index & 1 != 0);
         let subsets = (0..1usize << best.len()).filter(|bits| bits.count_ones() > 1);
@@ -263,7 +284,7 @@ impl Search {
                     *policy = rate((old * share * 100.0).round() as u8);
                 }
             }
-            self.measure(lab, Stage::Combination, &settings, lab.subject.options.runs)?;
+            self.measure(scheduler, Stage::Combination, &settings, scheduler.options.runs)?;
             settings.retain(|setting| {
                 self.find(setting).is_some_and(|point| point.accuracy() < self.floor)
             });

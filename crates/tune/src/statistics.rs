@@ -1,4 +1,4 @@
-//! The little statistics that tuning needs.
+//! Means, confidence intervals and a least-squares fit.
 
 /// The 97.5th percentile of Student's t for 1 to 10 degrees of freedom.
 const T: [f64; 10] = [12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365, 2.306, 2.262, 2.228];
@@ -7,14 +7,14 @@ pub fn mean(values: &[f64]) -> f64 {
     values.iter().sum::<f64>() / values.len() as f64
 }
 
-/// There is at least one value.
+/// `values` must not be empty.
 pub fn median(values: &[f64]) -> f64 {
     let mut values = values.to_vec();
     values.sort_by(f64::total_cmp);
     (values[(values.len() - 1) / 2] + values[values.len() / 2]) / 2.0
 }
 
-/// The geometric mean of two or more ratios, between the ends of its 95% confidence interval.
+/// The geometric mean of two or more ratios with its 95% confidence interval, as `[low, mean, high]`.
 pub fn interval(ratios: &[f64]) -> [f64; 3] {
     let logarithms: Vec<_> = ratios.iter().map(|ratio| ratio.ln()).collect();
     let (centre, freedom) = (mean(&logarithms), ratios.len() - 1);

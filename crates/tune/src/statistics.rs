@@ -1,7 +1,6 @@
 //! Means, confidence intervals and a least-squares fit.
 
-/// The 97.5th percentile of Student's t for 1 to 10 degrees of freedom.
-const T: [f64; 10] = [12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365, 2.306, 2.262, 2.228];
+use statrs::distribution::{ContinuousCDF, StudentsT};
 
 pub fn mean(values: &[f64]) -> f64 {
     values.iter().sum::<f64>() / values.len() as f64
@@ -20,9 +19,9 @@ pub fn interval(ratios: &[f64]) -> [f64; 3] {
     let (centre, freedom) = (mean(&logarithms), ratios.len() - 1);
     let variance =
         logarithms.iter().map(|value| (value - centre).powi(2)).sum::<f64>() / freedom as f64;
-    // Beyond the table, a series in 1 / freedom is good to three places.
-    let series = |inverse: f64| 1.96 + 2.372 * inverse + 3.08 * inverse * inverse;
-    let t = T.get(freedom - 1).copied().unwrap_or_else(|| series(1.0 / freedom as f64));
+    let distribution =
+        StudentsT::new(0.0, 1.0, freedom as f64).expect("there are two or more ratios");
+    let t = distribution.inverse_cdf(0.975);
     let margin = t * (variance / ratios.len() as f64).sqrt();
     [centre - margin, centre, centre + margin].map(f64::exp)
 }
@@ -66,4 +65,17 @@ fn intervals_agree_with_the_tables() {
         assert!(centre.abs() < 1e-12 && (low + high).abs() < 1e-12);
         assert!((high * f64::from(count - 1).sqrt() - t).abs() < 0.002, "{count}");
     }
+}
+
+#[test]
+fn intervals_narrow_steadily_for_every_number_of_pairs_that_the_command_accepts() {
+    let t = |count: usize| {
+        // Logarithms of 1, -1 and otherwise 0 have a variance of 2 / (n - 1).
+        let mut ratios = vec![1f64.exp(), (-1f64).exp()];
+        ratios.resize(count, 1.0);
+        interval(&ratios)[2].ln() * ((count * (count - 1)) as f64 / 2.0).sqrt()
+    };
+    let values = Vec::from_iter((3..=1000).map(t));
+    assert!(values.is_sorted_by(|one, next| one > next));
+    assert!((values[0] - 4.303).abs() < 0.001 && (values[997] - 1.962).abs() < 0.001);
 }

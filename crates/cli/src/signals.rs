@@ -1,4 +1,4 @@
-//! Taking the signals that would end us while a program runs.
+//! Blocking the signals that would end lockprof while a program runs, and reading them from a signalfd.
 
 use std::fs::File;
 use std::io::Read;
@@ -12,9 +12,12 @@ use anyhow::{Context, Result};
 use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::signal::{self, SigHandler, SigSet, SigmaskHow, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
+use procfs::FromBufRead;
+use procfs::process::Status;
 
-/// Signals that are meant for the program, and must not end the recorder before it has written.
-const PASSED_ON: [Signal; 7] = [
+/// Signals that are meant for the program. They must not end the recorder before it has written the
+/// profile.
+const FORWARDED: [Signal; 7] = [
     Signal::SIGHUP,
     Signal::SIGINT,
     Signal::SIGQUIT,
@@ -44,17 +47,18 @@ fn set_ignored(signal: Signal, ignored: bool) -> bool {
     matches!(unsafe { signal::signal(signal, handler) }, Ok(SigHandler::SigIgn))
 }
 
-/// Of the signals that are passed on, those that are pending for the process that has this file in `/proc`.
+/// Which of the forwarded signals are pending for a process. `status` is its `/proc/PID/status`.
 pub fn pending(mut status: &File) -> SigSet {
-    let mut text = Vec::new();
-    let _ = status.read_to_end(&mut text);
-    let text = String::from_utf8_lossy(&text);
-    let mask = text.lines().find_map(|line| line.strip_prefix("ShdPnd:"));
-    let mask = mask.and_then(|mask| u64::from_str_radix(mask.trim(), 16).ok()).unwrap_or(0);
-    PASSED_ON.into_iter().filter(|&signal| mask >> (signal as u32 - 1) & 1 != 0).collect()
+    let mut bytes = Vec::new();
+    let _ = status.read_to_end(&mut bytes);
+    // procfs rejects a file that is not UTF-8, and the name of a process can be any bytes.
+    let status = Status::from_buf_read(String::from_utf8_lossy(&bytes).as_bytes());
+    let mask = status.map_or(0, |status| status.shdpnd);
+    FORWARDED.into_iter().filter(|&signal| mask >> (signal as u32 - 1) & 1 != 0).collect()
 }
 
-/// Our signals, and the state that the program must inherit in their place.
+/// The queue of blocked signals, and the mask and dispositions that lockprof was started with. The
+/// program must inherit those, and not our changes to them.
 pub struct Signals {
     queue: SignalFd,
     mask: SigSet,
@@ -68,9 +72,10 @@ pub struct Received {
 }
 
 impl Received {
-    /// As `SIGHUP` is under `nohup`. A blocked signal is queued all the same.
+    /// Whether this process ignores the signal, as it does `SIGHUP` under `nohup`. The kernel queues a
+    /// blocked signal even if it is ignored.
     pub fn is_ignored(&self) -> bool {
-        // SAFETY: zero is a valid action, and this only asks.
+        // SAFETY: zero is a valid action, and with no new action the call changes nothing.
         unsafe {
             let mut action: libc::sigaction = std::mem::zeroed();
             libc::sigaction(self.signal as i32, std::ptr::null(), &mut action);
@@ -81,7 +86,7 @@ impl Received {
 
 impl Signals {
     pub fn take_over() -> Result<Self> {
-        let set: SigSet = PASSED_ON.into_iter().chain([Signal::SIGCHLD]).collect();
+        let set: SigSet = FORWARDED.into_iter().chain([Signal::SIGCHLD]).collect();
         Ok(Self {
             mask: set.thread_swap_mask(SigmaskHow::SIG_BLOCK)?,
             queue: SignalFd::with_flags(&set, SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)
@@ -129,4 +134,25 @@ impl Signals {
         });
         all.filter(|one| one.signal != Signal::SIGCHLD).collect()
     }
+}
+
+#[test]
+fn a_pending_signal_is_found_whatever_the_name_of_the_process() {
+    use std::os::unix::ffi::OsStrExt;
+
+    let directory = tempfile::tempdir().unwrap();
+    let program = directory.path().join(std::ffi::OsStr::from_bytes(b"a) Z: (\xff\n"));
+    std::os::unix::fs::symlink("/bin/sh", &program).unwrap();
+    let mut command = Command::new(program);
+    command.args(["-c", "read line"]).stdin(std::process::Stdio::piped());
+    // SAFETY: changing the mask is safe after `fork`.
+    unsafe { command.pre_exec(|| Ok(SigSet::all().thread_block()?)) };
+    let mut child = command.spawn().unwrap();
+
+    signal::kill(nix::unistd::Pid::from_raw(child.id() as i32), Signal::SIGUSR1).unwrap();
+    let status = File::open(format!("/proc/{}/status", child.id())).unwrap();
+    assert_eq!(Vec::from_iter(pending(&status).iter()), [Signal::SIGUSR1]);
+    assert!(crate::processes::is_running(child.id()));
+    assert!(crate::processes::children().contains(&child.id()));
+    child.wait().unwrap();
 }

@@ -79,6 +79,7 @@ fn replay(options: &Tune, seed: u64) -> Result<anyhow::Error> {
 
 /// The file that every run reads as its standard input.
 fn standard_input(options: &Tune) -> Result<PathBuf> {
+    // procfs is not used here: it replaces the bytes of a path that are not UTF-8.
     let own = Path::new("/proc/self/fd/0").canonicalize().ok().filter(|path| path.is_file());
     match &options.stdin {
         Some(path) if !path.is_file() => {

@@ -1,19 +1,19 @@
 //! Saying how far the search is, and how long it has to go.
 
 use std::cell::Cell;
-use std::io::{IsTerminal, Write};
 use std::time::{Duration, Instant};
 
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use lockprof_tune::{Progress, Trial};
 
-use crate::text::{escape, fit, say};
+use crate::text::{escape, say};
 
 /// Without a terminal, a line is logged when a stage begins and then at this interval.
 const LOG_INTERVAL: Duration = Duration::from_secs(10);
 
 pub struct ProgressLine {
-    /// The terminal's width, if standard error is one.
-    width: Option<usize>,
+    /// It is hidden unless standard error is a terminal that can redraw a line.
+    bar: ProgressBar,
     /// The stage and the time of the last line that was logged.
     last_logged: Cell<Option<(&'static str, Instant)>>,
 }
@@ -37,31 +37,25 @@ fn describe(progress: &Progress, trial: &Trial) -> String {
 
 impl ProgressLine {
     pub fn new() -> Self {
-        let is_terminal = std::io::stderr().is_terminal()
-            && std::env::var_os("TERM").is_none_or(|name| name != "dumb");
-        let size = terminal_size::terminal_size_of(std::io::stderr());
-        let width = is_terminal.then(|| size.map_or(80, |(wide, _)| wide.0.into()));
-        Self { width, last_logged: Cell::new(None) }
+        let style = ProgressStyle::with_template("{wide_msg}").expect("the template is valid");
+        let bar = ProgressBar::no_length().with_style(style).with_finish(ProgressFinish::AndClear);
+        Self { bar, last_logged: Cell::new(None) }
+    }
+
+    /// Says a line on standard error without mixing it with the progress line.
+    pub fn say(&self, message: &str) {
+        self.bar.suspend(|| say(message));
     }
 
     pub fn show(&self, progress: &Progress, trial: &Trial) {
         let line = describe(progress, trial);
         let is_due =
             |(stage, time): (_, Instant)| stage != progress.stage || time.elapsed() >= LOG_INTERVAL;
-        if let Some(width) = self.width {
-            let line = fit::truncate(&escape(&line), width.saturating_sub(1));
-            let _ = write!(std::io::stderr(), "\r{line}\x1b[K");
+        if !self.bar.is_hidden() {
+            self.bar.set_message(escape(&line).into_owned());
         } else if self.last_logged.get().is_none_or(is_due) {
             say(line);
             self.last_logged.set(Some((progress.stage, Instant::now())));
-        }
-    }
-}
-
-impl Drop for ProgressLine {
-    fn drop(&mut self) {
-        if self.width.is_some() {
-            let _ = write!(std::io::stderr(), "\r\x1b[K");
         }
     }
 }

@@ -19,7 +19,7 @@ use super::progress::ProgressLine;
 use super::{report, score};
 use crate::arguments::Tune;
 use crate::record::agent;
-use crate::text::{cause, duration, fit, say, shell_words};
+use crate::text::{cause, duration, fit, shell_words};
 
 /// A run is stopped once its output is this much larger than ten times the exact output.
 const RUNAWAY_BYTES: u64 = 256 << 20;
@@ -138,7 +138,9 @@ impl Runner for ProgramRunner<'_> {
 
     fn check_exact_output(&mut self) -> Result<()> {
         if self.options.score.is_none() && self.exact.metadata()?.len() == 0 {
-            say("the program's output is empty, so only its failures count; --result names a file");
+            self.progress_line.say(
+                "the program's output is empty, so only its failures count; --result names a file",
+            );
         }
         Ok(())
     }

@@ -1,166 +1,193 @@
-//! Accuracy against speed: every setting that was measured, as an SVG.
+//! The chart of accuracy against speed, with a point for every setting that was measured.
 
-use std::ops::RangeInclusive;
+use std::ops::Range;
 
+use anyhow::Result;
+use lockprof_tune::{Findings, Point};
+use plotters::coord::Shift;
+use plotters::coord::types::RangedCoordf64;
+use plotters::element::DashedPathElement;
+use plotters::prelude::*;
+use plotters::style::text_anchor::{HPos, Pos, VPos};
 use quick_xml::escape as xml;
-
-use lockprof_tune::Findings;
 
 use super::report::answer;
 use crate::text::{escape, fit, percent, shell_words};
 
-const SIZE: (f64, f64) = (900.0, 560.0);
-const ACROSS: RangeInclusive<f64> = 70.0..=690.0;
-/// From the bottom up.
-const UP: RangeInclusive<f64> = 500.0..=80.0;
-/// Okabe and Ito's, which the colour-blind can tell apart. Further sections share the last.
-const COLOURS: [&str; 7] =
-    ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#888888"];
-const SHAPES: [(&str, &str); 4] = [
-    ("rate", "m-4.5 0a4.5 4.5 0 1 0 9 0a4.5 4.5 0 1 0-9 0"),
-    ("counting", "m-4-4h8v8h-8z"),
-    ("timed", "m0-5.5l5 9h-10z"),
-    ("combination", "m0-6l6 6-6 6-6-6z"),
+type Canvas<'a> = DrawingArea<SVGBackend<'a>, Shift>;
+type Chart<'a, 'b> = ChartContext<'a, SVGBackend<'b>, Cartesian2d<RangedCoordf64, RangedCoordf64>>;
+type Pixel = (i32, i32);
+
+const SIZE: (u32, u32) = (900, 560);
+/// The edges of the plot, in pixels. The titles are above it, and the legend is to its right.
+const LEFT: i32 = 70;
+const RIGHT: i32 = 690;
+const TOP: i32 = 80;
+const BOTTOM: i32 = 500;
+
+/// A colour for each section, from Okabe and Ito's palette for the colour-blind. Any further sections
+/// share the last.
+const COLOURS: [RGBColor; 7] = [
+    RGBColor(0x00, 0x72, 0xb2),
+    RGBColor(0xd5, 0x5e, 0x00),
+    RGBColor(0x00, 0x9e, 0x73),
+    RGBColor(0xcc, 0x79, 0xa7),
+    RGBColor(0xe6, 0x9f, 0x00),
+    RGBColor(0x56, 0xb4, 0xe9),
+    RGBColor(0x88, 0x88, 0x88),
+];
+const NOTE_COLOUR: RGBColor = RGBColor(0x55, 0x55, 0x55);
+const GRID_COLOUR: RGBColor = RGBColor(0xdd, 0xdd, 0xdd);
+const BELOW_FLOOR_COLOUR: RGBColor = RGBColor(0xf4, 0xf4, 0xf4);
+
+/// The corners of each policy's marker, relative to its centre. A marker with none is a circle.
+const MARKERS: [(&str, &[Pixel]); 4] = [
+    ("rate", &[]),
+    ("counting", &[(-4, -4), (4, -4), (4, 4), (-4, 4)]),
+    ("timed", &[(0, -5), (5, 4), (-5, 4)]),
+    ("combination", &[(0, -6), (6, 0), (0, 6), (-6, 0)]),
 ];
 
-fn safe(text: &str) -> String {
-    xml::escape(escape(text)).into()
+fn font(pixels: f64) -> TextStyle<'static> {
+    // plotters divides a size by this when it writes SVG.
+    ("sans-serif", 1.24 * pixels).into()
 }
 
-fn text(x: f64, y: f64, attributes: &str, words: &str) -> String {
-    format!(r#"<text x="{x:.1}" y="{y:.1}" {attributes}>{}</text>"#, safe(words))
+fn draw_text(canvas: &Canvas, text: &str, style: TextStyle, align: HPos, at: Pixel) -> Result<()> {
+    Ok(canvas.draw_text(&escape(text), &style.pos(Pos::new(align, VPos::Center)), at)?)
 }
 
-fn line(from: (f64, f64), to: (f64, f64), attributes: &str) -> String {
-    format!(r#"<path d="M{:.1} {:.1}L{:.1} {:.1}" {attributes}/>"#, from.0, from.1, to.0, to.1)
+fn draw_marker(canvas: &Canvas, policy: &str, colour: RGBColor, (x, y): Pixel) -> Result<()> {
+    let style = colour.mix(0.75).filled();
+    let (_, corners) = MARKERS.iter().find(|(name, _)| *name == policy).unwrap_or(&MARKERS[0]);
+    let corners = Vec::from_iter(corners.iter().map(|(dx, dy)| (x + dx, y + dy)));
+    match corners.is_empty() {
+        true => canvas.draw(&Circle::new((x, y), 4, style))?,
+        false => canvas.draw(&Polygon::new(corners, style))?,
+    }
+    Ok(())
 }
 
-fn symbol((x, y): (f64, f64), family: &str, colour: &str, title: &str) -> String {
-    let (_, shape) = SHAPES.iter().find(|(name, _)| *name == family).unwrap_or(&SHAPES[0]);
-    format!(
-        r#"<path d="M{x:.1} {y:.1}{shape}" fill="{colour}" fill-opacity="0.75"><title>{}</title></path>"#,
-        safe(title)
-    )
+/// Draws a ring at the confirmed speed-up, on a line that spans its confidence interval.
+fn draw_interval(canvas: &Canvas, [low, middle, high]: [Pixel; 3]) -> Result<()> {
+    canvas.draw(&PathElement::new([low, high], BLACK.stroke_width(2)))?;
+    Ok(canvas.draw(&Circle::new(middle, 7, BLACK.stroke_width(2)))?)
 }
 
-/// Round numbers that span `values`, a few steps apart.
-fn ticks(values: impl Iterator<Item = f64> + Clone) -> Vec<f64> {
+/// The range of `values`, with a margin that keeps markers off the edges of the plot.
+fn axis_range(values: impl Iterator<Item = f64> + Clone) -> Range<f64> {
     let (low, high) = (values.clone().fold(f64::MAX, f64::min), values.fold(f64::MIN, f64::max));
-    let steps = (-2..9).flat_map(|power| [1.0, 2.0, 5.0].map(|digit| digit * 10f64.powi(power)));
-    let step = steps.into_iter().find(|step| (high - low) / step <= 8.0).unwrap_or(high);
-    let (first, last) = ((low / step + 1e-9).floor() as i64, (high / step - 1e-9).ceil() as i64);
-    (first.min(last - 1)..=last).map(|tick| tick as f64 * step).collect()
+    let margin = 0.03 * (high - low);
+    low - margin..high + margin
 }
 
-fn scale<'a>(ticks: &'a [f64], onto: &'a RangeInclusive<f64>) -> impl Fn(f64) -> f64 + 'a {
-    |value| {
-        onto.start()
-            + (value - ticks[0]) / (ticks[ticks.len() - 1] - ticks[0]) * (onto.end() - onto.start())
+/// Draws the grid and its labels, the line of the exact run's speed, and the accuracy floor.
+fn draw_axes(canvas: &Canvas, chart: &mut Chart, floor: f64) -> Result<()> {
+    let (speeds, accuracies) = (chart.x_range(), chart.y_range());
+    let below_floor = [(speeds.start, floor), (speeds.end, accuracies.start)];
+    chart.draw_series([Rectangle::new(below_floor, BELOW_FLOOR_COLOUR.filled())])?;
+    // Adding zero turns -0 into 0.
+    let rounded = |value: f64| (value * 100.0).round() / 100.0 + 0.0;
+    chart
+        .configure_mesh()
+        .max_light_lines(0)
+        .bold_line_style(GRID_COLOUR)
+        .axis_style(GRID_COLOUR)
+        .label_style(font(12.0))
+        .x_label_formatter(&|&speed| format!("{}x", rounded(speed)))
+        .y_label_formatter(&|&accuracy| format!("{}%", rounded(100.0 * accuracy)))
+        .x_desc("speed, against the exact run")
+        .y_desc("accuracy of the worst run")
+        .draw()?;
+
+    let (x, y) = chart.backend_coord(&(1.0, floor));
+    for ends in [[(x, TOP), (x, BOTTOM)], [(LEFT, y), (RIGHT, y)]] {
+        canvas.draw(&DashedPathElement::new(ends, 5, 4, NOTE_COLOUR))?;
     }
+    let note = || font(12.0).color(&NOTE_COLOUR);
+    draw_text(canvas, "exact", note(), HPos::Center, (x, TOP - 12))?;
+    draw_text(canvas, "below the floor", note(), HPos::Left, (LEFT + 6, y + 11))
 }
 
-pub fn render(findings: &Findings, command: &[String]) -> String {
-    let search = &findings.search;
+fn draw_legend(canvas: &Canvas, sections: &[&str], has_winner: bool) -> Result<()> {
+    let (x, mut y) = (RIGHT + 35, TOP - 20);
+    // Writes the next row's text, and returns the height at which its key goes.
+    let mut row = |text: &str| {
+        y += 20;
+        draw_text(canvas, text, font(12.0), HPos::Left, (x + 20, y)).map(|()| y)
+    };
+    for (index, (&name, colour)) in sections.iter().zip(COLOURS).enumerate() {
+        let is_shared = index + 1 == COLOURS.len() && sections.len() > COLOURS.len();
+        let y = row(&fit::cut(if is_shared { "the other sections" } else { name }, 20))?;
+        canvas.draw(&Rectangle::new([(x - 9, y - 4), (x + 9, y + 4)], colour.filled()))?;
+    }
+    for (policy, _) in MARKERS {
+        draw_marker(canvas, policy, BLACK, (x, row(policy)?))?;
+    }
+    if has_winner {
+        let y = row("confirmed, 95% interval")?;
+        draw_interval(canvas, [(x - 13, y), (x, y), (x + 13, y)])?;
+    }
+    Ok(())
+}
+
+/// An invisible disc that names a point when the pointer is over it. This is written by hand because
+/// plotters cannot write a `<title>`.
+fn tooltip(point: &Point, (x, y): Pixel) -> String {
+    let text =
+        format!("{}: {:.2}x at {}", point.setting, point.speedup(), percent(point.accuracy()));
+    let text = xml::escape(escape(&text));
+    format!(r#"<circle cx="{x}" cy="{y}" r="5" fill-opacity="0"><title>{text}</title></circle>"#)
+}
+
+/// Draws the whole chart, and returns the markup of its tooltips.
+fn draw(canvas: &Canvas, findings: &Findings, command: &[String]) -> Result<String> {
+    canvas.fill(&WHITE)?;
+    let title = fit::truncate(&format!("Accuracy against speed: {}", shell_words(command)), 85);
+    draw_text(canvas, &title, font(16.0), HPos::Left, (LEFT, 23))?;
+    let subtitle = fit::cut(&answer(findings), 125);
+    draw_text(canvas, &subtitle, font(12.0).color(&NOTE_COLOUR), HPos::Left, (LEFT, 46))?;
+
+    let (search, best) = (&findings.search, findings.best());
     let points: Vec<_> = search.points.iter().filter(|point| point.is_measured()).collect();
-    let interval = findings.best().into_iter().flat_map(|best| best.speedup);
-    let speeds =
-        ticks(points.iter().map(|point| point.speedup()).chain([0.9, 1.1]).chain(interval));
-    let accuracies = ticks(
-        points.iter().map(|point| point.accuracy()).chain([(search.floor - 0.01).max(0.0), 1.0]),
-    );
-    let (x, y) = (scale(&speeds, &ACROSS), scale(&accuracies, &UP));
-    let (&left, &right, &bottom, &top) = (ACROSS.start(), ACROSS.end(), UP.start(), UP.end());
-
-    let (width, height) = SIZE;
-    let mut svg = format!(
-        r##"<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{height}" viewBox="0 0 {width} {height}" font-family="sans-serif" font-size="12"><rect width="100%" height="100%" fill="white"/><rect x="{left}" y="{:.1}" width="{}" height="{:.1}" fill="#f4f4f4"/>"##,
-        y(search.floor),
-        right - left,
-        bottom - y(search.floor)
-    );
-    svg += &text(
-        left,
-        28.0,
-        r#"font-size="16""#,
-        &fit::truncate(&format!("Accuracy against speed: {}", shell_words(command)), 85),
-    );
-    svg += &text(left, 50.0, r##"fill="#555""##, &fit::cut(&answer(findings), 125));
-    for &tick in &speeds {
-        svg += &line((x(tick), top), (x(tick), bottom), r##"stroke="#ddd""##);
-        svg += &text(
-            x(tick),
-            bottom + 18.0,
-            r#"text-anchor="middle""#,
-            &format!("{}x", (tick * 100.0).round() / 100.0),
-        );
-    }
-    for &tick in &accuracies {
-        svg += &line((left, y(tick)), (right, y(tick)), r##"stroke="#ddd""##);
-        svg += &text(
-            left - 8.0,
-            y(tick) + 4.0,
-            r#"text-anchor="end""#,
-            &format!("{:.0}%", tick * 100.0),
-        );
-    }
-    let dashed = r##"stroke="#555" stroke-dasharray="5 4""##;
-    svg += &line((x(1.0), top), (x(1.0), bottom), dashed);
-    svg += &text(x(1.0), top - 8.0, r##"text-anchor="middle" fill="#555""##, "exact");
-    svg += &line((left, y(search.floor)), (right, y(search.floor)), dashed);
-    svg += &text(left + 6.0, y(search.floor) + 15.0, r##"fill="#555""##, "below the floor");
-    svg += &text(
-        (left + right) / 2.0,
-        bottom + 42.0,
-        r#"text-anchor="middle""#,
-        "speed, against the exact run",
-    );
-    svg += &text(
-        -(top + bottom) / 2.0,
-        20.0,
-        r#"text-anchor="middle" transform="rotate(-90)""#,
-        "accuracy of the worst run",
-    );
+    let interval = best.into_iter().flat_map(|best| best.speedup);
+    let speeds = points.iter().map(|point| point.speedup()).chain([0.9, 1.1]).chain(interval);
+    let accuracies = points.iter().map(|point| point.accuracy());
+    let accuracies = accuracies.chain([(search.floor - 0.01).max(0.0), 1.0]);
+    let mut chart = ChartBuilder::on(canvas)
+        .margin_top(TOP)
+        .margin_right(SIZE.0 as i32 - RIGHT)
+        .margin_bottom(12)
+        .x_label_area_size(SIZE.1 as i32 - BOTTOM - 12)
+        .margin_left(8)
+        .y_label_area_size(LEFT - 8)
+        .build_cartesian_2d(axis_range(speeds), axis_range(accuracies))?;
+    draw_axes(canvas, &mut chart, search.floor)?;
 
     let is_drawn = |name: &&str| points.iter().any(|point| point.policy_of(name).is_some());
-    let names: Vec<_> =
-        search.sections.iter().map(|section| &*section.name).filter(is_drawn).collect();
-    let colour = |index: usize| COLOURS[index.min(COLOURS.len() - 1)];
+    let sections: Vec<_> = search.sections.iter().map(|one| &*one.name).filter(is_drawn).collect();
+    let mut tooltips = String::new();
     for point in &points {
-        let fill =
-            names.iter().position(|name| point.policy_of(name).is_some()).map_or("black", colour);
-        let title =
-            format!("{}: {:.2}x at {}", point.setting, point.speedup(), percent(point.accuracy()));
-        svg +=
-            &symbol((x(point.speedup()), y(point.accuracy())), &point.policy_name(), fill, &title);
+        let section = sections.iter().position(|name| point.policy_of(name).is_some());
+        let colour = section.map_or(BLACK, |index| COLOURS[index.min(COLOURS.len() - 1)]);
+        let centre = chart.backend_coord(&(point.speedup(), point.accuracy()));
+        draw_marker(canvas, &point.policy_name(), colour, centre)?;
+        tooltips += &tooltip(point, centre);
     }
-    let winner = |[low, middle, high]: [f64; 3], y: f64| {
-        let ring = format!(
-            r#"<circle cx="{middle:.1}" cy="{y:.1}" r="7" fill="none" stroke="black" stroke-width="2"/>"#
-        );
-        line((low, y), (high, y), r#"stroke="black" stroke-width="2""#) + &ring
-    };
-    svg.extend(findings.best().map(|best| winner(best.speedup.map(&x), y(best.worst_accuracy))));
+    if let Some(best) = best {
+        let pixel = |speedup| chart.backend_coord(&(speedup, best.worst_accuracy));
+        draw_interval(canvas, best.speedup.map(pixel))?;
+    }
+    draw_legend(canvas, &sections, best.is_some())?;
+    canvas.present()?;
+    Ok(tooltips)
+}
 
-    let mut rows = (0..).map(|row| top + 20.0 * f64::from(row));
-    let sections = names.iter().enumerate().take(COLOURS.len()).map(|(index, &name)| {
-        let is_shared = index + 1 == COLOURS.len() && names.len() > COLOURS.len();
-        (if is_shared { "the other sections" } else { name }, None, colour(index))
-    });
-    let shapes = SHAPES.map(|(name, _)| (name, Some(name), "black"));
-    for ((name, shape, colour), row) in sections.chain(shapes).zip(&mut rows) {
-        svg += &match shape {
-            Some(shape) => symbol((right + 35.0, row), shape, colour, name),
-            None => line(
-                (right + 26.0, row),
-                (right + 44.0, row),
-                &format!(r#"stroke="{colour}" stroke-width="8""#),
-            ),
-        };
-        svg += &text(right + 55.0, row + 4.0, "", &fit::cut(name, 20));
-    }
-    if let (Some(_), Some(row)) = (findings.best(), rows.next()) {
-        svg += &winner([right + 22.0, right + 35.0, right + 48.0], row);
-        svg += &text(right + 55.0, row + 4.0, "", "confirmed, 95% interval");
-    }
-    svg + "</svg>\n"
+pub fn render(findings: &Findings, command: &[String]) -> Result<String> {
+    let mut svg = String::new();
+    let tooltips =
+        draw(&SVGBackend::with_string(&mut svg, SIZE).into_drawing_area(), findings, command)?;
+    // plotters puts line breaks around each text, where they would become part of a name. No text has
+    // one of its own, since `escape` spells those out.
+    Ok(svg.replace('\n', "").replace("</svg>", &format!("{tooltips}</svg>\n")))
 }

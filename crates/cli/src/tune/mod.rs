@@ -52,7 +52,7 @@ pub fn run(options: &Tune) -> Result<u8> {
     let files = [
         ("report.txt", &text(Page::plain())),
         ("report.json", &json),
-        ("trade-off.svg", &chart::render(&findings, &command)),
+        ("trade-off.svg", &chart::render(&findings, &command)?),
     ];
     let written = files.into_iter().try_for_each(|(name, text)| {
         Destination::check(&options.output.join(name))?

@@ -5,7 +5,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::candidates::is_in_io;
 use crate::locks::{self, Row, Site};
-use crate::{Selection, fairness};
+use crate::{Selection, fairness, runs};
 
 /// A lock that costs less of all effort needs no remedy.
 const NOTABLE_EFFORT: f64 = 0.01;
@@ -102,10 +102,6 @@ struct Case<'s, 'a> {
 }
 
 impl Case<'_, '_> {
-    fn share(&self, ns: u64) -> f64 {
-        ns as f64 / self.row.wait as f64
-    }
-
     fn starvation(&self) -> Option<Symptom> {
         let order = self.evidence.order.as_ref()?;
         let is_starved = |one: &&&Order| {
@@ -118,7 +114,7 @@ impl Case<'_, '_> {
 
     fn sleep(&self) -> Option<Symptom> {
         let mut holders =
-            self.row.holders.iter().take_while(|one| self.share(one.value) >= NOTABLE_SLEEP);
+            self.row.holders.iter().take_while(|one| self.row.share(one.value) >= NOTABLE_SLEEP);
         holders.find_map(|&holder| {
             let place = self.selection.location(holder.frame);
             let mut sites = self.evidence.sleeps.iter();
@@ -144,10 +140,10 @@ impl Case<'_, '_> {
     /// are not seen.
     fn long_section(&self) -> Option<Symptom> {
         let row = self.row;
-        let first = *row.holders.first().filter(|first| self.share(first.value) >= MOST)?;
+        let first = *row.holders.first().filter(|first| self.row.share(first.value) >= MOST)?;
         let own = function(self.selection, first.frame);
         let waits = row.waiters.iter().filter(|site| function(self.selection, site.frame) == own);
-        let contended = self.share(waits.map(|site| site.value).sum()) * row.contended as f64;
+        let contended = self.row.share(waits.map(|site| site.value).sum()) * row.contended as f64;
         let holds = contended + self.evidence.acquisitions.get(&own).copied().unwrap_or(0) as f64;
         // Each moment of a hold is blamed once for every waiter.
         let length = first.value as f64 / row.mean_waiters().max(1.0) / holds.max(1.0);
@@ -167,16 +163,16 @@ impl Case<'_, '_> {
             || row.wait == 0
             || evidence.wait != row.wait
             || (row.wait as f64) < NOTABLE_EFFORT * selection.effort.total() as f64
-            || self.share(row.unattributed) > MOST
+            || self.row.share(row.unattributed) > MOST
         {
             return None;
         }
         let is_frequent = row.wait_count() >= MANY_WAITS;
-        let is_free = is_frequent && self.share(row.handoff) > MOST;
+        let is_free = is_frequent && self.row.share(row.handoff) > MOST;
         let is_preempted = is_frequent
             && row.hold_off_cpu as f64 > MOST * row.hold as f64
             && evidence.sleeps.is_empty()
-            && selection.profile.runs.iter().all(|run| run.sees_risks);
+            && runs::all_see_risks(selection.profile);
         let spins = row.lock.kind == "spin" && row.mean_waiters() > 2.0;
         (self.starvation().filter(|_| !spins).or_else(|| self.sleep()).or_else(|| self.transfers()))
             .or(is_free.then_some(if spins { Symptom::Spinners } else { Symptom::HandOff }))

@@ -1,8 +1,19 @@
 //! From addresses to answers. Nothing here prints.
 //!
 //! [`collect`] turns the live tables into a profile while the program's files are at hand.
-//! A [`Sum`] adds profiles up. A [`Selection`] picks out a metric, and gives the [`tree`]s and the
-//! [`locks`] and [`threads`] tables.
+//! A [`Sum`] adds profiles up, and a [`Selection`] applies the user's filters to the result. Every
+//! query that a view needs is a function of a selection:
+//!
+//! | module | answers |
+//! |---|---|
+//! | [`summary`] | The share of contention, the top sites and the hot path |
+//! | [`tree`], [`stacks`] | Values by calling context, as trees and as lists for export |
+//! | [`locks`], [`advice`], [`fairness`] | Each lock's figures, its symptom, and the order in which it served threads |
+//! | [`threads`], [`runs`] | Values by thread and process; what was recorded, and what is missing |
+//! | [`lines`] | Values by source line |
+//! | [`waits`] | The waits that never ended, and deadlocks |
+//! | [`candidates`] | What skipping each section would gain |
+//! | [`diff`] | What changed between two profiles |
 
 #![deny(unsafe_code)]
 
@@ -19,8 +30,11 @@ mod merge;
 pub mod names;
 mod pairing;
 mod roles;
+pub mod runs;
 mod selection;
 pub mod sources;
+pub mod stacks;
+pub mod summary;
 mod symbols;
 pub mod threads;
 pub mod tree;

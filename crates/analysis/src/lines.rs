@@ -1,5 +1,6 @@
 //! Values by source line, for each function.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::{Index, RangeInclusive};
 
@@ -7,9 +8,12 @@ use lockprof_profile::file::Metric;
 use rustc_hash::FxHashMap;
 
 use crate::tree::Naming;
-use crate::{Measure, Selection, locks};
+use crate::{Filters, Measure, NoMatch, Selection, locks};
 
-/// One for each measure.
+/// A longer section is shown only near those of its lines that have values.
+const MAX_WHOLE_SECTION_LINES: u32 = 40;
+
+/// A value for each measure.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub struct Values([u64; Measure::ALL.len()]);
 
@@ -45,6 +49,27 @@ pub struct Listing {
     pub sections: Vec<RangeInclusive<u32>>,
 }
 
+impl Listing {
+    /// The last line that has a value, or zero if none has.
+    pub fn last_line(&self) -> u32 {
+        self.lines.keys().next_back().copied().unwrap_or(0)
+    }
+
+    /// The lines that have values, the sections, and `context` lines around both. `file_lines` is the
+    /// length of the source file.
+    pub fn lines_to_show(&self, context: u32, file_lines: u32) -> BTreeSet<u32> {
+        let short =
+            self.sections.iter().filter(|one| one.end() - one.start() <= MAX_WHOLE_SECTION_LINES);
+        let starts = self.sections.iter().map(|section| *section.start());
+        let single_lines = self.lines.keys().copied().chain(starts).map(|line| line..=line);
+        let around = single_lines.chain(short.cloned()).flat_map(|lines| {
+            let end = lines.end().saturating_add(context).min(file_lines);
+            lines.start().saturating_sub(context).max(1)..=end
+        });
+        around.chain(self.lines.keys().copied()).collect()
+    }
+}
+
 struct Walk {
     inclusive: Vec<Values>,
     first_child: Vec<Option<u32>>,
@@ -78,7 +103,7 @@ impl Walk {
     }
 }
 
-/// The functions that have any value. Markers are not among them.
+/// The functions that have any value. Markers, such as `[hand-off]`, are not among them.
 pub fn listings(selection: &Selection, naming: Naming) -> Vec<Listing> {
     let profile = selection.profile;
     let (mut listings, mut indexes, mut lines) =
@@ -132,4 +157,60 @@ pub fn listings(selection: &Selection, naming: Naming) -> Vec<Listing> {
     roots.into_iter().for_each(|root| walk.visit(selection, root, &mut listings));
     listings.retain(|one| one.total != Values::default() && selection.module(one.frame).is_some());
     listings
+}
+
+/// The listings that have at least `min_percent` of any of `measures` as their own, in descending order
+/// of `sort_by`. Returns up to `limit` of them, and how many more there were.
+pub fn notable(
+    selection: &Selection,
+    naming: Naming,
+    sort_by: Measure,
+    measures: &[Measure],
+    min_percent: f64,
+    limit: usize,
+) -> (Vec<Listing>, usize) {
+    let totals: Vec<_> = measures.iter().map(|&one| (one, selection.total(one))).collect();
+    let percent = |listing: &Listing| {
+        let shares = totals.iter().map(|&(one, all)| listing.own[one] as f64 / all.max(1) as f64);
+        100.0 * shares.fold(0.0, f64::max)
+    };
+    let mut listings = listings(selection, naming);
+    listings.retain(|listing| percent(listing) > 0.0 && percent(listing) >= min_percent);
+    listings.sort_by_key(|listing| {
+        let waited = if sort_by == Measure::Blame { listing.own[Measure::Wait] } else { 0 };
+        Reverse((listing.own[sort_by], waited, listing.own[Measure::Held]))
+    });
+    // The function that waited most matters more than a minor holder, so it takes the last place.
+    let waiter = (0..listings.len()).max_by_key(|&at| listings[at].own[Measure::Wait]);
+    if let Some(waiter) = waiter.filter(|&at| at >= limit && sort_by == Measure::Blame) {
+        listings.swap(waiter, limit.saturating_sub(1));
+    }
+    let left_out = listings.split_off(limit.min(listings.len())).len();
+    (listings, left_out)
+}
+
+/// The listings of the functions that match `patterns`, in descending order of `sort_by`.
+pub fn matching(
+    selection: &Selection,
+    naming: Naming,
+    sort_by: Measure,
+    patterns: &[String],
+) -> Result<Vec<Listing>, NoMatch> {
+    let filters = Filters { functions: patterns.into(), ..Filters::default() };
+    let is_chosen = filters.choose_functions(selection.profile)?;
+    let mut listings = listings(selection, naming);
+    listings.retain(|listing| listing.functions.iter().any(|&one| is_chosen[one as usize]));
+    listings.sort_by_key(|one| Reverse((one.total[sort_by], one.total[Measure::Wait])));
+    Ok(listings)
+}
+
+/// The listings of the program's own code, by source file. The runtime's are left out.
+pub fn by_file(selection: &Selection, naming: Naming) -> BTreeMap<u32, Vec<Listing>> {
+    let mut files: BTreeMap<u32, Vec<Listing>> = BTreeMap::new();
+    for listing in listings(selection, naming) {
+        if let Some(file) = listing.file.filter(|_| !selection.is_runtime(listing.frame)) {
+            files.entry(file).or_default().push(listing);
+        }
+    }
+    files
 }

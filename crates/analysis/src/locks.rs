@@ -52,6 +52,16 @@ impl Row<'_> {
         self.lock.class() == Class::Lock && !self.lock.only_waits_seen
     }
 
+    /// `ns` as a fraction of the lock's waiting.
+    pub fn share(&self, ns: u64) -> f64 {
+        ns as f64 / self.wait as f64
+    }
+
+    /// The fraction of its hold time for which the holder was off the processor.
+    pub fn off_cpu_share(&self) -> f64 {
+        self.hold_off_cpu as f64 / self.hold as f64
+    }
+
     pub fn mean_wait(&self) -> u64 {
         self.wait.checked_div(self.wait_count()).unwrap_or(0)
     }

@@ -66,6 +66,11 @@ impl Effort {
     pub fn total(self) -> u64 {
         self.work + self.wait
     }
+
+    /// `ns` as a fraction of all effort.
+    pub fn share(self, ns: u64) -> f64 {
+        ns as f64 / self.total().max(1) as f64
+    }
 }
 
 /// Where a frame is, as exactly as is known.
@@ -178,6 +183,32 @@ impl<'a> Selection<'a> {
     pub fn frames(&self, context: u32) -> impl Iterator<Item = u32> {
         let parent = |&context: &u32| self.profile.contexts[context as usize].parent;
         std::iter::successors(Some(context), parent).map(|context| self.frame_of(context))
+    }
+
+    /// The frames of `context`, outermost first.
+    pub fn path(&self, context: u32) -> Vec<u32> {
+        let mut frames: Vec<_> = self.frames(context).collect();
+        frames.reverse();
+        frames
+    }
+
+    /// The line of the frame `to`, if it comes after the frame `from` in the same function and file.
+    pub fn later_line(&self, from: u32, to: u32) -> Option<u32> {
+        match (self.location(from)?, self.location(to)?) {
+            (Location::Line { file, line }, Location::Line { file: same, line: end })
+                if file == same && line < end && self.function(from) == self.function(to) =>
+            {
+                Some(end)
+            }
+            _ => None,
+        }
+    }
+
+    /// Whether any frame of the module that `frame` is in has a source line.
+    pub fn module_has_lines(&self, frame: u32) -> bool {
+        let (profile, module) = (self.profile, self.function(frame).module);
+        let mut with_lines = profile.frames.iter().filter(|frame| frame.line > 0);
+        with_lines.any(|frame| profile.functions[frame.function as usize].module == module)
     }
 
     pub fn function(&self, frame: u32) -> &'a lockprof_profile::file::Function {

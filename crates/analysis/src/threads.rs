@@ -5,9 +5,9 @@ use std::cmp::Reverse;
 use lockprof_profile::file::{Run, Thread};
 use rustc_hash::FxHashMap;
 
-use crate::selection::{Measure, Selection};
+use crate::selection::{Effort, Measure, Selection};
 
-/// A thread, or a process under the first of its threads.
+/// The totals of a thread, or of a process. For a process, `thread` is the first of its threads.
 pub struct Row<'a> {
     pub thread: &'a Thread,
     pub run: Option<&'a Run>,
@@ -64,7 +64,7 @@ pub fn rows<'a>(selection: &Selection<'a>, measure: Measure) -> Vec<Row<'a>> {
     rows
 }
 
-/// The same, added up for each process. One that calls `exec` has a row for each program.
+/// As [`rows`], but added up for each process. A process that calls `exec` has a row for each program.
 pub fn processes<'a>(selection: &Selection<'a>, measure: Measure) -> Vec<Row<'a>> {
     let (mut sums, mut indexes) = (Vec::<Row>::new(), FxHashMap::default());
     for row in rows(selection, measure) {
@@ -80,4 +80,21 @@ pub fn processes<'a>(selection: &Selection<'a>, measure: Measure) -> Vec<Row<'a>
     }
     sums.sort_by_key(|row| (Reverse((row.value(measure), row.wait + row.work)), row.thread.pid));
     sums
+}
+
+/// The sum of `measure` over `rows`.
+pub fn total<'r>(rows: impl IntoIterator<Item = &'r Row<'r>>, measure: Measure) -> u64 {
+    rows.into_iter().map(|row| row.value(measure)).sum()
+}
+
+/// The waiting of `rows`, as a fraction of their own effort.
+pub fn wait_share(rows: &[Row]) -> f64 {
+    let [wait, work] = [Measure::Wait, Measure::Work].map(|measure| total(rows, measure));
+    Effort { work, wait }.share(wait)
+}
+
+/// Whether `rows` belong to more than one process.
+pub fn span_processes(rows: &[Row]) -> bool {
+    let process = |row: &Row| (row.thread.run, row.thread.pid);
+    rows.iter().any(|row| process(row) != process(&rows[0]))
 }

@@ -66,7 +66,7 @@ struct Member {
     at: u32,
 }
 
-struct Grower<'s, 'a> {
+struct TreeBuilder<'s, 'a> {
     selection: &'s Selection<'a>,
     naming: Naming,
     shape: Shape,
@@ -81,8 +81,12 @@ struct Grower<'s, 'a> {
     labels: Vec<u32>,
 }
 
-/// Builds a tree whose nodes are worth at least `smallest`.
-pub fn grow<'a>(
+/// The earlier name of [`build`].
+#[doc(hidden)]
+pub use build as grow;
+
+/// Builds a tree. Nodes whose value is less than `smallest` are folded into a count.
+pub fn build<'a>(
     selection: &Selection<'a>,
     measure: Measure,
     naming: Naming,
@@ -126,17 +130,26 @@ pub fn grow<'a>(
     });
     let labels = labels.collect();
 
-    let grower =
-        Grower { selection, naming, shape, smallest, exclusive, inclusive, order, span, labels };
-    grower.level(match shape {
-        Shape::TopDown => grower.tops_of(0, grower.order.len() as u32).collect(),
-        _ => grower.order.iter().map(|&origin| Member { origin, at: origin }).collect(),
+    let builder = TreeBuilder {
+        selection,
+        naming,
+        shape,
+        smallest,
+        exclusive,
+        inclusive,
+        order,
+        span,
+        labels,
+    };
+    builder.level(match shape {
+        Shape::TopDown => builder.subtree_roots(0, builder.order.len() as u32).collect(),
+        _ => builder.order.iter().map(|&origin| Member { origin, at: origin }).collect(),
     })
 }
 
-impl<'a> Grower<'_, 'a> {
+impl<'a> TreeBuilder<'_, 'a> {
     /// The roots of the subtrees that fill a range of `order`.
-    fn tops_of(&self, mut start: u32, end: u32) -> impl Iterator<Item = Member> {
+    fn subtree_roots(&self, mut start: u32, end: u32) -> impl Iterator<Item = Member> {
         std::iter::from_fn(move || {
             let origin = *self.order[..end as usize].get(start as usize)?;
             start = self.span[origin as usize].1;
@@ -202,7 +215,7 @@ impl<'a> Grower<'_, 'a> {
         let next = match self.shape {
             Shape::TopDown => next
                 .map(|member| self.span[member.at as usize])
-                .flat_map(|(start, end)| self.tops_of(start + 1, end))
+                .flat_map(|(start, end)| self.subtree_roots(start + 1, end))
                 .collect(),
             Shape::BottomUp => next
                 .filter_map(|&member| {

@@ -61,7 +61,7 @@ proptest! {
         let profile = profile(&stacks);
         let selection = Selection::new(&profile, &Filters::default()).unwrap();
         for shape in [Shape::TopDown, Shape::BottomUp, Shape::Flat] {
-            let tree = grow(&selection, Measure::Work, Naming::default(), shape, 0);
+            let tree = build(&selection, Measure::Work, Naming::default(), shape, 0);
             prop_assert_eq!(check(&tree, shape, &[], &stacks), selection.total(Measure::Work));
         }
     }
@@ -71,7 +71,7 @@ proptest! {
 fn small_nodes_fold_into_a_count() {
     let profile = profile(&vec![(vec!["a", "big"], 90), (vec!["a", "x"], 3), (vec!["a", "y"], 4)]);
     let selection = Selection::new(&profile, &Filters::default()).unwrap();
-    let tree = grow(&selection, Measure::Work, Naming::default(), Shape::TopDown, 5);
+    let tree = build(&selection, Measure::Work, Naming::default(), Shape::TopDown, 5);
     let below = &tree.nodes[0].children;
     assert_eq!((below.nodes.len(), below.folded_count, below.folded_value), (1, 2, 7));
 }

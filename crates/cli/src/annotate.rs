@@ -1,13 +1,12 @@
 //! `lockprof annotate`: source lines with their values beside them.
 
-use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
+use lockprof_analysis::Measure;
 use lockprof_analysis::lines::{self, Listing, Values};
 use lockprof_analysis::names::base_name;
-use lockprof_analysis::{Filters, Measure};
 use serde_json::{Value, json};
 
 use crate::arguments::Annotate;
@@ -17,8 +16,9 @@ use crate::report::{time_lost, write_heading};
 use crate::sources::{self, Source, untabbed};
 use crate::text::{Cell, Page, Style, duration, json_line, plural, print};
 
-const SHOWN: usize = 5;
-const NOTABLE_PERCENT: f64 = 1.0;
+/// Unless functions are named or `--min-percent` is given, this many are shown, of at least this share.
+const DEFAULT_LIMIT: usize = 5;
+const DEFAULT_MIN_PERCENT: f64 = 1.0;
 
 struct Annotation<'a> {
     subject: &'a Subject<'a>,
@@ -32,7 +32,7 @@ struct Annotation<'a> {
 
 pub fn run(options: &Annotate) -> Result<()> {
     sources::check(&options.sources)?;
-    // `-i *.data` leaves all but its first file here.
+    // When the shell expands `-i *.data`, all the files but the first arrive as positional words.
     let (files, functions): (Vec<_>, Vec<_>) =
         options.words.iter().partition(|word| input::is_profile(Path::new(word)));
     let files = Vec::from_iter(files.into_iter().map(PathBuf::from));
@@ -48,47 +48,24 @@ impl<'a> Annotation<'a> {
         let (selection, first) = (&subject.selection, subject.measure);
         let mut columns = vec![Measure::Blame, Measure::Wait, Measure::Held];
         columns.extend(Some(first).filter(|first| !columns.contains(first)));
-        let mut listings = lines::listings(selection, subject.naming);
-        let mut most = usize::MAX;
-        if functions.is_empty() {
-            let percent = options.min_percent.unwrap_or(NOTABLE_PERCENT);
-            let totals: Vec<_> = columns.iter().map(|&one| (one, selection.total(one))).collect();
-            let weight = |listing: &Listing| {
-                let shares =
-                    totals.iter().map(|&(one, all)| listing.own[one] as f64 / all.max(1) as f64);
-                100.0 * shares.fold(0.0, f64::max)
-            };
-            listings.retain(|listing| weight(listing) > 0.0 && weight(listing) >= percent);
-            // The lines that waited matter more than the lesser of those that made them.
-            let rank = |listing: &Listing| {
-                let waited = if first == Measure::Blame { listing.own[Measure::Wait] } else { 0 };
-                (listing.own[first], waited, listing.own[Measure::Held])
-            };
-            most = if options.min_percent.is_some() { usize::MAX } else { SHOWN };
-            listings.sort_by_key(|listing| Reverse(rank(listing)));
-            let waiter = (0..listings.len()).max_by_key(|&at| listings[at].own[Measure::Wait]);
-            if let Some(waiter) = waiter.filter(|&at| at >= most && first == Measure::Blame) {
-                listings.swap(waiter, most - 1);
-            }
+        let (listings, left_out) = if functions.is_empty() {
+            let percent = options.min_percent.unwrap_or(DEFAULT_MIN_PERCENT);
+            let limit = if options.min_percent.is_some() { usize::MAX } else { DEFAULT_LIMIT };
+            lines::notable(selection, subject.naming, first, &columns, percent, limit)
         } else {
-            let chosen = Filters { functions, ..Filters::default() };
-            let is_chosen =
-                chosen.choose_functions(selection.profile).map_err(|error| no_match(&error))?;
-            listings.retain(|listing| listing.functions.iter().any(|&one| is_chosen[one as usize]));
+            let listings = lines::matching(selection, subject.naming, first, &functions);
+            let listings = listings.map_err(|error| no_match(&error))?;
             if listings.is_empty() {
-                bail!(
-                    "nothing was measured in '{}'; try --waits all, or no filter",
-                    chosen.functions.join("', '")
-                );
+                let names = functions.join("', '");
+                bail!("nothing was measured in '{names}'; try --waits all, or no filter");
             }
-            listings.sort_by_key(|one| Reverse((one.total[first], one.total[Measure::Wait])));
-        }
-        let left_out = listings.split_off(most.min(listings.len())).len();
+            (listings, 0)
+        };
 
         let mut last_lines = HashMap::new();
         for (file, listing) in listings.iter().filter_map(|one| Some((one.file?, one))) {
             let last = last_lines.entry(file).or_insert(0);
-            *last = listing.lines.keys().copied().fold(*last, u32::max);
+            *last = listing.last_line().max(*last);
         }
         let find =
             |(file, last)| (file, Source::find(selection.profile, file, last, &options.sources));
@@ -129,10 +106,7 @@ impl<'a> Annotation<'a> {
             let values =
                 values.map(|&one| format!("{} of {}", duration(listing.total[one]), one.name()));
             let values = Some(Vec::from_iter(values).join(", ")).filter(|text| !text.is_empty());
-            let (profile, own) = (selection.profile, selection.function(listing.frame).module);
-            let mut lined = profile.frames.iter().filter(|frame| frame.line > 0);
-            let advice = match lined.any(|at| profile.functions[at.function as usize].module == own)
-            {
+            let advice = match selection.module_has_lines(listing.frame) {
                 true => format!("the debug information of {module} leaves this code out"),
                 false => format!("record with debug symbols for {module}, or build it with -g"),
             };
@@ -201,7 +175,7 @@ impl<'a> Annotation<'a> {
     }
 }
 
-/// Draws a section from its lock to its unlock.
+/// The part of a bracket that goes beside `line`. A bracket spans a section, from lock to unlock.
 fn bracket(listing: &Listing, line: u32) -> &'static str {
     let around = || listing.sections.iter().filter(|section| section.contains(&line));
     match (around().any(|one| *one.start() < line), around().any(|one| *one.end() > line)) {

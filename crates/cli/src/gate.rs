@@ -1,21 +1,19 @@
-//! Failing a build on contention.
+//! `--fail-above` and `--fail-on-growth`, which fail a build that has too much contention.
 
-use lockprof_analysis::Measure;
+use lockprof_analysis::{runs, summary};
 
 use crate::input::Subject;
 use crate::text::say;
 
-/// Neither 1, which is an error, nor 2, which is a bad command line.
+/// The exit status when a limit is exceeded. 1 means an error, and 2 a bad command line.
 pub const FAILED: u8 = 3;
 
-/// The contention that passes the filters, in percent of effort. Under `--metric blame` the filters
-/// choose holders, and otherwise waiters.
-pub fn contention(subject: &Subject) -> f64 {
-    let measure = if subject.measure == Measure::Blame { Measure::Blame } else { Measure::Wait };
-    100.0 * subject.share(subject.selection.total(measure))
+/// In percent of effort.
+fn contention(subject: &Subject) -> f64 {
+    100.0 * summary::contention(&subject.selection, subject.measure)
 }
 
-/// As few decimals as show it to be over `limit`.
+/// Formats `value` with the fewest decimals that still show it to be over `limit`.
 fn above(value: f64, limit: f64) -> String {
     let mut texts = (1..12).map(|decimals| format!("{value:.decimals$}"));
     texts
@@ -23,7 +21,7 @@ fn above(value: f64, limit: f64) -> String {
         .unwrap_or(value.to_string())
 }
 
-/// Whether `value` is over the limit, which it is not if only rounding has put it there.
+/// Whether `value` is over the limit by more than a rounding error. If so, it says `words`.
 fn fails(
     subject: &Subject,
     value: f64,
@@ -34,7 +32,7 @@ fn fails(
     let has_failed = value > limit * (1.0 + 1e-12);
     if has_failed {
         say(format_args!("failed: {}", words(&above(value, limit), limit)));
-    } else if subject.selection.profile.runs.iter().any(|run| run.incomplete) {
+    } else if runs::is_incomplete(subject.selection.profile) {
         say("warning: this is within the limit, but part of the run was out of sight");
     }
     has_failed

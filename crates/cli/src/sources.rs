@@ -15,8 +15,6 @@ use crate::arguments::Sources;
 use crate::text::cause;
 
 const TAB: usize = 8;
-/// A longer section is shown only near its lines that have data.
-const LONGEST_SECTION: u32 = 40;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum State {
@@ -150,15 +148,7 @@ impl Source {
 
     /// The lines of `listing` that have data, its sections, and `context` lines around them.
     pub fn near(&self, listing: &Listing, context: u32) -> BTreeSet<u32> {
-        let short =
-            listing.sections.iter().filter(|one| one.end() - one.start() <= LONGEST_SECTION);
-        let ends = listing.sections.iter().map(|section| *section.start());
-        let points = listing.lines.keys().copied().chain(ends).map(|line| line..=line);
-        let around = points.chain(short.cloned()).flat_map(|lines| {
-            let end = lines.end().saturating_add(context).min(self.lines.len() as u32);
-            lines.start().saturating_sub(context).max(1)..=end
-        });
-        around.chain(listing.lines.keys().copied()).collect()
+        listing.lines_to_show(context, self.lines.len() as u32)
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use lockprof_profile::file::{Metric, Sample};
+use lockprof_profile::file::{Metric, Profile, Sample};
 use rustc_hash::FxHashMap;
 
 use super::risks::{self, Risk};
@@ -56,6 +56,12 @@ pub struct Candidate {
 }
 
 impl Candidate {
+    /// The name of its lock or, if it takes several elements of an array of locks, of that array.
+    pub fn lock_name<'a>(&self, profile: &'a Profile) -> &'a str {
+        let name = &profile.locks[self.lock as usize].name;
+        if self.lock_rows > 1 { super::variable(name) } else { name }
+    }
+
     pub fn gain_ns(&self) -> u64 {
         self.blame + self.handoff + self.work + self.blocked
     }

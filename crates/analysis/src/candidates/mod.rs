@@ -4,6 +4,7 @@
 //! inside it. It is an upper bound: it assumes that every entry is skipped and nothing else changes.
 
 mod candidate;
+mod locator;
 mod risks;
 mod sections;
 
@@ -14,6 +15,7 @@ use lockprof_profile::file::{Class, Metric, Sample};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 pub use candidate::{Advice, Candidate};
+pub use locator::Locator;
 pub use risks::Risk;
 pub(crate) use risks::is_in_io;
 
@@ -25,6 +27,8 @@ use sections::Sections;
 /// fault, and the calls that are meant to block are seen for themselves.
 const NOTABLE_SLEEP: u64 = 20;
 const NOTABLE_SLEEP_NS: u64 = 5_000_000;
+/// A smaller gain, as a fraction of effort, is not worth recommending.
+const NOTABLE_GAIN: f64 = 0.01;
 
 fn is_about_a_section(sample: &Sample) -> bool {
     use Metric::{HandOff, Suspect, Unattributed, Unknown, Work};
@@ -188,4 +192,9 @@ pub fn rank(selection: &Selection, left_out: &[Sample]) -> Vec<Candidate> {
         )
     });
     ranked
+}
+
+/// The first of the `ranked` candidates whose gain is worth recommending.
+pub fn first_notable(ranked: &[Candidate]) -> Option<&Candidate> {
+    ranked.iter().find(|candidate| candidate.gain >= NOTABLE_GAIN)
 }

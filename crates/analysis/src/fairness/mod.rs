@@ -5,7 +5,7 @@ mod check;
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
-use lockprof_profile::file::{Lock, Order};
+use lockprof_profile::file::{Lock, Order, Profile};
 
 pub use check::{Turn, Verdict, check};
 
@@ -32,6 +32,12 @@ impl Row<'_> {
         (self.span_ns > 0).then(|| self.all.acquisitions as f64 * 1e9 / self.span_ns as f64)
     }
 
+    /// The fraction of its acquisitions that went ahead of a thread which had come first.
+    pub fn fcfs_violation_share(&self) -> f64 {
+        self.all.fcfs_violations as f64 / self.all.acquisitions as f64
+    }
+
+    /// The fraction of its acquisitions that `thread` made.
     pub fn share(&self, thread: &Order) -> f64 {
         thread.acquisitions as f64 / self.all.acquisitions.max(1) as f64
     }
@@ -81,4 +87,42 @@ pub fn rows<'a>(selection: &Selection<'a>) -> Vec<Row<'a>> {
         Reverse((all.exclusion_violations, others, all.acquisitions))
     });
     rows
+}
+
+/// The lock with the most violations of first come, first served, if any has one.
+pub fn most_unfair<'r, 'a>(rows: &'r [Row<'a>]) -> Option<&'r Row<'a>> {
+    let unfair = rows.iter().filter(|row| row.all.fcfs_violations > 0);
+    unfair.max_by_key(|row| row.all.fcfs_violations)
+}
+
+/// What the log of acquisitions cannot show.
+#[non_exhaustive]
+pub struct LogGaps<'a> {
+    /// For the first run whose log filled up, the time that was logged and the run's duration.
+    pub cut_ns: Option<(u64, u64)>,
+    /// How many runs were recorded without a log.
+    pub unlogged_runs: usize,
+    /// A marked lock that does not mark its arrivals, so that only some violations can be proved.
+    pub without_arrivals: Option<&'a Lock>,
+    /// Whether any lock was seen only as a futex. Such locks are not logged.
+    pub has_futex_locks: bool,
+}
+
+impl<'a> LogGaps<'a> {
+    pub fn new(profile: &Profile, rows: &[Row<'a>]) -> Self {
+        let lacks_arrivals = |row: &&Row| row.lock.kind == "marked" && row.all.unknown_arrivals > 0;
+        let mut locks =
+            profile.accounts.iter().map(|account| &profile.locks[account.lock as usize]);
+        Self {
+            cut_ns: profile.runs.iter().find_map(|run| Some((run.order_cut_ns?, run.duration_ns))),
+            unlogged_runs: profile.runs.iter().filter(|run| !run.logs_order).count(),
+            without_arrivals: rows.iter().find(lacks_arrivals).map(|row| row.lock),
+            has_futex_locks: locks.any(|lock| lock.only_waits_seen),
+        }
+    }
+
+    /// Whether every run was logged to its end.
+    pub fn covers_all_runs(&self) -> bool {
+        self.unlogged_runs == 0 && self.cut_ns.is_none()
+    }
 }

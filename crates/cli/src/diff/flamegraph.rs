@@ -23,10 +23,10 @@ fn colour(growth: f64) -> Color {
 }
 
 pub fn render(change: &Change) -> Result<String> {
-    let comparison = &change.comparison;
+    let comparison = &change.difference.comparison;
     let mut drawing = Drawing::default();
     let look = |values: [u64; 2]| {
-        let [old, new] = change.scaled(values);
+        let [old, new] = change.difference.scaled(values);
         let tip =
             format!("{} → {}, {}", duration(values[0]), duration(values[1]), change.ratio(values));
         (colour((new - old) / old.max(new).max(1.0)), tip)
@@ -37,10 +37,10 @@ pub fn render(change: &Change) -> Result<String> {
             drawing.label(&comparison.names[node.name], colour, Some(tip))
         })
         .collect();
-    drawing.root(look(change.totals()));
+    drawing.root(look(change.difference.totals));
     for (index, node) in comparison.nodes.iter().enumerate().filter(|(_, one)| one.own != [0; 2]) {
         let path = std::iter::successors(Some(index), |&at| comparison.nodes[at].parent);
-        let [old, new] = change.scaled(node.own);
+        let [old, new] = change.difference.scaled(node.own);
         drawing.add(path.map(|at| labels[at]).collect(), old.max(new).ceil() as u64);
     }
 

@@ -3,7 +3,7 @@
 use lockprof_analysis::diff::{Both, LockChange};
 use serde_json::{Value, json};
 
-use super::{Change, status};
+use super::Change;
 use crate::report::Threshold;
 use crate::report::json::{head, joined, location};
 
@@ -15,12 +15,12 @@ fn figures(change: &Change, values: Both<u64>) -> Value {
         "change_ns": values[1] as i64 - values[0] as i64,
         "old_share": old,
         "new_share": new,
-        "status": status(change.scaled(values)),
+        "status": change.difference.status(values),
     })
 }
 
 pub fn document(change: &Change, threshold: Threshold) -> Value {
-    let comparison = &change.comparison;
+    let comparison = &change.difference.comparison;
     let lock = |one: &LockChange| {
         let lock = json!({
             "name": one.lock().name,
@@ -37,9 +37,7 @@ pub fn document(change: &Change, threshold: Threshold) -> Value {
         let node = &comparison.nodes[index];
         let mut stack = Vec::from_iter(comparison.path(index).map(|at| &comparison.names[at.name]));
         stack.reverse();
-        let side = usize::from(node.own[1] > 0);
-        let place =
-            node.heaviest[side].and_then(|(_, at)| change.sides[side].selection.location(at));
+        let place = change.difference.location(node);
         let function = joined(json!({ "function": comparison.names[node.name] }), location(place));
         joined(joined(function, json!({ "stack": stack })), figures(change, node.own))
     };
@@ -48,8 +46,8 @@ pub fn document(change: &Change, threshold: Threshold) -> Value {
         "old": head(change.sides[0]),
         "new": head(change.sides[1]),
         "warnings": change.warnings(),
-        "locks": Value::from_iter(change.locks(threshold).0.into_iter().map(lock)),
-        "contexts": Value::from_iter(change.contexts(threshold).0.into_iter().map(context)),
+        "locks": Value::from_iter(change.difference.locks(threshold.0).0.into_iter().map(lock)),
+        "contexts": Value::from_iter(change.difference.contexts(threshold.0).0.into_iter().map(context)),
     });
-    joined(joined(about, figures(change, change.totals())), body)
+    joined(joined(about, figures(change, change.difference.totals)), body)
 }

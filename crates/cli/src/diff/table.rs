@@ -1,14 +1,14 @@
 //! The change as text: the answer, then the locks and the contexts that moved.
 
-use lockprof_analysis::diff::{Both, LockChange};
+use lockprof_analysis::diff::{Both, LockChange, distinguishing_depths};
 use lockprof_analysis::{Location, Measure};
 
-use super::{Change, status};
+use super::Change;
 use crate::report::Threshold;
 use crate::text::{Cell, Page, Style, count, duration, percent};
 
 pub fn answer(change: &Change) -> String {
-    let (new, totals) = (change.sides[1], change.totals());
+    let (new, totals) = (change.sides[1], change.difference.totals);
     let what = match new.measure {
         Measure::Blame | Measure::Wait => {
             new.kind_of_waiting().rsplit_once(' ').map_or("", |(noun, _)| noun)
@@ -26,7 +26,7 @@ pub fn answer(change: &Change) -> String {
     });
     let ratio = change.ratio(totals);
     let by = format!("{}{}", if change.is_of_shares { "as a share, " } else { "" }, ratio);
-    match status(change.scaled(totals)) {
+    match change.difference.status(totals) {
         "same" if totals == [0; 2] => format!("No change. {}", new.why_empty()),
         "same" => format!("{what} is unchanged, at {to}."),
         "gone" => format!("{what} is gone. It was {from}."),
@@ -43,7 +43,7 @@ fn figures(change: &Change, values: Both<u64>) -> Vec<Cell> {
         _ if change.is_of_shares => percent(share(side)),
         ns => duration(ns),
     });
-    let growth = change.growth(values);
+    let growth = change.difference.growth(values);
     let difference = match (change.is_of_shares, values[1].abs_diff(values[0])) {
         (true, _) => format!("{:+.1}", 100.0 * (share(1) - share(0))),
         (false, 0) => String::new(),
@@ -65,7 +65,7 @@ fn folded(change: &Change, rest: &[Both<u64>]) -> Option<Vec<Cell>> {
 }
 
 fn write_locks(page: &mut Page, change: &Change, threshold: Threshold) {
-    let (listed, rest) = change.locks(threshold);
+    let (listed, rest) = change.difference.locks(threshold.0);
     let row = |one: &&LockChange| {
         let lock = one.lock();
         let was = one.locks[0].map(|old| match (old.name == lock.name, old.kind == lock.kind) {
@@ -88,36 +88,24 @@ fn write_locks(page: &mut Page, change: &Change, threshold: Threshold) {
     }
 }
 
-/// For each path, which is innermost first, how far out it differs from all the others.
-fn telling_depths(paths: &[Vec<usize>]) -> Vec<usize> {
-    let mut order = Vec::from_iter(0..paths.len());
-    order.sort_by_key(|&index| &paths[index]);
-    let mut depths = vec![0; paths.len()];
-    for pair in order.windows(2) {
-        let common = paths[pair[0]].iter().zip(&paths[pair[1]]).take_while(|(a, b)| a == b).count();
-        pair.iter().for_each(|&index| depths[index] = depths[index].max(common));
-    }
-    depths
-}
-
 fn write_contexts(page: &mut Page, change: &Change, threshold: Threshold) {
-    let (comparison, (listed, rest)) = (&change.comparison, change.contexts(threshold));
+    let (comparison, (listed, rest)) =
+        (&change.difference.comparison, change.difference.contexts(threshold.0));
     let path = |&index: &usize| Vec::from_iter(comparison.path(index).map(|node| node.name));
     let paths = Vec::from_iter(listed.iter().map(path));
-    let rows =
-        listed.iter().zip(&paths).zip(telling_depths(&paths)).map(|((&index, path), depth)| {
+    let rows = listed.iter().zip(&paths).zip(distinguishing_depths(&paths)).map(
+        |((&index, path), depth)| {
             let node = &comparison.nodes[index];
             let name = |depth: usize| path.get(depth).map(|&name| &*comparison.names[name]);
-            let side = usize::from(node.own[1] > 0);
-            let selection = &change.sides[side].selection;
-            let frame = node.heaviest[side].map(|(_, frame)| frame);
-            let place = frame.and_then(|frame| selection.location(frame));
-            let place = place
+            let frame = change.difference.heaviest_frame(node);
+            let place = change
+                .difference
+                .location(node)
                 .filter(|at| matches!(at, Location::Line { .. }) && !change.sides[1].naming.lines);
             let (leaf, caller) = (name(0).unwrap_or_default(), name(1).unwrap_or_default());
             let cells = match name(depth).filter(|_| depth > 1) {
                 _ if caller.starts_with('[')
-                    && frame.is_some_and(|at| selection.module(at).is_none()) =>
+                    && frame.is_some_and(|(side, at)| side.module(at).is_none()) =>
                 {
                     vec![Cell::name(caller).place(Some(leaf))]
                 }
@@ -129,7 +117,8 @@ fn write_contexts(page: &mut Page, change: &Change, threshold: Threshold) {
                 }
             };
             [figures(change, node.own), cells].concat()
-        });
+        },
+    );
     let rest = Vec::from_iter(rest.iter().map(|&index| comparison.nodes[index].own));
     let rows: Vec<_> = rows.chain(folded(change, &rest)).collect();
     if !rows.is_empty() {

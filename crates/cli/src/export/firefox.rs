@@ -3,11 +3,11 @@
 //! Weights are milliseconds with a fraction, which keeps both a microsecond and a month. The
 //! fxprof-processed-profile crate has 32-bit whole weights and no lines, so it is not used.
 
-use lockprof_analysis::Measure;
 use lockprof_analysis::names::base_name;
+use lockprof_analysis::stacks::{self, Numbering};
+use lockprof_analysis::{Measure, runs};
 use serde_json::{Value, json};
 
-use super::stacks::{self, Numbering};
 use crate::input::Subject;
 use crate::text::escape;
 
@@ -33,7 +33,7 @@ fn empty_table(columns: &[&str]) -> Value {
 /// `leaves` are contexts with their values.
 fn track(subject: &Subject, measure: Measure, id: usize, leaves: &[(u32, u64)]) -> Value {
     let (selection, profile) = (&subject.selection, subject.selection.profile);
-    let (contexts, places) = stacks::pruned(subject, leaves.iter().map(|&(context, _)| context));
+    let (contexts, places) = stacks::pruned(selection, leaves.iter().map(|&(context, _)| context));
     let (mut strings, mut functions) = (Numbering::<String>::default(), Numbering::default());
     let (mut frames, mut resources) = (Numbering::default(), Numbering::default());
 
@@ -57,7 +57,7 @@ fn track(subject: &Subject, measure: Measure, id: usize, leaves: &[(u32, u64)]) 
     let resource_names =
         column(&resources, |&at| string(base_name(&profile.modules[at as usize].path)));
 
-    // Nothing is known of when it happened, so the samples lie end to end.
+    // A profile has no timeline, so the samples are laid end to end.
     let mut elapsed = 0;
     let times = column(leaves, |&(_, ns)| {
         elapsed += ns;
@@ -128,7 +128,7 @@ fn track(subject: &Subject, measure: Measure, id: usize, leaves: &[(u32, u64)]) 
 
 pub fn render(subject: &Subject, title: Option<&str>) -> Value {
     let profile = subject.selection.profile;
-    let mut sums = stacks::sums(subject, |_| ());
+    let mut sums = stacks::sums(&subject.selection, subject.naming.all_frames, |_| ());
     sums.sort_unstable();
     let mut measures = Measure::ALL;
     measures.sort_by_key(|&measure| measure != subject.measure);
@@ -148,13 +148,12 @@ pub fn render(subject: &Subject, title: Option<&str>) -> Value {
     });
     let categories = CATEGORIES
         .map(|(name, color)| json!({ "name": name, "color": color, "subcategories": ["Other"] }));
-    let started = profile.runs.iter().map(|run| run.started_ns).min();
     let meta = json!({
         "version": 24,
         "preprocessedProfileVersion": FORMAT_VERSION,
         "product": escape(title.unwrap_or(&subject.command())),
         "importedFrom": "lockprof",
-        "startTime": milliseconds(started.unwrap_or(0)),
+        "startTime": milliseconds(runs::started_ns(profile)),
         "interval": 1,
         "processType": 0,
         "symbolicated": true,

@@ -20,7 +20,7 @@ pub fn label(subject: &Subject, frame: u32, with_line: bool) -> String {
 
 /// The format has no escapes. `;` would split a frame, a number after a space would be read as a
 /// value, and `# ` would start a comment.
-fn defuse(label: &str) -> String {
+fn sanitise(label: &str) -> String {
     let is_number = |word: &str| word.chars().all(|one| one.is_ascii_digit() || one == '.');
     let label = label.replace(';', ",").replace("# ", "#\u{a0}");
     match label.rsplit_once(' ') {
@@ -37,11 +37,10 @@ pub fn render(subject: &Subject) -> String {
     for (ns, context) in values.into_iter().zip(0..).filter(|&(ns, _)| ns > 0) {
         let spell = |frame: u32| {
             labels[frame as usize]
-                .get_or_insert_with(|| defuse(&label(subject, frame, false)))
+                .get_or_insert_with(|| sanitise(&label(subject, frame, false)))
                 .clone()
         };
-        let mut frames: Vec<_> = selection.frames(context).map(spell).collect();
-        frames.reverse();
+        let frames: Vec<_> = selection.path(context).into_iter().map(spell).collect();
         *stacks.entry(frames.join(";")).or_default() += ns;
     }
     stacks.into_iter().map(|(stack, ns)| format!("{stack} {ns}\n")).collect()
@@ -49,7 +48,7 @@ pub fn render(subject: &Subject) -> String {
 
 #[test]
 fn a_label_stays_one_frame_and_no_value() {
-    assert_eq!(defuse("sum<[u8; 8]>"), "sum<[u8, 8]>");
-    assert_eq!(defuse("worker 12"), "worker\u{a0}12");
-    assert_eq!(defuse("operator new"), "operator new");
+    assert_eq!(sanitise("sum<[u8; 8]>"), "sum<[u8, 8]>");
+    assert_eq!(sanitise("worker 12"), "worker\u{a0}12");
+    assert_eq!(sanitise("operator new"), "operator new");
 }

@@ -1,13 +1,13 @@
 //! The page: the viewer's markup, styles and script, with the profile as data.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use lockprof_analysis::lines::{self, Listing};
+use lockprof_analysis::stacks::{self, Numbering};
 use lockprof_analysis::tree::Naming;
 use lockprof_analysis::{Location, Measure};
 use serde_json::{Value, json};
 
-use super::stacks::{self, Numbering};
 use crate::arguments::{Export, Sources};
 use crate::input::Subject;
 use crate::report::json::{body, head, joined};
@@ -20,7 +20,7 @@ macro_rules! viewer {
 }
 
 const PARTS: [&str; 2] = viewer!("page.html", "viewer.css");
-/// Each after those that it imports.
+/// Each module comes after those that it imports.
 const MODULES: &[&str] = &viewer!(
     "dom.js",
     "format.js",
@@ -37,7 +37,7 @@ const MODULES: &[&str] = &viewer!(
     "frame.js",
     "main.js"
 );
-/// A generated file can be all one line.
+/// Source lines are cut to this length, since a generated file can be all one line.
 const MAX_LINE_CHARACTERS: usize = 400;
 
 /// A page in one file can import nothing, so the modules become one. Their names are all distinct.
@@ -65,15 +65,9 @@ fn spell_out(value: &mut Value) {
 /// The lines near the data, by path. The runtime's source is left out.
 fn sources(subject: &Subject, options: &Sources) -> Value {
     let selection = &subject.selection;
-    let mut by_file: BTreeMap<u32, Vec<Listing>> = BTreeMap::new();
-    for listing in lines::listings(selection, subject.naming) {
-        if let Some(file) = listing.file.filter(|_| !selection.is_runtime(listing.frame)) {
-            by_file.entry(file).or_default().push(listing);
-        }
-    }
-    let (mut read, mut doubts) = (0, Vec::new());
-    let files = by_file.into_iter().map(|(file, listings)| {
-        let last = listings.iter().flat_map(|listing| listing.lines.keys().copied()).max();
+    let (mut read, mut warnings) = (0, Vec::new());
+    let files = lines::by_file(selection, subject.naming).into_iter().map(|(file, listings)| {
+        let last = listings.iter().map(Listing::last_line).max();
         let source = Source::find(selection.profile, file, last.unwrap_or(0), options);
         let near = listings.iter().flat_map(|listing| source.near(listing, options.context));
         let lines = BTreeSet::from_iter(near).into_iter().filter_map(|number| {
@@ -84,7 +78,7 @@ fn sources(subject: &Subject, options: &Sources) -> Value {
         });
         let sections = listings.iter().flat_map(|listing| &listing.sections);
         read += u64::from(source.path.is_some());
-        doubts.extend(source.warning.clone());
+        warnings.extend(source.warning.clone());
         json!({
             "path": selection.profile.files[file as usize],
             "warning": source.warning,
@@ -93,9 +87,9 @@ fn sources(subject: &Subject, options: &Sources) -> Value {
         })
     });
     let files = Value::from_iter(files);
-    if let Some(first) = doubts.first() {
-        let others = (doubts.len() > 1)
-            .then(|| format!(" (and {} more, as the page says)", doubts.len() - 1));
+    if let Some(first) = warnings.first() {
+        let others = (warnings.len() > 1)
+            .then(|| format!(" (and {} more, as the page says)", warnings.len() - 1));
         say(format_args!("warning: {first}{}", others.unwrap_or_default()));
     }
     if read > 0 {
@@ -110,8 +104,9 @@ fn sources(subject: &Subject, options: &Sources) -> Value {
 /// The contexts and their values, in columns. `viewer/src/data.d.ts` describes them.
 fn tree(subject: &Subject) -> Value {
     let (selection, profile) = (&subject.selection, subject.selection.profile);
-    let sums = stacks::sums(subject, |sample| sample.lock);
-    let (contexts, places) = stacks::pruned(subject, sums.iter().map(|&((context, _), _)| context));
+    let sums = stacks::sums(selection, subject.naming.all_frames, |sample| sample.lock);
+    let (contexts, places) =
+        stacks::pruned(selection, sums.iter().map(|&((context, _), _)| context));
     let (mut frames, mut functions, mut files) =
         (Numbering::default(), Numbering::default(), Numbering::default());
     let contexts = Vec::from_iter(contexts.into_iter().map(|at| profile.contexts[at as usize]));

@@ -1,14 +1,12 @@
 //! Marking the top candidates in a flamegraph, and its legend.
 
-use std::collections::HashMap;
-
 use inferno::flamegraph::color::Color;
-use lockprof_analysis::candidates::Candidate;
+use lockprof_analysis::candidates::{Candidate, Locator};
 
 use crate::input::Subject;
 use crate::text::{fit, percent};
 
-/// Unlike the flames and the markers, and unlike each other to the colour-blind.
+/// One for each rank. They differ from the other frames' colours, and the colour-blind can tell them apart.
 const COLOURS: [(u8, u8, u8); 3] = [(60, 200, 160), (200, 150, 240), (190, 225, 90)];
 /// A smaller gain is not worth a mark.
 const SMALLEST_GAIN: f64 = 0.005;
@@ -21,38 +19,21 @@ pub fn colour(rank: usize) -> Color {
 
 pub struct Marks<'a> {
     subject: &'a Subject<'a>,
-    /// With their ranks.
-    candidates: Vec<(usize, Candidate)>,
-    /// Which of them each context, as it is drawn, belongs to.
-    contexts: HashMap<u32, usize>,
+    locator: Locator<'a>,
+    /// The rank of each of the locator's candidates.
+    ranks: Vec<usize>,
 }
 
 impl<'a> Marks<'a> {
     pub fn new(subject: &'a Subject<'a>) -> Self {
-        let selection = &subject.selection;
         let top = (1..=COLOURS.len()).zip(subject.candidates());
-        let candidates: Vec<_> = top.filter(|(_, one)| one.gain >= SMALLEST_GAIN).collect();
-        let mut contexts = HashMap::new();
-        for (index, (_, candidate)) in candidates.iter().enumerate().rev() {
-            for &context in &candidate.contexts {
-                contexts.insert(context, index);
-                contexts.insert(selection.roles.above_standard(selection.profile, context), index);
-            }
-        }
-        Self { subject, candidates, contexts }
+        let (ranks, candidates) = top.filter(|(_, one)| one.gain >= SMALLEST_GAIN).unzip();
+        Self { subject, locator: Locator::new(&subject.selection, candidates), ranks }
     }
 
     /// The frame of `context` that is in a candidate's function, and that candidate's rank.
     pub fn find(&self, context: u32) -> Option<(u32, usize)> {
-        let selection = &self.subject.selection;
-        let (rank, candidate) = &self.candidates[*self.contexts.get(&context)?];
-        let functions = [Some(candidate.frame), candidate.end].into_iter().flatten();
-        let mut frames = functions.filter_map(|own| {
-            selection
-                .frames(context)
-                .find(|&frame| selection.function(frame) == selection.function(own))
-        });
-        Some((frames.next()?, *rank))
+        self.locator.find(context).map(|(frame, index)| (frame, self.ranks[index]))
     }
 
     fn describe(&self, rank: usize, candidate: &Candidate, is_drawn: bool) -> String {
@@ -75,10 +56,10 @@ impl<'a> Marks<'a> {
 
     /// The lines of the legend of `svg`.
     pub fn keys(&self, svg: &str) -> Vec<(Color, String)> {
-        let key = |(rank, candidate): &(usize, Candidate)| {
+        let key = |(&rank, candidate)| {
             let is_drawn = svg.contains(&format!("\u{a0}#{rank} ("));
-            (colour(*rank), self.describe(*rank, candidate, is_drawn))
+            (colour(rank), self.describe(rank, candidate, is_drawn))
         };
-        self.candidates.iter().map(key).collect()
+        self.ranks.iter().zip(self.locator.candidates()).map(key).collect()
     }
 }

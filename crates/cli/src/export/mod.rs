@@ -7,7 +7,6 @@ mod folded;
 mod html;
 mod marks;
 mod pprof;
-mod stacks;
 
 use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
@@ -19,7 +18,7 @@ use crate::destination::{Destination, Earlier};
 use crate::input::{self, Subject};
 use crate::text::{json_line, print, say};
 
-/// `None` is standard output.
+/// The file to write, or `None` for standard output.
 fn output(options: &Export) -> Option<&Path> {
     let for_terminal = match options.format {
         Format::Folded => "-",
@@ -58,7 +57,7 @@ pub fn run(options: &Export) -> Result<()> {
     };
     let asks_for_gzip = path.and_then(Path::extension).is_some_and(|end| end == "gz");
     if options.format == Format::Firefox && asks_for_gzip {
-        bytes = stacks::gzipped(&bytes)?;
+        bytes = gzipped(&bytes)?;
     }
     for warning in subject.warnings() {
         say(format_args!("warning: {warning}"));
@@ -67,4 +66,10 @@ pub fn run(options: &Export) -> Result<()> {
         say(subject.why_empty());
     }
     deliver(&bytes, path, &loaded.files)
+}
+
+fn gzipped(bytes: &[u8]) -> std::io::Result<Vec<u8>> {
+    let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::new(3));
+    std::io::Write::write_all(&mut encoder, bytes)?;
+    encoder.finish()
 }

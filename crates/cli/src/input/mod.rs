@@ -54,10 +54,9 @@ pub fn load(paths: &[PathBuf], query: &Query) -> Result<Loaded> {
         [only] => sum.add(files::read(only)?),
         several => add_all(&mut sum, several)?,
     }
-    let Merged { mut profile, mut by_thread } = sum.finish();
-    profile.check().map_err(|why| anyhow!("these profiles cannot be added up: {why}"))?;
-    let counts = |lock: u32| query.waits().includes(&profile.locks[lock as usize]);
-    by_thread.iter_mut().for_each(|totals| totals.retain(|total| total.lock.is_none_or(counts)));
-    let left_out = query.waits().narrow(&mut profile);
+    let mut merged = sum.finish();
+    merged.profile.check().map_err(|why| anyhow!("these profiles cannot be added up: {why}"))?;
+    let left_out = query.waits().narrow_sum(&mut merged);
+    let Merged { profile, by_thread } = merged;
     Ok(Loaded { files, profile, by_thread, left_out })
 }

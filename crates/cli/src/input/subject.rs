@@ -1,20 +1,17 @@
 //! A profile as the user asked to see it, and the words for what that is.
 
-use std::collections::{BTreeMap, HashSet};
-
 use anyhow::{Result, anyhow};
 use lockprof_analysis::candidates::{self, Candidate};
 use lockprof_analysis::tree::Naming;
 use lockprof_analysis::waits::{self, LeftOut};
-use lockprof_analysis::{Measure, NoMatch, Selection};
-use lockprof_profile::file::Run;
+use lockprof_analysis::{Measure, NoMatch, Selection, runs};
 
 use super::Loaded;
 use crate::arguments::{Query, Waits};
 use crate::text::{count, duration, plural, shell_words};
 
-/// Of a sum of runs, each of which may have its own.
-const MOST_WARNINGS: usize = 12;
+/// How many warnings are shown for a sum of runs, in which each run may have warnings of its own.
+const MAX_WARNINGS: usize = 12;
 
 pub fn no_match(error: &NoMatch) -> anyhow::Error {
     let view = match error.what {
@@ -26,25 +23,7 @@ pub fn no_match(error: &NoMatch) -> anyhow::Error {
     anyhow!("{error}; `lockprof report {view} --min-percent 0` lists names")
 }
 
-/// A rank that died leaves a gap, and a smaller job leaves files of the one before it.
-fn doubt_about_ranks(runs: &[Run]) -> Option<String> {
-    let mut jobs: BTreeMap<u32, HashSet<_>> = BTreeMap::new();
-    for run in runs.iter().filter(|run| run.ranks > 1 && runs.len() > 1) {
-        jobs.entry(run.ranks).or_default().extend(run.rank);
-    }
-    match (jobs.first_key_value()?, jobs.last_key_value()?) {
-        ((fewest, _), (most, _)) if fewest != most => {
-            Some(format!("these profiles come from different jobs, of {fewest} and {most} ranks"))
-        }
-        ((&ranks, seen), _) => (0..ranks).find(|rank| !seen.contains(rank)).map(|missing| {
-            format!(
-                "only {} of {ranks} ranks are here; the first that is not is {missing}",
-                seen.len()
-            )
-        }),
-    }
-}
-
+/// What every view and export starts from: the filtered profile, and the options that say how to show it.
 pub struct Subject<'a> {
     pub selection: Selection<'a>,
     pub measure: Measure,
@@ -84,8 +63,13 @@ impl<'a> Subject<'a> {
     }
 
     pub fn lock_of(&self, candidate: &Candidate) -> &'a str {
-        let name = &self.selection.profile.locks[candidate.lock as usize].name;
-        if candidate.lock_rows > 1 { candidates::variable(name) } else { name }
+        candidate.lock_name(self.selection.profile)
+    }
+
+    /// A thread's name and id.
+    pub fn thread_label(&self, index: u32) -> String {
+        let thread = &self.selection.profile.threads[index as usize];
+        format!("{} ({})", thread.name, thread.tid)
     }
 
     pub fn total(&self) -> u64 {
@@ -94,7 +78,7 @@ impl<'a> Subject<'a> {
 
     /// `ns` as a fraction of the whole profile's effort.
     pub fn share(&self, ns: u64) -> f64 {
-        ns as f64 / self.selection.effort.total().max(1) as f64
+        self.selection.effort.share(ns)
     }
 
     /// What was run.
@@ -107,13 +91,12 @@ impl<'a> Subject<'a> {
         }
     }
 
-    /// How long it ran, with how many threads, and how it ended if that was badly.
+    /// How long it ran, with how many threads, and its exit status if it failed.
     pub fn circumstances(&self) -> String {
         let profile = self.selection.profile;
-        let ns = profile.runs.iter().fold(0, |sum, run| run.duration_ns.saturating_add(sum));
-        let threads = profile.threads.iter().fold(0, |sum, one| one.count.saturating_add(sum));
-        let failed = profile.runs.iter().find(|run| run.exit_status != 0);
-        let status = failed.map(|run| format!(", exit status {}", count(run.exit_status.into())));
+        let (ns, threads) = (runs::duration_ns(profile), runs::thread_count(profile));
+        let status = runs::failure_status(profile)
+            .map(|status| format!(", exit status {}", count(status.into())));
         let summed = if profile.runs.len() > 1 { " in all" } else { "" };
         format!(
             "{}{summed}, {}{}",
@@ -138,17 +121,16 @@ impl<'a> Subject<'a> {
         Some(shell_words(&words.collect::<Vec<_>>())).filter(|words| !words.is_empty())
     }
 
-    /// The gaps in the recordings, each once.
+    /// What the recordings missed, and other reasons to doubt the figures.
     pub fn warnings(&self) -> Vec<String> {
-        let (runs, mut seen) = (&self.selection.profile.runs, HashSet::new());
-        let all = runs.iter().flat_map(|run| &run.warnings);
-        let mut warnings: Vec<_> = all.filter(|&one| seen.insert(one)).cloned().collect();
-        if runs.len() > 1 && warnings.len() > MOST_WARNINGS {
-            let more = warnings.split_off(MOST_WARNINGS).len() as u64;
+        let profile = self.selection.profile;
+        let mut warnings = runs::warnings(profile);
+        if profile.runs.len() > 1 && warnings.len() > MAX_WARNINGS {
+            let more = warnings.split_off(MAX_WARNINGS).len() as u64;
             warnings
                 .push(format!("the profiles have {} of their own", plural(more, "more warning")));
         }
-        warnings.extend(doubt_about_ranks(runs));
+        warnings.extend(runs::rank_mismatch(profile).map(|mismatch| mismatch.to_string()));
         let unknown = waits::of_unknown_use(&self.selection);
         if unknown > 0 {
             warnings.push(format!(
@@ -178,7 +160,7 @@ impl<'a> Subject<'a> {
             Measure::Suspect if self.selection.effort.wait > 0 => {
                 "No thread was sampled at work while others waited."
             }
-            _ if self.selection.profile.runs.iter().any(|run| run.incomplete) => {
+            _ if runs::is_incomplete(self.selection.profile) => {
                 "No waiting was seen, but part of the run was out of sight."
             }
             _ if !self.selection.profile.open_waits.is_empty() => {

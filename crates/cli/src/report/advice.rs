@@ -15,7 +15,7 @@ pub struct Advice {
 }
 
 pub fn of(subject: &Subject, row: &Row, symptom: &Symptom) -> Advice {
-    let share = |ns: u64| percent(ns as f64 / row.wait as f64);
+    let share = |ns: u64| percent(row.share(ns));
     let section = |site: &Site| {
         let name = subject.naming.name(&subject.selection, site.frame);
         sites::place(subject, site).map_or(name.to_string(), |place| format!("{name} ({place})"))
@@ -41,7 +41,7 @@ pub fn of(subject: &Subject, row: &Row, symptom: &Symptom) -> Advice {
             "starved thread",
             format!(
                 "{} waited {} while {} other acquisitions went ahead",
-                super::fairness::thread(subject, order.thread),
+                subject.thread_label(order.thread),
                 duration(order.longest_wait_ns),
                 count(order.longest_wait_passed)
             ),
@@ -51,7 +51,7 @@ pub fn of(subject: &Subject, row: &Row, symptom: &Symptom) -> Advice {
             "pre-empted holders",
             format!(
                 "holders were off the processor for {} of their time, and none was seen to sleep",
-                percent(row.hold_off_cpu as f64 / row.hold as f64)
+                percent(row.off_cpu_share())
             ),
             "Run no more busy threads than there are cores",
         ),

@@ -1,6 +1,7 @@
 //! The view of candidates: sections, by what skipping them would gain.
 
-use lockprof_analysis::candidates::{Advice, Candidate};
+use lockprof_analysis::candidates::{Advice, Candidate, first_notable};
+use lockprof_analysis::runs;
 
 use super::{Threshold, sites, write_heading};
 use crate::input::Subject;
@@ -9,7 +10,6 @@ use crate::text::{Cell, Page, Style, count, duration, percent, plural};
 /// How many are listed, whatever their gain, and how many without risks are explained.
 const ALWAYS_LISTED: usize = 10;
 const EXPLAINED: usize = 5;
-const NOTABLE_GAIN: f64 = 0.01;
 /// The width from which the table has room for every column.
 const WIDE: usize = 120;
 
@@ -44,8 +44,8 @@ fn risks(candidate: &Candidate) -> String {
 }
 
 /// What the ranking could not see.
-pub fn blind_spots(subject: &Subject, candidates: &[Candidate]) -> Vec<&'static str> {
-    let is_old = subject.selection.profile.runs.iter().any(|run| !run.sees_risks);
+pub fn limitations(subject: &Subject, candidates: &[Candidate]) -> Vec<&'static str> {
+    let is_old = !runs::all_see_risks(subject.selection.profile);
     let has_futexes = candidates.iter().any(|one| !one.is_seen_whole);
     let old =
         "This profile is from a release that did not look for risks; record again to see them.";
@@ -57,10 +57,10 @@ pub fn blind_spots(subject: &Subject, candidates: &[Candidate]) -> Vec<&'static 
         .collect()
 }
 
-/// The summary's lines.
+/// Writes the summary's lines about the first candidate, if any has much to gain.
 pub fn write_first(page: &mut Page, subject: &Subject) {
     let all = subject.candidates();
-    let Some(first) = all.first().filter(|_| all.iter().any(|one| one.gain >= NOTABLE_GAIN)) else {
+    let Some(first) = all.first().filter(|_| first_notable(&all).is_some()) else {
         return;
     };
     let risk = if first.risks.is_empty() { "" } else { ", at a risk" };
@@ -84,7 +84,7 @@ pub fn write(page: &mut Page, subject: &Subject, threshold: Threshold) {
         };
         return write_heading(page, subject, answer);
     };
-    let best = all.iter().find(|one| one.gain >= NOTABLE_GAIN).unwrap_or(first);
+    let best = first_notable(&all).unwrap_or(first);
     let caution = match (best.risks.is_empty(), first.risks.is_empty()) {
         (true, _) => "",
         (false, true) => ", but it has risks, and no section without them has much to gain",
@@ -113,7 +113,7 @@ pub fn write(page: &mut Page, subject: &Subject, threshold: Threshold) {
         write_details(page, subject, rank, candidate);
     }
     page.end_line();
-    for note in blind_spots(subject, &all) {
+    for note in limitations(subject, &all) {
         page.sentence(note, Style::Dim);
     }
     page.sentence(CAVEAT, Style::Plain);

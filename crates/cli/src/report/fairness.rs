@@ -1,7 +1,7 @@
 //! The view of fairness: in what order each lock served its threads.
 
 use anyhow::{Result, bail};
-use lockprof_analysis::fairness::{self, Row};
+use lockprof_analysis::fairness::{self, LogGaps, Row};
 use lockprof_profile::file::Order;
 use serde_json::{Value, json};
 
@@ -13,7 +13,7 @@ use crate::text::{Cell, Page, Style, count, duration, percent, plural};
 /// How many are listed, unless `--min-percent 0` asks for all.
 const LOCKS: usize = 10;
 const THREADS: usize = 8;
-const KEY: &str = "FCFS: acquisitions that went ahead of a thread which was queued before they arrived. \
+const LEGEND: &str = "FCFS: acquisitions that went ahead of a thread which was queued before they arrived. \
     LRU: ahead of one which had had the lock less recently.";
 
 pub fn check(subject: &Subject) -> Result<()> {
@@ -28,34 +28,25 @@ pub fn check(subject: &Subject) -> Result<()> {
     Ok(())
 }
 
-pub fn thread(subject: &Subject, index: u32) -> String {
-    let thread = &subject.selection.profile.threads[index as usize];
-    format!("{} ({})", thread.name, thread.tid)
-}
-
 /// What the log cannot show, as sentences.
-fn notes(subject: &Subject, rows: &[Row]) -> Vec<String> {
-    let profile = subject.selection.profile;
-    let cut = profile.runs.iter().find_map(|run| Some((run.order_cut_ns?, run.duration_ns)));
-    let cut = cut.map(|(logged, all)| {
+fn notes(gaps: &LogGaps) -> Vec<String> {
+    let cut = gaps.cut_ns.map(|(logged, all)| {
         format!(
             "The log was full after {} of {}, so these figures are for that part; --delay chooses a later one.",
             duration(logged),
             duration(all)
         )
     });
-    let without = profile.runs.iter().filter(|run| !run.logs_order).count() as u64;
+    let without = gaps.unlogged_runs as u64;
     let without = (without > 0)
         .then(|| format!("{} had no --order, and so no part here.", plural(without, "run")));
-    let is_unmarked = |row: &&Row| row.lock.kind == "marked" && row.all.unknown_arrivals > 0;
-    let unmarked = rows.iter().find(is_unmarked).map(|row| {
+    let unmarked = gaps.without_arrivals.map(|lock| {
         format!(
             "{} does not mark its arrivals, so only some of its FCFS violations can be proved.",
-            row.lock.name
+            lock.name
         )
     });
-    let is_unseen = |lock: u32| profile.locks[lock as usize].only_waits_seen;
-    let unseen = profile.accounts.iter().any(|account| is_unseen(account.lock)).then(|| {
+    let unseen = gaps.has_futex_locks.then(|| {
         "Locks that show only as futexes, as Rust's do, are not logged unless they are marked."
             .into()
     });
@@ -63,12 +54,7 @@ fn notes(subject: &Subject, rows: &[Row]) -> Vec<String> {
 }
 
 fn answer(rows: &[Row]) -> String {
-    let share = |row: &Row| percent(row.all.fcfs_violations as f64 / row.all.acquisitions as f64);
-    let unfair = rows
-        .iter()
-        .filter(|row| row.all.fcfs_violations > 0)
-        .max_by_key(|row| row.all.fcfs_violations);
-    match (rows.first(), unfair) {
+    match (rows.first(), fairness::most_unfair(rows)) {
         (None, _) => "No acquisition was logged.".into(),
         (Some(Row { lock, all, .. }), _) if all.exclusion_violations > 0 => format!(
             "{} is broken: {} entered while another thread was inside.",
@@ -77,7 +63,7 @@ fn answer(rows: &[Row]) -> String {
         ),
         (_, Some(row)) => format!(
             "{} of the acquisitions of {} went ahead of a thread that had come first.",
-            share(row),
+            percent(row.fcfs_violation_share()),
             row.lock.name
         ),
         (Some(row), None) if row.all.contenders == row.all.acquisitions => {
@@ -94,7 +80,7 @@ fn write_threads(page: &mut Page, subject: &Subject, row: &Row, most: usize) {
     ]]);
     let starvation = format!(
         "Longest starvation: {} waited {}, while {} went ahead.",
-        thread(subject, row.all.thread),
+        subject.thread_label(row.all.thread),
         duration(row.all.longest_wait_ns),
         plural(row.all.longest_wait_passed, "acquisition")
     );
@@ -109,11 +95,11 @@ fn write_threads(page: &mut Page, subject: &Subject, row: &Row, most: usize) {
         figures
             .map(Cell::number)
             .into_iter()
-            .chain([Cell::name(thread(subject, one.thread))])
+            .chain([Cell::name(subject.thread_label(one.thread))])
             .collect()
     };
     let mut lines: Vec<Vec<_>> = row.threads.iter().map(line).collect();
-    // Those who got most and those who got least tell the story.
+    // Keep the threads with the most acquisitions and those with the fewest, and fold the middle.
     if lines.len() > most.saturating_add(1) {
         let between = Cell::name(format!("… {} more", count((lines.len() - most) as u64)));
         let between = [vec![Cell::number(""); 4], vec![between.style(Style::Dim)]].concat();
@@ -150,7 +136,7 @@ pub fn write(page: &mut Page, subject: &Subject, threshold: Threshold) {
         let headings =
             ["acquisitions", "a second", "contenders", "not exclusive", "FCFS", "LRU", "lock"];
         page.table(&headings, listed.iter().map(line).chain(more).collect());
-        page.sentence(KEY, Style::Dim);
+        page.sentence(LEGEND, Style::Dim);
     }
     for row in listed
         .iter()
@@ -158,7 +144,7 @@ pub fn write(page: &mut Page, subject: &Subject, threshold: Threshold) {
     {
         write_threads(page, subject, row, threads);
     }
-    let notes = notes(subject, &rows);
+    let notes = notes(&LogGaps::new(subject.selection.profile, &rows));
     if !notes.is_empty() {
         page.end_line();
     }
@@ -167,6 +153,7 @@ pub fn write(page: &mut Page, subject: &Subject, threshold: Threshold) {
 
 pub fn json(subject: &Subject) -> Value {
     let (profile, rows) = (subject.selection.profile, fairness::rows(&subject.selection));
+    let gaps = LogGaps::new(profile, &rows);
     let who = |order: &Order| {
         let thread = &profile.threads[order.thread as usize];
         json!({ "name": thread.name, "tid": thread.tid, "pid": thread.pid })
@@ -199,7 +186,7 @@ pub fn json(subject: &Subject) -> Value {
     };
     json!({
         "locks": Value::from_iter(rows.iter().map(lock)),
-        "complete": profile.runs.iter().all(|run| run.logs_order && run.order_cut_ns.is_none()),
-        "notes": notes(subject, &rows),
+        "complete": gaps.covers_all_runs(),
+        "notes": notes(&gaps),
     })
 }

@@ -4,14 +4,15 @@ use lockprof_analysis::candidates::Candidate;
 use lockprof_analysis::locks::{self, Row, Site};
 use lockprof_analysis::tree::{self, Level, Node, Shape};
 use lockprof_analysis::waits::{self, Stuck};
-use lockprof_analysis::{Location, Measure, advice, threads};
-use lockprof_profile::file::Metric;
+use lockprof_analysis::{Location, Measure, advice, summary, threads};
 use serde_json::{Value, json};
 
 use super::advice::Advice;
-use super::{Threshold, View, candidates, summary};
+use super::summary::TOP;
+use super::{Threshold, View, candidates};
 use crate::input::Subject;
 
+/// The fields of two objects, in order, as one object.
 pub fn joined(mut first: Value, second: Value) -> Value {
     if let (Some(first), Value::Object(second)) = (first.as_object_mut(), second) {
         first.extend(second);
@@ -26,7 +27,7 @@ pub fn body(subject: &Subject, view: View, threshold: Threshold) -> (&'static st
         View::Summary => ("summary", summary(subject)),
         View::Tree(shape) => {
             let smallest = threshold.of(subject.total());
-            let roots = tree::grow(selection, subject.measure, subject.naming, shape, smallest);
+            let roots = tree::build(selection, subject.measure, subject.naming, shape, smallest);
             match shape {
                 Shape::TopDown => ("top-down", level(subject, "roots", &roots, shape)),
                 Shape::BottomUp => ("bottom-up", level(subject, "roots", &roots, shape)),
@@ -52,7 +53,7 @@ pub fn body(subject: &Subject, view: View, threshold: Threshold) -> (&'static st
             let all = subject.candidates();
             let ranked = (1..).zip(&all).filter(|(_, one)| one.gain >= threshold.0);
             let list = Value::from_iter(ranked.map(|(rank, one)| candidate(subject, rank, one)));
-            let notes = [candidates::blind_spots(subject, &all), vec![candidates::CAVEAT]].concat();
+            let notes = [candidates::limitations(subject, &all), vec![candidates::CAVEAT]].concat();
             ("candidates", json!({ "candidates": list, "notes": notes }))
         }
         View::Fairness => ("fairness", super::fairness::json(subject)),
@@ -177,8 +178,7 @@ fn open_wait(subject: &Subject, &Stuck { wait, is_deadlocked }: &Stuck) -> Value
         json!({ "name": thread.name, "tid": thread.tid, "pid": thread.pid })
     };
     let lock = &profile.locks[wait.lock as usize];
-    let stack =
-        super::sites::path(subject, wait.context).into_iter().map(|one| frame(subject, one));
+    let stack = subject.selection.path(wait.context).into_iter().map(|one| frame(subject, one));
     json!({
         "thread": thread(wait.thread),
         "lock": lock.name,
@@ -193,17 +193,21 @@ fn open_wait(subject: &Subject, &Stuck { wait, is_deadlocked }: &Stuck) -> Value
 fn summary(subject: &Subject) -> Value {
     let selection = &subject.selection;
     let rows = locks::rows(selection);
-    let worst = rows.iter().filter(|row| row.wait > 0).take(summary::TOP);
-    let top = |metric, measure| {
-        let all = locks::sites(selection, metric);
-        sites(subject, &all[..all.len().min(summary::TOP)], measure)
+    let worst = rows.iter().filter(|row| row.wait > 0).take(TOP);
+    let top = |measure| {
+        let all = summary::top_sites(selection, measure);
+        sites(subject, &all[..all.len().min(TOP)], measure)
     };
-    let path = summary::hot_path(subject, &summary::top_sites(subject));
+    let path = summary::hot_path(
+        selection,
+        subject.measure,
+        &summary::top_sites(selection, subject.measure),
+    );
     json!({
         "wait_share": subject.share(selection.effort.wait),
         "locks": Value::from_iter(worst.map(|row| lock(subject, row))),
-        "holders": top(Metric::Blame, Measure::Blame),
-        "waiters": top(Metric::Wait, Measure::Wait),
+        "holders": top(Measure::Blame),
+        "waiters": top(Measure::Wait),
         "candidate": subject.candidates().first().map(|first| candidate(subject, 1, first)),
         "hot_path": Value::from_iter(path.into_iter().map(|one| frame(subject, one))),
     })
@@ -238,7 +242,7 @@ fn level(subject: &Subject, key: &str, level: &Level, shape: Shape) -> Value {
     }
 }
 
-fn whereabouts_and_times(row: &threads::Row) -> Value {
+fn run_and_times(row: &threads::Row) -> Value {
     json!({
         "run": row.thread.run,
         "host": row.run.map(|run| &run.host).filter(|host| !host.is_empty()),
@@ -263,7 +267,7 @@ fn threads(subject: &Subject, threshold: Threshold) -> Value {
             "count": row.thread.count,
             "sampler": format!("{:?}", row.thread.sampler()).to_lowercase(),
         });
-        joined(thread, whereabouts_and_times(&row))
+        joined(thread, run_and_times(&row))
     });
     json!({ "threads": Value::from_iter(rows) })
 }
@@ -274,7 +278,7 @@ fn processes(subject: &Subject, threshold: Threshold) -> Value {
     let rows = rows.filter(|row| row.value(subject.measure) >= smallest).map(|row| {
         let process =
             json!({ "name": row.thread.process, "pid": row.thread.pid, "threads": row.count });
-        joined(process, whereabouts_and_times(&row))
+        joined(process, run_and_times(&row))
     });
     json!({ "processes": Value::from_iter(rows) })
 }

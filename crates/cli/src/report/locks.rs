@@ -68,11 +68,7 @@ fn write_table(page: &mut Page, subject: &Subject, listed: &[Row], rest: &[Row])
             if_waited(duration(row.mean_wait())),
             if_waited(duration(row.longest_wait)),
             if row.hold > 0 { format!("~{}", duration(row.hold)) } else { String::new() },
-            if row.hold > 0 {
-                percent(row.hold_off_cpu as f64 / row.hold as f64)
-            } else {
-                String::new()
-            },
+            if row.hold > 0 { percent(row.off_cpu_share()) } else { String::new() },
         ];
         let cells = time_cells(subject, row.wait).into_iter().chain(figures.map(Cell::number));
         cells.chain([Cell::name(&row.lock.name)]).collect()
@@ -118,7 +114,7 @@ fn write_details(page: &mut Page, subject: &Subject, row: &Row, threshold: Thres
     page.sentence(&classes.join(" | "), Style::Plain);
 
     let line = |ns: u64, cell: Cell| {
-        vec![Cell::number(duration(ns)), Cell::number(percent(ns as f64 / row.wait as f64)), cell]
+        vec![Cell::number(duration(ns)), Cell::number(percent(row.share(ns))), cell]
     };
     let lines = |sites: &[Site]| {
         let shown = if threshold.0 > 0.0 { SITES.min(sites.len()) } else { sites.len() };

@@ -1,7 +1,7 @@
 //! The view of processes, for a job or a fleet.
 
-use lockprof_analysis::Measure;
 use lockprof_analysis::threads::{self, Row};
+use lockprof_analysis::{Measure, runs};
 
 use super::{Threshold, time_lost, write_heading};
 use crate::input::Subject;
@@ -10,7 +10,7 @@ use crate::text::{Cell, Page, Style, count, duration, percent};
 /// How many are listed, unless `--min-percent 0` asks for all.
 const LISTED: usize = 32;
 
-/// Such as `app 4711, rank 3 on node7`. The host is said only if there are others.
+/// Such as `app 4711, rank 3 on node7`. The host is named only if there are several.
 pub fn label(row: &Row, has_hosts: bool) -> String {
     let rank = row.run.and_then(|run| run.rank).map(|rank| format!(", rank {rank}"));
     let host = row.run.filter(|run| has_hosts && !run.host.is_empty());
@@ -18,12 +18,7 @@ pub fn label(row: &Row, has_hosts: bool) -> String {
     format!("{} {}{}{host}", row.thread.process, row.thread.pid, rank.unwrap_or_default())
 }
 
-pub fn has_hosts(subject: &Subject) -> bool {
-    let runs = &subject.selection.profile.runs;
-    runs.iter().any(|run| run.host != runs[0].host)
-}
-
-/// The summary's line, for a sum of runs.
+/// For a sum of runs, writes the summary's line about the process that waited most.
 pub fn write_worst(page: &mut Page, subject: &Subject) {
     if subject.selection.profile.runs.len() < 2 {
         return;
@@ -33,7 +28,7 @@ pub fn write_worst(page: &mut Page, subject: &Subject) {
         let line = format!(
             "Of {} processes, {} waited most: {}, against a median of {} (see --processes).",
             count(rows.len() as u64),
-            label(worst, has_hosts(subject)),
+            label(worst, runs::has_several_hosts(subject.selection.profile)),
             duration(worst.wait),
             duration(rows[rows.len() / 2].wait)
         );
@@ -52,8 +47,8 @@ pub fn write(page: &mut Page, subject: &Subject, threshold: Threshold) {
     let first = Some(subject.measure).filter(|&one| one != Measure::Wait && one != Measure::Work);
     let measures = [first.unwrap_or(Measure::Blame), Measure::Wait, Measure::Work];
     let line = |rows: &[Row], name: Cell| {
-        let times = measures.map(|measure| rows.iter().map(|row| row.value(measure)).sum::<u64>());
-        let waiting = percent(times[1] as f64 / (times[1] + times[2]).max(1) as f64);
+        let times = measures.map(|measure| threads::total(rows, measure));
+        let waiting = percent(threads::wait_share(rows));
         let times = times.map(|ns| if ns > 0 { duration(ns) } else { String::new() });
         let figures = [waiting, count(rows.iter().map(|row| row.count).sum())];
         times.into_iter().chain(figures).map(Cell::number).chain([name]).collect()
@@ -61,7 +56,7 @@ pub fn write(page: &mut Page, subject: &Subject, threshold: Threshold) {
     let large =
         rows.iter().filter(|row| row.value(subject.measure) >= threshold.of(subject.total()));
     let (listed, rest) = rows.split_at(large.count().max(LISTED).min(rows.len()));
-    let has_hosts = has_hosts(subject);
+    let has_hosts = runs::has_several_hosts(subject.selection.profile);
     let mut lines: Vec<_> =
         listed.chunks(1).map(|row| line(row, Cell::name(label(&row[0], has_hosts)))).collect();
     if !rest.is_empty() {

@@ -2,8 +2,7 @@
 
 use lockprof_analysis::locks::{self, Row, Site};
 use lockprof_analysis::names::base_name;
-use lockprof_analysis::tree::{self, Shape};
-use lockprof_analysis::{Location, Measure};
+use lockprof_analysis::{Location, Measure, summary};
 use lockprof_profile::file::{Class, Metric};
 
 use super::{candidates, open_waits, processes, sites, time_cells, time_lost, write_heading};
@@ -11,46 +10,24 @@ use crate::arguments::Waits;
 use crate::input::Subject;
 use crate::text::{Cell, Page, Style, count, duration, percent};
 
+/// How many locks, sites and groups of open waits the summary lists.
 pub const TOP: usize = 3;
 
-const OUT_OF_SIGHT: &str = "Locks that spin on an atomic without marks, and those inside glibc \
+const UNSEEN_LOCKS: &str = "Locks that spin on an atomic without marks, and those inside glibc \
     such as malloc's, are not seen.";
 
 const MOSTLY_HAND_OFF: &str =
     "Mostly hand-off: take the lock less often, split it, or run fewer threads.";
 
-/// The lines with the most of the metric: holders, or waiters for `--metric wait`.
-pub fn top_sites(subject: &Subject) -> Vec<Site> {
-    match subject.measure {
-        Measure::Blame => locks::sites(&subject.selection, Metric::Blame),
-        Measure::Wait => locks::sites(&subject.selection, Metric::Wait),
-        Measure::Work | Measure::Held | Measure::Suspect => Vec::new(),
-    }
-}
-
-/// The frames of the top site's heaviest context, or else of the heaviest of all, outermost first.
-pub fn hot_path(subject: &Subject, sites: &[Site]) -> Vec<u32> {
-    let selection = &subject.selection;
-    let heaviest = || {
-        let values = selection.exclusive(subject.measure, true).into_iter().zip(0..);
-        let in_code = |&(value, context): &(u64, u32)| {
-            value > 0 && selection.module(selection.frame_of(context)).is_some()
-        };
-        values.filter(in_code).max().map(|(_, context)| context)
-    };
-    let context = sites.first().map(|site| site.context).or_else(heaviest);
-    context.map(|leaf| sites::path(subject, leaf)).unwrap_or_default()
-}
-
 pub fn write(page: &mut Page, subject: &Subject) {
-    let (total, sites) = (subject.total(), top_sites(subject));
+    let (total, sites) = (subject.total(), summary::top_sites(&subject.selection, subject.measure));
     if total == 0 {
         write_heading(page, subject, subject.why_empty());
         if !subject.selection.is_filtered()
             && !subject.measure.is_sampled()
             && subject.query.waits != Waits::Conditions
         {
-            page.sentence(OUT_OF_SIGHT, Style::Plain);
+            page.sentence(UNSEEN_LOCKS, Style::Plain);
         }
         if subject.query.waits == Waits::Locks && subject.left_out.ns > 0 {
             page.sentence("Threads did wait on conditions: see --waits conditions.", Style::Dim);
@@ -84,9 +61,8 @@ pub fn write(page: &mut Page, subject: &Subject) {
 }
 
 fn write_functions(page: &mut Page, subject: &Subject) {
-    let level = tree::grow(&subject.selection, subject.measure, subject.naming, Shape::Flat, 1);
-    let top = level.nodes.iter().filter(|node| node.exclusive > 0).take(2 * TOP);
-    let rows = top.map(|node| {
+    let top = summary::top_functions(&subject.selection, subject.measure, subject.naming);
+    let rows = top.iter().take(2 * TOP).map(|node| {
         let name = Cell::name(&node.name).place(node.locations.first().map(|(place, _)| place));
         time_cells(subject, node.exclusive).into_iter().chain([name]).collect()
     });
@@ -120,10 +96,6 @@ fn write_sites(page: &mut Page, subject: &Subject, locks: &[Row], sites: &[Site]
             row(site.value, sites::cell(subject, site).style(style))
         })
         .collect();
-    let sum = |metric| -> u64 {
-        let samples = selection.samples_of(subject.measure).filter(|one| one.metric() == metric);
-        samples.map(|sample| sample.value).sum()
-    };
     let of_locks = subject.query.waits == Waits::Locks;
     let (role, waking, unseen) = match of_locks {
         true => ("holder", "the lock was free, its waiters not yet running", "no release was seen"),
@@ -132,7 +104,7 @@ fn write_sites(page: &mut Page, subject: &Subject, locks: &[Row], sites: &[Site]
     for (metric, name, meaning) in
         [(Metric::HandOff, "[hand-off]", waking), (Metric::Unattributed, "[unattributed]", unseen)]
     {
-        let ns = sum(metric);
+        let ns = summary::part_of(selection, subject.measure, metric);
         if ns > subject.total() / 100 {
             rows.push(row(ns, Cell::name(name).place(Some(meaning))));
         }
@@ -144,22 +116,21 @@ fn write_sites(page: &mut Page, subject: &Subject, locks: &[Row], sites: &[Site]
     };
     page.end_line();
     page.table(&[subject.measure.name(), "effort", &heading], rows);
-    let slept = |row: &&Row| row.wait > subject.total() / 10 && row.hold_off_cpu > row.hold / 2;
-    if let Some(row) = locks.iter().find(slept) {
-        let share = percent(row.hold_off_cpu as f64 / row.hold as f64);
+    if let Some(row) = summary::lock_held_off_cpu(locks, subject.total()) {
+        let share = percent(row.off_cpu_share());
         let note = format!(
             "The holders of {} were off the processor for {share} of the time: look for I/O or sleep under it, or too many threads.",
             row.lock.name
         );
         page.sentence(&note, Style::Dim);
-    } else if of_locks && sum(Metric::HandOff) > subject.total() / 2 {
+    } else if of_locks && summary::is_mostly_hand_off(selection, subject.measure) {
         page.sentence(MOSTLY_HAND_OFF, Style::Dim);
     }
 }
 
 fn write_path(page: &mut Page, subject: &Subject, sites: &[Site]) {
     let selection = &subject.selection;
-    let path = hot_path(subject, sites);
+    let path = summary::hot_path(selection, subject.measure, sites);
     let Some(&leaf) = path.last() else { return };
     let lock = sites.first().map(|site| &selection.profile.locks[site.lock as usize]);
     let title = match (subject.measure, lock) {

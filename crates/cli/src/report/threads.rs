@@ -1,7 +1,7 @@
 //! The view of threads.
 
-use lockprof_analysis::Measure;
 use lockprof_analysis::threads::{self, Row};
+use lockprof_analysis::{Measure, runs};
 
 use super::{Threshold, processes, time_cells, time_lost, write_heading};
 use crate::input::Subject;
@@ -17,23 +17,21 @@ pub fn write(page: &mut Page, subject: &Subject, threshold: Threshold) {
     if rows.is_empty() {
         return;
     }
-    // The other metrics take the place of the one that they resemble.
+    // Suspect replaces the column of blame, and held replaces that of work.
     let measures = match subject.measure {
         Measure::Suspect => [Measure::Suspect, Measure::Wait, Measure::Work],
         Measure::Held => [Measure::Blame, Measure::Wait, Measure::Held],
         _ => [Measure::Blame, Measure::Wait, Measure::Work],
     };
     let times = |row: &Row| measures.map(|measure| row.value(measure));
-    let sum =
-        |rows: &[&Row]| [0, 1, 2].map(|at| rows.iter().map(|row| times(row)[at]).sum::<u64>());
+    let sum = |rows: &[&Row]| measures.map(|measure| threads::total(rows.iter().copied(), measure));
     let totals = sum(&rows.iter().collect::<Vec<_>>());
     let matters = |row: &Row| {
         let mut columns = times(row).into_iter().zip(totals);
         threshold.0 == 0.0 || columns.any(|(ns, total)| ns >= threshold.of(total).max(1))
     };
-    let process = |row: &Row| (row.thread.run, row.thread.pid);
-    let several_processes = rows.iter().any(|row| process(row) != process(&rows[0]));
-    let has_hosts = processes::has_hosts(subject);
+    let several_processes = threads::span_processes(&rows);
+    let has_hosts = runs::has_several_hosts(selection.profile);
 
     let line = |times: [u64; 3], id: String, name: Cell| {
         let times = times.into_iter().flat_map(|ns| time_cells(subject, ns));

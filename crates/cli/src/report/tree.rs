@@ -24,7 +24,7 @@ pub fn write(page: &mut Page, subject: &Subject, shape: Shape, threshold: Thresh
     page.end_line();
 
     let smallest = threshold.of(total);
-    let roots = tree::grow(&subject.selection, subject.measure, subject.naming, shape, smallest);
+    let roots = tree::build(&subject.selection, subject.measure, subject.naming, shape, smallest);
     let mut drawing = Drawing { subject, shape, rows: Vec::new() };
     // The first root that is code, since hand-off leads nowhere.
     let hot = roots.nodes.iter().position(|root| root.module.is_some());

@@ -5,11 +5,11 @@
 
 mod schema;
 
-use lockprof_analysis::Measure;
 use lockprof_analysis::names::base_name;
+use lockprof_analysis::stacks::{self, Numbering};
+use lockprof_analysis::{Measure, runs};
 use prost::Message;
 
-use super::stacks::{self, Numbering};
 use crate::input::Subject;
 use crate::text::escape;
 use schema::{Function, Label, Line, Location, Mapping, Profile, Sample, ValueType};
@@ -74,13 +74,15 @@ pub fn render(subject: &Subject) -> std::io::Result<Vec<u8>> {
     let (selection, profile) = (&subject.selection, subject.selection.profile);
     let mut strings = Strings(Numbering::default());
     strings.of("");
-    // In a sum of profiles, a sample's thread stands for others.
+    // A sum of profiles folds threads together, so its samples get no thread label.
     let thread = |index: Option<u32>| {
         index
             .filter(|_| selection.by_thread.is_none())
             .map(|at| &*profile.threads[at as usize].name)
     };
-    let sums = stacks::sums(subject, |sample| (sample.lock, thread(sample.thread)));
+    let sums = stacks::sums(selection, subject.naming.all_frames, |sample| {
+        (sample.lock, thread(sample.thread))
+    });
 
     // For each context, its location and the context that called that.
     let (mut addresses, mut steps) = (Numbering::default(), vec![None; profile.contexts.len()]);
@@ -125,12 +127,12 @@ pub fn render(subject: &Subject) -> std::io::Result<Vec<u8>> {
         mappings: mappings(subject, &mut strings),
         locations,
         functions: functions.map(|((name, file), id)| Function { id, name, file }).collect(),
-        time_ns: profile.runs.iter().map(|run| run.started_ns).min().unwrap_or(0),
-        duration_ns: profile.runs.iter().map(|run| run.duration_ns).sum(),
+        time_ns: runs::started_ns(profile),
+        duration_ns: runs::duration_ns(profile),
         period_type: Some(strings.time("cpu")),
         period: profile.runs.iter().map(|run| run.period_ns).max().unwrap_or(0),
         comments: comments.map(|comment| strings.of(&comment)).collect(),
         strings: strings.0.items,
     };
-    stacks::gzipped(&message.encode_to_vec())
+    super::gzipped(&message.encode_to_vec())
 }

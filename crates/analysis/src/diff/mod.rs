@@ -3,8 +3,12 @@
 //! A context is its functions' names. Addresses, lines, modules and the runtime's frames are no part
 //! of it, since a rebuild or another machine changes those.
 
+mod difference;
+
 use lockprof_profile::file::{Lock, Metric};
 use rustc_hash::{FxHashMap, FxHashSet};
+
+pub use difference::{Difference, distinguishing_depths};
 
 use crate::names::base_name;
 use crate::pairing::{self, Between};

@@ -1,15 +1,16 @@
-//! What the exports that carry every metric have in common.
+//! Calling contexts as flat lists, for the exports that carry every measure at once.
 
 use std::hash::Hash;
 
-use lockprof_analysis::Measure;
 use lockprof_profile::file::Sample;
 use rustc_hash::FxHashMap;
 
-use crate::input::Subject;
+use crate::{Measure, Selection};
 
 /// Gives each distinct thing a number, from zero.
+#[non_exhaustive]
 pub struct Numbering<T> {
+    /// In the order of their numbers.
     pub items: Vec<T>,
     numbers: FxHashMap<T, usize>,
 }
@@ -29,19 +30,20 @@ impl<T: Clone + Eq + Hash> Numbering<T> {
     }
 }
 
-/// In the order of [`Measure::ALL`].
+/// A value for each measure, in the order of [`Measure::ALL`].
 pub type Values = [u64; Measure::ALL.len()];
 
 /// The samples that pass the filters, added up by the context in which they end and by `label`.
+/// `all_frames` is as for [`Selection::exclusive`].
 pub fn sums<L: Clone + Eq + Hash>(
-    subject: &Subject,
+    selection: &Selection,
+    all_frames: bool,
     label: impl Fn(&Sample) -> L,
 ) -> Vec<((u32, L), Values)> {
-    let selection = &subject.selection;
     let (mut keys, mut sums) = (Numbering::default(), Vec::<Values>::new());
     for sample in selection.profile.samples.iter().filter(|sample| sample.value > 0) {
         let Some(measure) = selection.measure_of(sample) else { continue };
-        let context = selection.end(sample, measure, subject.naming.all_frames);
+        let context = selection.end(sample, measure, all_frames);
         let index = keys.of((context, label(sample)));
         sums.resize(keys.items.len(), Values::default());
         sums[index][measure as usize] += sample.value;
@@ -49,9 +51,9 @@ pub fn sums<L: Clone + Eq + Hash>(
     keys.items.into_iter().zip(sums).collect()
 }
 
-/// The contexts that lead to `leaves`, callers first, and the place in that list of each context.
-pub fn pruned(subject: &Subject, leaves: impl Iterator<Item = u32>) -> (Vec<u32>, Vec<u32>) {
-    let contexts = &subject.selection.profile.contexts;
+/// The contexts that lead to `leaves`, callers first, and each context's index in that list.
+pub fn pruned(selection: &Selection, leaves: impl Iterator<Item = u32>) -> (Vec<u32>, Vec<u32>) {
+    let contexts = &selection.profile.contexts;
     let mut is_used = vec![false; contexts.len()];
     for leaf in leaves {
         let mut next = Some(leaf);
@@ -66,10 +68,4 @@ pub fn pruned(subject: &Subject, leaves: impl Iterator<Item = u32>) -> (Vec<u32>
         kept.extend(is_used.then_some(context));
     }
     (kept, places)
-}
-
-pub fn gzipped(bytes: &[u8]) -> std::io::Result<Vec<u8>> {
-    let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::new(3));
-    std::io::Write::write_all(&mut encoder, bytes)?;
-    encoder.finish()
 }

@@ -21,7 +21,8 @@
 
 use core::ffi::c_int;
 
-/// The agent's entry: an event, a lock, and a name with its length.
+/// The function that lockprof's agent exports. It takes an event, the lock's address, and a name
+/// with its length.
 type Agent = unsafe extern "C" fn(c_int, usize, *const u8, usize);
 
 /// Stable Rust has no weak symbols, so the reference is made in assembly.
@@ -65,7 +66,7 @@ pub(crate) enum Event {
     Queued = 10,
 }
 
-/// Stands for one lock, by its address. The lock is for one holder at a time.
+/// Stands for one lock, by its address. The lock must have only one holder at a time.
 #[derive(Clone, Copy, Debug)]
 pub struct Mark<'a> {
     lock: usize,
@@ -73,7 +74,7 @@ pub struct Mark<'a> {
 }
 
 impl<'a> Mark<'a> {
-    /// `lock` is never read, so any address that is the lock's alone will do.
+    /// `lock` is never read, so it can be any address that no other lock uses.
     #[inline(always)]
     pub fn new<T: ?Sized>(lock: *const T) -> Self {
         Self { lock: lock.addr(), name: "" }

@@ -39,7 +39,8 @@ words! {
 }
 
 pub struct Slot {
-    /// Twice the clock of the last transaction to write it, and one more while one is writing.
+    /// Twice the clock value of the last transaction that wrote the cell, plus one while a
+    /// transaction is writing it.
     pub stamp: AtomicU64,
     pub bits: AtomicU64,
     /// The number of its lock.

@@ -7,23 +7,27 @@ use std::time::{Duration, Instant};
 
 use super::gate::Mode;
 
-/// A window lasts until it has both.
+/// Samples are gathered in windows. A window ends once it has lasted this long and has this many
+/// samples.
 const WINDOW: Duration = Duration::from_micros(500);
 const WINDOW_SAMPLES: u32 = 16;
-/// A sample costs a few hundred nanoseconds, so one is taken in about this many of sections.
+/// A sample costs a few hundred nanoseconds, so one is taken for about this much time spent in
+/// sections.
 const SAMPLE_EVERY_NS: f64 = 30_000.0;
-const MOST_SAMPLING_BITS: u32 = 10;
-/// The windows between trials. They double, from the fewest, while trials change nothing.
-const FEWEST_WINDOWS: u32 = 4;
-const MOST_WINDOWS: u32 = 64;
-/// Sections whose time changes by this factor are other sections, and the last trial says nothing of them.
-const NEW_WORK: f64 = 4.0;
+const MAX_SAMPLING_BITS: u32 = 10;
+/// How many windows pass between trials of the other mode. The number starts at the minimum, and
+/// doubles after each trial that does not change the choice.
+const MIN_WINDOWS: u32 = 4;
+const MAX_WINDOWS: u32 = 64;
+/// If the time of a section changes by this factor, the workload has changed, and the last trial no
+/// longer applies.
+const WORKLOAD_CHANGE: f64 = 4.0;
 /// With fewer contenders than this, transactions could not gain enough to be worth a trial.
-const CONTENDED: f64 = 1.1;
+const MIN_CONTENDERS: f64 = 1.1;
 
 pub struct Sample {
     pub mode: Mode,
-    /// Of the section or, for a transaction, of its last try.
+    /// The time of the section or, for a transaction, of its last try.
     pub time: Duration,
     pub tries: u32,
     pub contenders: f64,
@@ -32,7 +36,8 @@ pub struct Sample {
 #[derive(Default)]
 struct Sums {
     samples: u32,
-    /// Of logarithms, so that a pre-empted section is not taken for a slow one.
+    /// The sum of the logarithms of the times. A geometric mean keeps a pre-empted section from
+    /// being taken for a slow one.
     time: f64,
     tries: f64,
     contenders: f64,
@@ -46,8 +51,8 @@ pub struct Chooser {
     measured: Mode,
     pub chosen: Mode,
     windows_left: u32,
-    patience: u32,
-    /// A section's time under the mutex, and a try's as a transaction.
+    trial_interval: u32,
+    /// The time of a section under the mutex, and the time of one try as a transaction.
     times: [Option<f64>; 2],
     pub nominal: f64,
     pub actual: Option<f64>,
@@ -63,7 +68,7 @@ impl Chooser {
             measured: Mode::Mutex,
             chosen: Mode::Mutex,
             windows_left: 0,
-            patience: FEWEST_WINDOWS,
+            trial_interval: MIN_WINDOWS,
             times: [None; 2],
             nominal: 1.0,
             actual: None,
@@ -71,15 +76,16 @@ impl Chooser {
         }
     }
 
-    /// A transaction does all that the section does under the mutex, so less is an old or a noisy figure.
+    /// How many times longer a try takes than a section under the mutex. A transaction does all the
+    /// same work and more, so a ratio below 1 can only be stale or noise.
     pub fn overhead(&self) -> Option<f64> {
         Some((self.times[1]? / self.times[0]?).max(1.0))
     }
 
-    /// One section in two to this power is to be sampled.
+    /// Returns `n`, where one section in `2^n` is to be sampled.
     pub fn sampling_bits(&self) -> u32 {
         let time = self.times[self.chosen as usize].unwrap_or(SAMPLE_EVERY_NS);
-        ((SAMPLE_EVERY_NS / time).log2() as u32).min(MOST_SAMPLING_BITS)
+        ((SAMPLE_EVERY_NS / time).log2() as u32).min(MAX_SAMPLING_BITS)
     }
 
     /// Returns the mode to use, whenever a window ends.
@@ -100,8 +106,8 @@ impl Chooser {
         self.since = now;
         let time = mean(time).exp();
         let before = self.times[sample.mode as usize].replace(time).unwrap_or(time);
-        if time.max(before) > NEW_WORK * time.min(before) {
-            (self.patience, self.windows_left) = (FEWEST_WINDOWS, 0);
+        if time.max(before) > WORKLOAD_CHANGE * time.min(before) {
+            (self.trial_interval, self.windows_left) = (MIN_WINDOWS, 0);
         }
         self.nominal = mean(contenders);
         if sample.mode == Mode::Transactions {
@@ -121,14 +127,14 @@ impl Chooser {
         let was_trial = self.measured != self.chosen;
         if best != self.chosen {
             self.switches += 1;
-            (self.chosen, self.patience, self.windows_left) =
-                (best, FEWEST_WINDOWS, FEWEST_WINDOWS);
+            (self.chosen, self.trial_interval, self.windows_left) =
+                (best, MIN_WINDOWS, MIN_WINDOWS);
         } else if was_trial {
-            self.patience = (2 * self.patience).min(MOST_WINDOWS);
-            self.windows_left = self.patience;
+            self.trial_interval = (2 * self.trial_interval).min(MAX_WINDOWS);
+            self.windows_left = self.trial_interval;
         } else if self.windows_left > 0 {
             self.windows_left -= 1;
-        } else if self.nominal >= CONTENDED {
+        } else if self.nominal >= MIN_CONTENDERS {
             return if best == Mode::Mutex { Mode::Transactions } else { Mode::Mutex };
         }
         best

@@ -7,9 +7,10 @@
 //! | no | no | The holder of the mutex |
 //! | no | yes | The same, who opens it on leaving |
 //!
-//! Only the holder of the mutex changes `is_open`. A transaction counts itself into its own stripe and
-//! then reads `is_open`; the holder clears that and then reads each stripe by adding nothing to it.
-//! Whichever addition is second acquires from the first, so at least one of them sees the other.
+//! Only the holder of the mutex changes `is_open`. A transaction increments its stripe's `inside`
+//! and then reads `is_open`. The holder clears `is_open` and then reads each `inside` with
+//! `fetch_add(0)`. Whichever addition is second acquires from the first, so at least one of them
+//! sees the other.
 
 use std::sync::PoisonError;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
@@ -26,12 +27,13 @@ pub enum Mode {
     Transactions,
 }
 
-/// A cache line, and the one that is fetched with it.
+/// Keeps a value alone in its cache line, and in the adjacent line that is prefetched with it.
 #[derive(Default)]
 #[repr(align(128))]
-pub struct Line<T>(pub T);
+pub struct CachePadded<T>(pub T);
 
-/// What a few threads write, and so usually just one. But for `inside`, it is only statistics.
+/// Counters for a subset of the threads, which is usually just one. Only `inside` is used for
+/// synchronisation; the rest are statistics.
 #[derive(Default)]
 pub struct Stripe {
     inside: AtomicU32,
@@ -43,16 +45,16 @@ pub struct Stripe {
 pub struct Gate {
     pub name: &'static str,
     is_open: AtomicBool,
-    /// Relaxed: it is only a wish.
+    /// Whether transactions are the preferred mode. Relaxed: it is only a hint.
     is_preferred: AtomicBool,
-    pub stripes: Box<[Line<Stripe>]>,
-    mutex: Line<Mutex<()>>,
+    pub stripes: Box<[CachePadded<Stripe>]>,
+    mutex: CachePadded<Mutex<()>>,
 }
 
-/// A transaction's leave to be inside.
-pub struct Pass<'a>(&'a Stripe);
+/// Counts a transaction as inside the lock until it is dropped.
+pub struct Permit<'a>(&'a Stripe);
 
-impl Drop for Pass<'_> {
+impl Drop for Permit<'_> {
     #[inline]
     fn drop(&mut self) {
         // Release pairs with the addition in `close`.
@@ -60,7 +62,7 @@ impl Drop for Pass<'_> {
     }
 }
 
-/// The mutex, with no transaction inside.
+/// Holds the mutex, and guarantees that no transaction is inside.
 pub struct Exclusive<'a> {
     gate: &'a Gate,
     _guard: MutexGuard<'a, ()>,
@@ -71,7 +73,7 @@ impl Drop for Exclusive<'_> {
     fn drop(&mut self) {
         self.gate.mark().releasing();
         if self.gate.preference() == Mode::Transactions {
-            // Release pairs with the Acquire in `pass`.
+            // Release pairs with the Acquire in `try_enter`.
             self.gate.is_open.store(true, Release);
         }
     }
@@ -81,8 +83,8 @@ impl Gate {
     /// `stripes` is a power of two.
     pub fn new(name: &'static str, mode: Mode, stripes: usize) -> Self {
         let [is_open, is_preferred] = [mode == Mode::Transactions; 2].map(AtomicBool::new);
-        let stripes = std::iter::repeat_with(Line::default).take(stripes).collect();
-        Self { name, is_open, is_preferred, stripes, mutex: Line(Mutex::new(())) }
+        let stripes = std::iter::repeat_with(CachePadded::default).take(stripes).collect();
+        Self { name, is_open, is_preferred, stripes, mutex: CachePadded(Mutex::new(())) }
     }
 
     #[inline(always)]
@@ -105,27 +107,27 @@ impl Gate {
     }
 
     /// How many threads of a stripe are in transactions, or waiting for the mutex.
-    pub fn crowd(&self, thread: usize) -> u32 {
+    pub fn contenders(&self, thread: usize) -> u32 {
         let stripe = self.stripe(thread);
         stripe.inside.load(Relaxed) + stripe.waiting.load(Relaxed)
     }
 
     /// Lets a transaction in, if the gate is open.
     #[inline]
-    pub fn pass(&self, thread: usize) -> Option<Pass<'_>> {
+    pub fn try_enter(&self, thread: usize) -> Option<Permit<'_>> {
         let stripe = self.stripe(thread);
         stripe.inside.fetch_add(1, AcqRel);
-        let pass = Pass(stripe);
-        self.is_open.load(Acquire).then_some(pass)
+        let permit = Permit(stripe);
+        self.is_open.load(Acquire).then_some(permit)
     }
 
-    /// The same, but opens the gate if that needs no wait. A transaction that waited for the holder of one
-    /// lock might be keeping it from another.
-    pub fn force(&self, thread: usize) -> Option<Pass<'_>> {
-        self.pass(thread).or_else(|| {
+    /// As `try_enter`, but first opens the gate if the mutex is free. It never waits, since the
+    /// holder of this lock might itself be waiting for the transaction to leave another.
+    pub fn try_open_and_enter(&self, thread: usize) -> Option<Permit<'_>> {
+        self.try_enter(thread).or_else(|| {
             let _guard = self.try_mutex()?;
             self.is_open.store(true, Release);
-            self.pass(thread)
+            self.try_enter(thread)
         })
     }
 
@@ -138,12 +140,12 @@ impl Gate {
         }
     }
 
-    /// Takes the mutex. Unless it `insists`, it gives up if the gate has been opened meanwhile.
+    /// Takes the mutex. Unless `needs_mutex`, it gives up if the gate has been opened meanwhile.
     #[inline(always)]
-    pub fn exclude(&self, thread: usize, insists: bool) -> Option<Exclusive<'_>> {
+    pub fn lock_exclusive(&self, thread: usize, needs_mutex: bool) -> Option<Exclusive<'_>> {
         let guard = self.try_mutex().unwrap_or_else(|| self.wait(thread));
         if self.is_open.load(Relaxed) {
-            if !insists && self.preference() == Mode::Transactions {
+            if !needs_mutex && self.preference() == Mode::Transactions {
                 self.mark().gave_up();
                 return None;
             }
@@ -166,7 +168,7 @@ impl Gate {
     #[cold]
     fn close(&self) {
         self.is_open.store(false, Relaxed);
-        for Line(stripe) in &self.stripes {
+        for CachePadded(stripe) in &self.stripes {
             if stripe.inside.fetch_add(0, AcqRel) == 0 {
                 continue;
             }

@@ -1,4 +1,5 @@
-//! Running a section: in the lock's mode, again if need be, and now and then with a stopwatch.
+//! Running a section in the lock's mode, retrying it after a conflict, and timing a sample of
+//! sections.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
@@ -8,14 +9,14 @@ use std::{cell, fmt};
 
 use super::cell::{Cell, Word};
 use super::chooser::{Chooser, Sample};
-use super::gate::{self, Gate, Line, Mode};
+use super::gate::{self, CachePadded, Gate, Mode};
 use super::primitives::{sync, thread_local};
-use super::section::{Retry, Scope, Section, Undo, Way};
+use super::section::{Access, Retry, Scope, Section, UndoLog};
 use super::transaction::{Failure, Transaction};
 
 /// A transaction that has failed this often takes the mutex, so that it cannot starve.
-const MOST_TRIES: u32 = if cfg!(test) { 2 } else { 12 };
-/// The fewest stripes, and as many as a sample reads.
+const MAX_TRIES: u32 = if cfg!(test) { 2 } else { 12 };
+/// The minimum number of stripes. It is also how many stripes a sample reads.
 const STRIPES: usize = if cfg!(test) { 1 } else { 8 };
 
 static CORES: LazyLock<usize> =
@@ -38,27 +39,27 @@ thread_local! {
     };
 }
 
-/// A thread's stay in its outermost section.
-struct Visit {
+/// Marks the thread as being in a section until it is dropped.
+struct SectionGuard {
     thread: usize,
     random: u64,
 }
 
-impl Visit {
+impl SectionGuard {
     #[inline]
     #[track_caller]
     fn begin() -> Self {
-        let (visit, was_in_section) = LOCAL.with(|local| {
+        let (guard, was_in_section) = LOCAL.with(|local| {
             let random = local.random.get().wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
             local.random.set(random);
             ((local.number, random), local.is_in_section.replace(true))
         });
         assert!(!was_in_section, "a section inside another must use Section::nest");
-        Self { thread: visit.0, random: visit.1 }
+        Self { thread: guard.0, random: guard.1 }
     }
 }
 
-impl Drop for Visit {
+impl Drop for SectionGuard {
     #[inline]
     fn drop(&mut self) {
         LOCAL.with(|local| local.is_in_section.set(false));
@@ -89,8 +90,8 @@ pub struct Lock {
     fixed: Option<Mode>,
     /// A section is sampled if its thread's random number is below this. Relaxed: any value will do.
     sampling: AtomicU64,
-    clock: Line<sync::atomic::AtomicU64>,
-    chooser: Line<Mutex<Chooser>>,
+    clock: CachePadded<sync::atomic::AtomicU64>,
+    chooser: CachePadded<Mutex<Chooser>>,
 }
 
 impl Lock {
@@ -100,7 +101,8 @@ impl Lock {
         Self::with(name, None)
     }
 
-    /// One that does not adapt. A transaction still takes the mutex if it demands it or keeps failing.
+    /// A lock that stays in one mode. A transaction still takes the mutex if it demands it or keeps
+    /// failing.
     pub fn fixed(name: &'static str, mode: Mode) -> Self {
         Self::with(name, Some(mode))
     }
@@ -113,8 +115,8 @@ impl Lock {
             gate: Gate::new(name, fixed.unwrap_or(Mode::Mutex), stripes),
             fixed,
             sampling: AtomicU64::new(if fixed.is_some() || cfg!(test) { 0 } else { u64::MAX >> 4 }),
-            clock: Line::default(),
-            chooser: Line(Mutex::new(Chooser::new(*CORES))),
+            clock: CachePadded::default(),
+            chooser: CachePadded(Mutex::new(Chooser::new(*CORES))),
         }
     }
 
@@ -134,16 +136,16 @@ impl Lock {
         &'a self,
         mut body: impl FnMut(&mut Section<'_, 'a>) -> Result<R, Retry>,
     ) -> R {
-        let visit = Visit::begin();
-        let is_sampled = visit.random < self.sampling.load(Relaxed);
-        let (thread, stripe) = (visit.thread, self.gate.stripe(visit.thread));
-        let (mut tries, mut insists) = (0, false);
+        let guard = SectionGuard::begin();
+        let is_sampled = guard.random < self.sampling.load(Relaxed);
+        let (thread, stripe) = (guard.thread, self.gate.stripe(guard.thread));
+        let (mut tries, mut needs_mutex) = (0, false);
         let (result, sample) = loop {
-            let wants_pass = !insists && self.gate.preference() == Mode::Transactions;
-            if let Some(pass) = wants_pass.then(|| self.gate.pass(thread)).flatten() {
-                let start = is_sampled.then(|| (self.crowd(&visit), Instant::now()));
+            let wants_transaction = !needs_mutex && self.gate.preference() == Mode::Transactions;
+            if let Some(permit) = wants_transaction.then(|| self.gate.try_enter(thread)).flatten() {
+                let start = is_sampled.then(|| (self.contenders(&guard), Instant::now()));
                 tries += 1;
-                match self.transact(pass, thread, &mut body) {
+                match self.transact(permit, thread, &mut body) {
                     Ok(result) => {
                         stripe.commits.fetch_add(1, Relaxed);
                         let mode = Mode::Transactions;
@@ -157,21 +159,23 @@ impl Lock {
                             }),
                         );
                     }
-                    Err(Failure::Conflict) if tries < MOST_TRIES => gate::pause(tries),
-                    Err(_) => insists = true,
+                    Err(Failure::Conflict) if tries < MAX_TRIES => gate::pause(tries),
+                    Err(_) => needs_mutex = true,
                 }
                 stripe.aborts.fetch_add(1, Relaxed);
-            } else if let Some(_exclusive) = self.gate.exclude(thread, insists) {
-                let start = is_sampled.then(|| (self.crowd(&visit), Instant::now()));
+            } else if let Some(_exclusive) = self.gate.lock_exclusive(thread, needs_mutex) {
+                let start = is_sampled.then(|| (self.contenders(&guard), Instant::now()));
                 // Only a `Retry` that was kept from another run can fail here.
                 let Ok(result) = self.direct(thread, &mut body) else { continue };
                 break (
                     result,
-                    start.map(|start| self.sample_of_hold(&visit, start, insists.then_some(tries))),
+                    start.map(|start| {
+                        self.sample_of_hold(&guard, start, needs_mutex.then_some(tries))
+                    }),
                 );
             }
         };
-        sample.inspect(|sample| self.learn(sample));
+        sample.inspect(|sample| self.add_sample(sample));
         result
     }
 
@@ -182,9 +186,9 @@ impl Lock {
         &'a self,
         body: impl FnOnce(&mut Section<'_, 'a>) -> Result<R, Retry>,
     ) -> R {
-        let visit = Visit::begin();
-        let _exclusive = self.gate.exclude(visit.thread, true);
-        self.direct(visit.thread, body).expect("this Retry is from another section")
+        let guard = SectionGuard::begin();
+        let _exclusive = self.gate.lock_exclusive(guard.thread, true);
+        self.direct(guard.thread, body).expect("this Retry is from another section")
     }
 
     #[inline(always)]
@@ -193,8 +197,8 @@ impl Lock {
         thread: usize,
         body: impl FnOnce(&mut Section<'_, 'a>) -> Result<R, Retry>,
     ) -> Result<R, Retry> {
-        let (mut undo, scope) = (Undo::default(), Scope { number: self.number, outer: None });
-        let result = body(&mut Section { way: Way::Direct(&mut undo), scope, thread })?;
+        let (mut undo, scope) = (UndoLog::default(), Scope { number: self.number, outer: None });
+        let result = body(&mut Section { access: Access::Direct(&mut undo), scope, thread })?;
         undo.discard();
         Ok(result)
     }
@@ -202,22 +206,23 @@ impl Lock {
     #[inline]
     fn transact<'a, R>(
         &'a self,
-        pass: gate::Pass<'a>,
+        permit: gate::Permit<'a>,
         thread: usize,
         body: impl FnOnce(&mut Section<'_, 'a>) -> Result<R, Retry>,
     ) -> Result<R, Failure> {
         let (mut transaction, mut failure) = (Transaction::default(), None);
-        transaction.enter(self.number, &self.clock.0, pass)?;
-        let (way, scope) = (
-            Way::Transaction(&mut transaction, &mut failure),
+        transaction.enter(self.number, &self.clock.0, permit)?;
+        let (access, scope) = (
+            Access::Transaction(&mut transaction, &mut failure),
             Scope { number: self.number, outer: None },
         );
-        let result = body(&mut Section { way, scope, thread });
+        let result = body(&mut Section { access, scope, thread });
         let result = failure.map_or(result.map_err(|_| Failure::Conflict), Err)?;
         transaction.commit().map(|()| result)
     }
 
-    /// Takes in a transaction of another lock. It stays until it ends.
+    /// Lets a transaction that began at another lock enter this one. It counts as inside until it
+    /// ends.
     pub(super) fn admit<'a>(
         &'a self,
         transaction: &mut Transaction<'a>,
@@ -229,35 +234,39 @@ impl Lock {
             _ => transaction.enter(
                 self.number,
                 &self.clock.0,
-                self.gate.force(thread).ok_or(Failure::Conflict)?,
+                self.gate.try_open_and_enter(thread).ok_or(Failure::Conflict)?,
             ),
         }
     }
 
     /// The threads that are in transactions or waiting, estimated from the caller's stripe and some others.
     #[cold]
-    fn crowd(&self, visit: &Visit) -> f64 {
+    fn contenders(&self, guard: &SectionGuard) -> f64 {
         let (others, read) = (self.gate.stripes.len() - 1, STRIPES - 1);
-        let first = (visit.random >> 24) as u16 as usize;
-        let seen: u32 =
-            (first..).take(read).map(|at| self.gate.crowd(visit.thread + 1 + at % others)).sum();
-        f64::from(self.gate.crowd(visit.thread)) + f64::from(seen) * others as f64 / read as f64
+        let first = (guard.random >> 24) as u16 as usize;
+        let seen: u32 = (first..)
+            .take(read)
+            .map(|at| self.gate.contenders(guard.thread + 1 + at % others))
+            .sum();
+        f64::from(self.gate.contenders(guard.thread))
+            + f64::from(seen) * others as f64 / read as f64
     }
 
     /// `failed_tries` are those of a transaction that has had to take the mutex.
     #[cold]
     fn sample_of_hold(
         &self,
-        visit: &Visit,
+        guard: &SectionGuard,
         (waiters, start): (f64, Instant),
         failed_tries: Option<u32>,
     ) -> Sample {
         let time = start.elapsed();
         // The queue is at its shortest as a hold begins, and at its longest as it ends.
-        let contenders = 1.0 + waiters.midpoint(self.crowd(visit));
+        let contenders = 1.0 + waiters.midpoint(self.contenders(guard));
         match failed_tries {
             None => Sample { mode: Mode::Mutex, time, tries: 1, contenders },
-            // It has kept everyone else out too.
+            // By taking the mutex it has kept every other thread out, so it counts as at least one
+            // try for each core.
             Some(tries) => Sample {
                 mode: Mode::Transactions,
                 time,
@@ -267,9 +276,10 @@ impl Lock {
         }
     }
 
-    /// Never waits: a sample that meets another is dropped.
+    /// Gives a sample to the chooser. If another thread is doing so, the sample is dropped, to
+    /// avoid waiting.
     #[cold]
-    fn learn(&self, sample: &Sample) {
+    fn add_sample(&self, sample: &Sample) {
         let mut chooser = match self.chooser.0.try_lock() {
             Ok(chooser) => chooser,
             Err(TryLockError::Poisoned(poisoned)) => poisoned.into_inner(),
@@ -288,7 +298,7 @@ impl Lock {
 
     pub fn statistics(&self) -> Statistics {
         let chooser = self.chooser.0.lock().unwrap_or_else(PoisonError::into_inner);
-        let stripes = || self.gate.stripes.iter().map(|Line(stripe)| stripe);
+        let stripes = || self.gate.stripes.iter().map(|CachePadded(stripe)| stripe);
         Statistics {
             mode: self.fixed.unwrap_or(chooser.chosen),
             switches: chooser.switches,

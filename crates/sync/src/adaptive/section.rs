@@ -22,34 +22,37 @@ impl fmt::Display for Retry {
 
 impl std::error::Error for Retry {}
 
-/// The old values of what a section has written under the mutex. They are put back unless it ends well.
+/// The old values of what a section has written under the mutex. They are restored if it fails or
+/// panics.
 #[derive(Default)]
-pub(super) struct Undo<'a>(SmallVec<[(&'a Slot, u64); 8]>);
+pub(super) struct UndoLog<'a>(SmallVec<[(&'a Slot, u64); 8]>);
 
-impl Drop for Undo<'_> {
+impl Drop for UndoLog<'_> {
     #[inline]
     fn drop(&mut self) {
         self.0.iter().rev().for_each(|(slot, bits)| slot.bits.store(*bits, Relaxed));
     }
 }
 
-impl Undo<'_> {
+impl UndoLog<'_> {
     #[inline]
     pub(super) fn discard(&mut self) {
         self.0.clear();
     }
 }
 
-pub(super) enum Way<'s, 'a> {
+pub(super) enum Access<'s, 'a> {
     /// Relaxed: the mutex and the gate order these accesses.
-    Direct(&'s mut Undo<'a>),
-    /// With why it has failed, if it has. It stays failed even if its code ignores the error.
+    Direct(&'s mut UndoLog<'a>),
+    /// The transaction, and why it has failed if it has. It stays failed even if its code ignores
+    /// the error.
     Transaction(&'s mut Transaction<'a>, &'s mut Option<Failure>),
 }
 
-/// The way to the cells of a lock, and of those that it is nested in. `'a` is how long cells must live.
+/// Gives access to the cells of a lock, and of those that it is nested in. `'a` is how long cells
+/// must live.
 pub struct Section<'s, 'a> {
-    pub(super) way: Way<'s, 'a>,
+    pub(super) access: Access<'s, 'a>,
     pub(super) scope: Scope<'s>,
     pub(super) thread: usize,
 }
@@ -69,7 +72,7 @@ impl Scope<'_> {
 }
 
 #[inline]
-fn noting<T>(
+fn recording_failure<T>(
     failure: &mut Option<Failure>,
     step: impl FnOnce() -> Result<T, Failure>,
 ) -> Result<T, Retry> {
@@ -82,8 +85,8 @@ fn noting<T>(
     }
 }
 
-/// A transaction cannot undo one nested section alone. So if that fails, or panics and is caught, the
-/// whole is run again in a way that can.
+/// A transaction cannot undo one nested section alone. So if a nested section fails, or panics and
+/// is caught, the outermost section is run again under the mutex, where it can be undone.
 struct Unfinished<'f>(Option<&'f mut Option<Failure>>);
 
 impl Drop for Unfinished<'_> {
@@ -105,10 +108,10 @@ impl<'a> Section<'_, 'a> {
     #[track_caller]
     pub fn get<T: Word>(&mut self, cell: &'a Cell<T>) -> Result<T, Retry> {
         self.check(&cell.slot);
-        match &mut self.way {
-            Way::Direct(_) => Ok(cell.slot.bits.load(Relaxed)),
-            Way::Transaction(transaction, failure) => {
-                noting(failure, || transaction.read(&cell.slot))
+        match &mut self.access {
+            Access::Direct(_) => Ok(cell.slot.bits.load(Relaxed)),
+            Access::Transaction(transaction, failure) => {
+                recording_failure(failure, || transaction.read(&cell.slot))
             }
         }
         .map(T::from_bits)
@@ -119,14 +122,14 @@ impl<'a> Section<'_, 'a> {
     pub fn set<T: Word>(&mut self, cell: &'a Cell<T>, value: T) -> Result<(), Retry> {
         let (slot, bits) = (&cell.slot, value.to_bits());
         self.check(slot);
-        match &mut self.way {
-            Way::Direct(undo) => {
+        match &mut self.access {
+            Access::Direct(undo) => {
                 undo.0.push((slot, slot.bits.load(Relaxed)));
                 slot.bits.store(bits, Relaxed);
                 Ok(())
             }
-            Way::Transaction(transaction, failure) => {
-                noting(failure, || transaction.write(slot, bits))
+            Access::Transaction(transaction, failure) => {
+                recording_failure(failure, || transaction.write(slot, bits))
             }
         }
     }
@@ -143,23 +146,26 @@ impl<'a> Section<'_, 'a> {
     }
 
     pub fn mode(&self) -> Mode {
-        if let Way::Direct(_) = self.way { Mode::Mutex } else { Mode::Transactions }
+        if let Access::Direct(_) = self.access { Mode::Mutex } else { Mode::Transactions }
     }
 
     /// Has the section run under the mutex, from its start if it is a transaction. What follows this
     /// call happens once, so it may do I/O.
     pub fn demand_mutex(&mut self) -> Result<(), Retry> {
-        match &mut self.way {
-            Way::Direct(_) => Ok(()),
-            Way::Transaction(_, failure) => noting(failure, || Err(Failure::NeedsMutex)),
+        match &mut self.access {
+            Access::Direct(_) => Ok(()),
+            Access::Transaction(_, failure) => {
+                recording_failure(failure, || Err(Failure::NeedsMutex))
+            }
         }
     }
 
     /// Runs a section of `lock` inside this one, in this one's mode. As with mutexes, all threads must
     /// nest their locks in one order.
     ///
-    /// If the outer section panics afterwards, a transaction loses the inner one's writes with its own.
-    /// Under the mutex others may have seen them by then, so those to its own cells stay.
+    /// If the outer section panics afterwards, a transaction loses the inner one's writes with its
+    /// own. Under the mutex, other threads may have seen the inner section's writes by then, so its
+    /// writes to the inner lock's cells are kept.
     #[inline(always)]
     pub fn nest<R>(
         &mut self,
@@ -171,20 +177,21 @@ impl<'a> Section<'_, 'a> {
             return body(self);
         }
         let scope = Scope { number: lock.number, outer: Some(&outer) };
-        match &mut self.way {
-            Way::Direct(outer_undo) => {
-                let _exclusive = lock.gate.exclude(thread, true);
-                let mut undo = Undo::default();
-                let result = body(&mut Section { way: Way::Direct(&mut undo), scope, thread })?;
+        match &mut self.access {
+            Access::Direct(outer_undo) => {
+                let _exclusive = lock.gate.lock_exclusive(thread, true);
+                let mut undo = UndoLog::default();
+                let result =
+                    body(&mut Section { access: Access::Direct(&mut undo), scope, thread })?;
                 outer_undo.0.extend(undo.0.drain(..).filter(|(slot, _)| slot.owner != lock.number));
                 Ok(result)
             }
-            Way::Transaction(transaction, failure) => {
-                noting(failure, || lock.admit(transaction, thread))?;
+            Access::Transaction(transaction, failure) => {
+                recording_failure(failure, || lock.admit(transaction, thread))?;
                 let mut unfinished = Unfinished(Some(failure));
-                let way =
-                    Way::Transaction(transaction, unfinished.0.as_mut().expect("it is there"));
-                let result = body(&mut Section { way, scope, thread })?;
+                let access =
+                    Access::Transaction(transaction, unfinished.0.as_mut().expect("it is there"));
+                let result = body(&mut Section { access, scope, thread })?;
                 unfinished.0 = None;
                 Ok(result)
             }

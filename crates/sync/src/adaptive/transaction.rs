@@ -10,12 +10,13 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use smallvec::SmallVec;
 
 use super::cell::Slot;
-use super::gate::Pass;
+use super::gate::Permit;
 use super::primitives::sync::atomic::AtomicU64;
 
 const WRITING: u64 = 1;
-/// Finding a write takes time in proportion to their number, so more than this go under the mutex.
-const MOST_WRITES: usize = 256;
+/// Finding a write takes time in proportion to their number, so a section with more writes than
+/// this runs under the mutex.
+const MAX_WRITES: usize = 256;
 
 pub enum Failure {
     Conflict,
@@ -26,19 +27,20 @@ pub enum Failure {
 struct Entered<'a> {
     number: u64,
     clock: &'a AtomicU64,
-    /// The latest stamp that it may read or, in the commit, the one that it writes.
+    /// The latest stamp that the transaction may read from this lock's cells. During the commit, it
+    /// is the stamp that it writes.
     stamp: u64,
-    _pass: Pass<'a>,
+    _pass: Permit<'a>,
 }
 
 #[derive(Default)]
 pub struct Transaction<'a> {
     locks: SmallVec<[Entered<'a>; 2]>,
-    /// Each with the stamp that it had.
+    /// The cells that were read, each with the stamp that it had.
     reads: SmallVec<[(&'a Slot, u64); 16]>,
-    /// Each with its new value.
+    /// The cells to be written, each with its new value.
     writes: SmallVec<[(&'a Slot, u64); 8]>,
-    /// A bit for each write, which spares most reads the search.
+    /// A Bloom filter of the writes, so that most reads need not search them.
     written: u64,
 }
 
@@ -52,15 +54,16 @@ impl<'a> Transaction<'a> {
         self.locks.iter().any(|lock| lock.number == number)
     }
 
-    /// Its reads from now on are as of now, so the earlier ones must still hold.
+    /// Enters another lock. That lock's cells are read as of this moment, so the earlier reads are
+    /// checked to be still valid.
     #[inline]
     pub fn enter(
         &mut self,
         number: u64,
         clock: &'a AtomicU64,
-        pass: Pass<'a>,
+        permit: Permit<'a>,
     ) -> Result<(), Failure> {
-        self.locks.push(Entered { number, clock, stamp: clock.load(Acquire), _pass: pass });
+        self.locks.push(Entered { number, clock, stamp: clock.load(Acquire), _pass: permit });
         let holds = |&(slot, stamp): &(&Slot, u64)| slot.stamp.load(Acquire) == stamp;
         if self.reads.iter().all(holds) { Ok(()) } else { Err(Failure::Conflict) }
     }
@@ -95,7 +98,7 @@ impl<'a> Transaction<'a> {
     pub fn write(&mut self, slot: &'a Slot, bits: u64) -> Result<(), Failure> {
         match self.find_write(slot) {
             Some(index) => self.writes[index].1 = bits,
-            None if self.writes.len() == MOST_WRITES => return Err(Failure::NeedsMutex),
+            None if self.writes.len() == MAX_WRITES => return Err(Failure::NeedsMutex),
             None => self.writes.push((slot, bits)),
         }
         self.written |= bit(slot);

@@ -1,4 +1,4 @@
-//! The functions of `lockprof_approx.h`, which has their contracts.
+//! The functions of `lockprof_approx.h`, which documents them.
 
 #![allow(clippy::missing_safety_doc, reason = "the header has the contracts")]
 
@@ -11,7 +11,7 @@ use std::time::Instant;
 use libc::{pthread_mutex_t, timespec};
 
 use super::state::State;
-use super::visitor::Visitor;
+use super::thread_state::ThreadState;
 use super::{Lock, Policy, decide, registry};
 use crate::mark::{Event, Mark};
 
@@ -32,8 +32,9 @@ pub struct Section {
     state: AtomicPtr<State>,
 }
 
-/// Taking a mutex is no cancellation point and leaves `errno` alone, so nor must `work` be or do.
-fn discreetly<T>(work: impl FnOnce() -> T) -> T {
+/// Runs `work` with cancellation disabled, and then restores `errno`. Taking a mutex is not a
+/// cancellation point and does not change `errno`, and our functions must behave the same.
+fn preserving_errno_and_cancellation<T>(work: impl FnOnce() -> T) -> T {
     const DISABLE: c_int = 1;
     let mut old = 0;
     // SAFETY: both pointers are to the calling thread's own numbers.
@@ -56,15 +57,16 @@ impl Section {
 
     #[cold]
     fn register(&self) -> &'static State {
-        // SAFETY: the program vouches for the name.
+        // SAFETY: the header requires the program to give a valid name.
         let name = if self.name.is_null() { c"" } else { unsafe { CStr::from_ptr(self.name) } };
-        let state = discreetly(|| registry::find(&name.to_string_lossy()));
+        let state = preserving_errno_and_cancellation(|| registry::find(&name.to_string_lossy()));
         self.state.store(std::ptr::from_ref(state).cast_mut(), Ordering::Release);
         state
     }
 }
 
-/// A mutex that the program vouches for. A guard is the status of taking it, good or bad.
+/// A pointer that the program guarantees to be a valid mutex. Its guard is the status that pthread
+/// returned, which may be an error.
 #[derive(Clone, Copy)]
 struct Mutex(*mut pthread_mutex_t);
 
@@ -115,23 +117,25 @@ pub unsafe extern "C" fn lockprof_decide_(
     row: &Cell<u32>,
 ) -> c_int {
     let state = section.state();
-    if state.is_plain() {
+    if state.is_passthrough() {
         return Mutex(mutex).lock();
     }
     if row.get() == 0 {
-        row.set(Visitor::with(|visitor| state.row_offset(visitor)));
+        row.set(ThreadState::with(|thread| state.row_offset(thread)));
     }
     decide::lock(state, Mutex(mutex)).unwrap_or(SKIPPED)
 }
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn lockprof_set_policy(section: &Section, policy: *const c_char) -> c_int {
-    // SAFETY: the program vouches for the text.
+    // SAFETY: the header requires the program to give a valid string.
     let text = if policy.is_null() { c"" } else { unsafe { CStr::from_ptr(policy) } };
     let state = section.state();
     let result = text.to_string_lossy().parse::<Policy>().and_then(|new| state.set_policy(new));
     let Err(why) = result else { return 0 };
-    _ = discreetly(|| writeln!(std::io::stderr(), "lockprof: for {:?}, {why}", state.name));
+    _ = preserving_errno_and_cancellation(|| {
+        writeln!(std::io::stderr(), "lockprof: for {:?}, {why}", state.name)
+    });
     libc::EINVAL
 }
 

@@ -11,24 +11,27 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::state::{Quantity, State};
-use super::visitor::{Visitor, mix};
+use super::thread_state::{ThreadState, mix};
 use super::{Lock, Policy};
 
-/// This share of timed waits is seen through, and only they make the mean. A mean of waits that were
-/// cut short at a fraction of it would shrink to nothing.
-const FULL_WAITS: f32 = 1.0 / 32.0;
+/// Under the timed policy, this share of waits has no time limit, and the mean wait is taken from
+/// those alone. If waits that were cut short at a fraction of the mean counted too, the mean would
+/// shrink to zero.
+const UNLIMITED_WAIT_SHARE: f32 = 1.0 / 32.0;
 /// A timed wait spins for this long at most, since no sleep can be timed so finely.
-const SPINNING: Duration = Duration::from_micros(50);
-/// A counted waiter stands back for this many pauses, well under a microsecond. Coming straight back
-/// would drag the lock's cache line to and fro between it and a holder of many short sections.
-const PAUSES: u32 = 16;
-/// A limit further off than this is as good as none.
-const FOR_EVER_NS: f64 = 3e12;
+const MAX_SPIN: Duration = Duration::from_micros(50);
+/// Under the counting policy, a waiter pauses this many times, for well under a microsecond, before
+/// it tries the lock again. An immediate retry would bounce the lock's cache line between the
+/// waiter and a holder that runs many short sections.
+const BACKOFF_PAUSES: u32 = 16;
+/// A longer time limit is treated as no limit.
+const NO_LIMIT_NS: f64 = 3e12;
 
 #[repr(align(64))]
 struct Waiters(AtomicU32);
 
-/// By a hash of the lock's address, since the lock has no room. Relaxed: it is only a hint.
+/// The number of waiters for each lock, indexed by a hash of its address, since the lock itself has
+/// no room for a count. Relaxed: it is only a hint.
 static WAITERS: [Waiters; 1024] = [const { Waiters(AtomicU32::new(0)) }; 1024];
 
 #[inline]
@@ -37,15 +40,16 @@ pub fn lock<L: Lock>(state: &State, lock: L) -> Option<L::Guard> {
         state.note_lock(lock.address());
     }
     let policy = state.policy();
-    // Whatever comes after the lock lengthens the section, so entries are counted before it if they can be.
+    // Work done after taking the lock lengthens the section. So an entry is counted beforehand,
+    // except under these two policies, whose decision depends on trying the lock.
     if let Policy::Counting(_) | Policy::Timed(_) = policy {
-        let guard = lock.try_lock().or_else(|| when_taken(state, lock, policy));
-        Visitor::with(|visitor| state.count(visitor, guard.is_some()));
+        let guard = lock.try_lock().or_else(|| lock_contended(state, lock, policy));
+        ThreadState::with(|thread| state.count(thread, guard.is_some()));
         return guard;
     }
-    let is_entered = Visitor::with(|visitor| {
-        let is_skipped = matches!(policy, Policy::Rate(rate) if state.is_skip_due(visitor, rate));
-        state.count(visitor, !is_skipped);
+    let is_entered = ThreadState::with(|thread| {
+        let is_skipped = matches!(policy, Policy::Rate(rate) if state.is_skip_due(thread, rate));
+        state.count(thread, !is_skipped);
         !is_skipped
     });
     is_entered.then(|| lock.lock())
@@ -53,17 +57,17 @@ pub fn lock<L: Lock>(state: &State, lock: L) -> Option<L::Guard> {
 
 #[cold]
 #[inline(never)]
-fn when_taken<L: Lock>(state: &State, lock: L, policy: Policy) -> Option<L::Guard> {
-    Visitor::with(|visitor| match policy {
-        Policy::Counting(factor) => count_waiters(state, visitor, lock, factor.into()),
-        Policy::Timed(factor) => wait_a_while(state, visitor, lock, factor.into()),
+fn lock_contended<L: Lock>(state: &State, lock: L, policy: Policy) -> Option<L::Guard> {
+    ThreadState::with(|thread| match policy {
+        Policy::Counting(factor) => count_waiters(state, thread, lock, factor.into()),
+        Policy::Timed(factor) => wait_with_limit(state, thread, lock, factor.into()),
         _ => Some(lock.lock()),
     })
 }
 
 fn count_waiters<L: Lock>(
     state: &State,
-    visitor: &Visitor,
+    thread: &ThreadState,
     lock: L,
     factor: f64,
 ) -> Option<L::Guard> {
@@ -77,32 +81,33 @@ fn count_waiters<L: Lock>(
     let limit = state.mean(Quantity::Queue).map_or(f64::INFINITY, |mean| factor * mean);
     let join = |others: u32| (f64::from(others) < limit).then_some(others + 1);
     let joined = waiters.fetch_update(Relaxed, Relaxed, join);
-    // A thread that skips saw the queue as well as one that joins it.
+    // The queue's length counts towards the mean whether this thread joins it or skips.
     let (Ok(others) | Err(others)) = joined;
-    state.observe(visitor, Quantity::Queue, u64::from(others) + 1);
+    state.observe(thread, Quantity::Queue, u64::from(others) + 1);
     let _place = joined.ok().map(|_| InQueue(waiters))?;
-    (0..PAUSES).for_each(|_| std::hint::spin_loop());
+    (0..BACKOFF_PAUSES).for_each(|_| std::hint::spin_loop());
     Some(lock.lock())
 }
 
-fn wait_a_while<L: Lock>(
+fn wait_with_limit<L: Lock>(
     state: &State,
-    visitor: &Visitor,
+    thread: &ThreadState,
     lock: L,
     factor: f64,
 ) -> Option<L::Guard> {
-    let Some(mean) = state.mean(Quantity::Wait).filter(|_| !visitor.chance(FULL_WAITS)) else {
+    let Some(mean) = state.mean(Quantity::Wait).filter(|_| !thread.chance(UNLIMITED_WAIT_SHARE))
+    else {
         let start = Instant::now();
         let guard = lock.lock();
-        state.observe(visitor, Quantity::Wait, start.elapsed().as_nanos() as u64);
+        state.observe(thread, Quantity::Wait, start.elapsed().as_nanos() as u64);
         return Some(guard);
     };
-    if factor * mean >= FOR_EVER_NS {
+    if factor * mean >= NO_LIMIT_NS {
         return Some(lock.lock());
     }
     let (start, limit) = (Instant::now(), Duration::from_nanos((factor * mean) as u64));
     // A long wait goes straight to sleep, as it would without a policy.
-    if limit <= SPINNING { spin(lock, start + limit) } else { lock.lock_until(start + limit) }
+    if limit <= MAX_SPIN { spin(lock, start + limit) } else { lock.lock_until(start + limit) }
 }
 
 /// Tries the lock at doubling intervals, the last time at `deadline`.

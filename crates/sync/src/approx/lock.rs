@@ -4,7 +4,7 @@ use std::sync::{LockResult, Mutex, MutexGuard, TryLockError};
 use std::time::{Duration, Instant};
 
 /// The longest sleep between two tries.
-const LONGEST_NAP: Duration = Duration::from_millis(1);
+const MAX_SLEEP: Duration = Duration::from_millis(1);
 
 /// A reference to a lock on which sections can be skipped.
 pub trait Lock: Copy {
@@ -19,14 +19,14 @@ pub trait Lock: Copy {
 
     /// Sleeps until it has the lock or `deadline` has passed.
     fn lock_until(self, deadline: Instant) -> Option<Self::Guard> {
-        let mut nap = LONGEST_NAP / 64;
+        let mut sleep = MAX_SLEEP / 64;
         self.begin_polling();
         while let Some(left) = deadline.checked_duration_since(Instant::now()) {
-            std::thread::sleep(nap.min(left));
+            std::thread::sleep(sleep.min(left));
             if let Some(guard) = self.try_lock() {
                 return Some(guard);
             }
-            nap = (2 * nap).min(LONGEST_NAP);
+            sleep = (2 * sleep).min(MAX_SLEEP);
         }
         self.give_up();
         None
@@ -39,7 +39,8 @@ pub trait Lock: Copy {
     fn give_up(self) {}
 }
 
-/// lockprof sees this lock only when a thread sleeps on it. [`super::Mutex`] is seen whole.
+/// lockprof sees this lock only when a thread sleeps on it. Use [`super::Mutex`] to have every hold
+/// seen.
 impl<'a, T: ?Sized> Lock for &'a Mutex<T> {
     type Guard = LockResult<MutexGuard<'a, T>>;
 

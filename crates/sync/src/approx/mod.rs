@@ -36,7 +36,7 @@ mod policy;
 mod registry;
 mod section;
 mod state;
-mod visitor;
+mod thread_state;
 
 pub use lock::Lock;
 pub use mutex::{Condvar, Mutex, MutexGuard};

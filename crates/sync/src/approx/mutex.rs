@@ -15,7 +15,7 @@ pub struct Mutex<T: ?Sized>(sync::Mutex<T>);
 #[derive(Debug)]
 #[must_use = "the mutex is released at once"]
 pub struct MutexGuard<'a, T: ?Sized> {
-    /// First, so that the mark comes before the release.
+    /// This field is dropped first, so that lockprof is told of the release before it happens.
     hold: Hold,
     guard: sync::MutexGuard<'a, T>,
 }
@@ -95,9 +95,9 @@ impl<'a, T: ?Sized> MutexGuard<'a, T> {
         Self { hold: Hold(mark), guard }
     }
 
-    /// Ends the hold, as a condition wait is about to.
+    /// Tells lockprof that the hold ends, because a condition wait is about to release the mutex.
     #[inline(always)]
-    fn lend(self) -> (Mark<'static>, sync::MutexGuard<'a, T>) {
+    fn release_for_wait(self) -> (Mark<'static>, sync::MutexGuard<'a, T>) {
         let Self { hold, guard } = self;
         hold.0.send(Event::AwaitingCondition);
         (hold.0, guard)
@@ -129,7 +129,7 @@ impl Condvar {
 
     #[inline(always)]
     pub fn wait<'a, T>(&self, guard: MutexGuard<'a, T>) -> MutexGuard<'a, T> {
-        let (mark, guard) = guard.lend();
+        let (mark, guard) = guard.release_for_wait();
         MutexGuard::new(mark, self.0.wait(guard).unwrap_or_else(PoisonError::into_inner))
     }
 
@@ -139,7 +139,7 @@ impl Condvar {
         guard: MutexGuard<'a, T>,
         limit: Duration,
     ) -> (MutexGuard<'a, T>, WaitTimeoutResult) {
-        let (mark, guard) = guard.lend();
+        let (mark, guard) = guard.release_for_wait();
         let (guard, result) =
             self.0.wait_timeout(guard, limit).unwrap_or_else(PoisonError::into_inner);
         (MutexGuard::new(mark, guard), result)

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicPtr, AtomicU64, Ordering};
 
 use super::policy::is_punctuation;
 use super::state::{Counts, State};
-use super::visitor::{Visitor, mix};
+use super::thread_state::{ThreadState, mix};
 use super::{LOG_VARIABLE, SEED_VARIABLE, SETTING_VARIABLE, Setting};
 
 unsafe extern "C" {
@@ -46,7 +46,8 @@ fn sections(first: *mut Entry) -> impl Iterator<Item = &'static State> {
     std::iter::successors(follow(first), move |entry| follow(entry.next)).map(|entry| &entry.state)
 }
 
-/// A malformed setting stops the program before it has begun anything, not in the middle.
+/// Reads the environment before `main`, so that a malformed setting stops the program at its start
+/// and not in the middle of its work.
 #[cfg(target_os = "linux")]
 #[used]
 #[unsafe(link_section = ".init_array")]
@@ -61,12 +62,12 @@ fn say(message: String) {
     let _ = writeln!(std::io::stderr(), "lockprof: {message}");
 }
 
-fn refuse(variable: &str, why: impl std::fmt::Display) -> ! {
+fn exit_with_error(variable: &str, why: impl std::fmt::Display) -> ! {
     say(format!("{variable}: {why}"));
     std::process::exit(2)
 }
 
-/// A setuid program takes no orders from its caller's environment.
+/// Returns `None` in a setuid program, which must not be controlled by its caller's environment.
 fn variable(name: &str) -> Option<OsString> {
     #[cfg(target_os = "linux")]
     {
@@ -83,7 +84,7 @@ fn variable(name: &str) -> Option<OsString> {
 
 fn parsed<T: std::str::FromStr<Err: std::fmt::Display> + Default>(name: &str) -> T {
     let Some(text) = variable(name) else { return T::default() };
-    text.to_string_lossy().trim().parse().unwrap_or_else(|why| refuse(name, why))
+    text.to_string_lossy().trim().parse().unwrap_or_else(|why| exit_with_error(name, why))
 }
 
 fn setting() -> Setting {
@@ -112,10 +113,10 @@ extern "C" fn before_fork() {
     FORKS.fetch_add(1, Ordering::Relaxed);
 }
 
-/// A child makes its own choices and keeps its own counts.
+/// Gives a child of `fork` its own random seed, and counts that start from zero.
 extern "C" fn in_child() {
     SEED.store(mix(mix(seed()) ^ FORKS.load(Ordering::Relaxed)), Ordering::Relaxed);
-    Visitor::with(Visitor::reseed);
+    ThreadState::with(ThreadState::reseed);
     sections(SECTIONS.load(Ordering::Acquire)).for_each(State::forget_counts);
 }
 
@@ -135,7 +136,7 @@ pub fn find(name: &str) -> &'static State {
         let is_listed =
             SECTIONS.compare_exchange(first, new, Ordering::AcqRel, Ordering::Relaxed).is_ok();
         if is_listed {
-            // The program may not end by `exit`.
+            // Log the section now too, in case the program does not end by `exit`.
             write_log(&Vec::from_iter(sections(new).take(1)));
         } else {
             // SAFETY: no other thread has seen it.

@@ -29,7 +29,7 @@ impl Section {
     #[must_use = "the lock is released at once"]
     pub fn lock<L: Lock>(&self, lock: L) -> Option<L::Guard> {
         let state = self.state();
-        if state.is_plain() { Some(lock.lock()) } else { decide::lock(state, lock) }
+        if state.is_passthrough() { Some(lock.lock()) } else { decide::lock(state, lock) }
     }
 
     /// Takes effect at once, unless the environment has given this section a policy.

@@ -6,38 +6,41 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::visitor::{Visitor, mix};
+use super::thread_state::{ThreadState, mix};
 use super::{Error, Policy};
 
-/// This many threads get a row each. Later ones share as many more, by atomic additions.
+/// The first threads, up to this many, each own a row of counters. Later threads share a second set
+/// of as many rows, which they update by atomic additions.
 const OWN_ROWS: usize = 32;
-/// Observations that a mean needs before anything is skipped by it.
+/// A mean needs this many observations before a policy uses it to skip.
 const WARM_UP: u64 = 8;
-/// A thread works a mean out afresh after this many observations of its own.
-const INTERVAL: u64 = 100;
+/// A thread recomputes a mean after this many observations of its own.
+const MEAN_INTERVAL: u64 = 100;
 const LOCK_HASHES: usize = 64;
 
-/// How often a section was entered and skipped. An exact one keeps no count, so as to cost nothing.
+/// How often a section was entered and skipped. A section whose policy is exact is not counted, so
+/// that it costs nothing.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Counts {
     pub entered: u64,
     pub skipped: u64,
 }
 
-/// What a contended try can observe.
+/// What a thread can measure when it finds the lock taken.
 #[derive(Clone, Copy)]
 pub enum Quantity {
-    /// In threads, the observer included.
+    /// The number of waiters, including this thread.
     Queue,
-    /// In nanoseconds.
+    /// The length of the wait, in nanoseconds.
     Wait,
 }
 
-/// The C header reads the first three words, and adds to the second.
+/// One thread's counters. The inline code in the C header reads the first three words, and
+/// increments the second.
 #[derive(Debug, Default)]
 #[repr(C, align(64))]
 struct Row {
-    /// The mode for which `skips_at` was drawn.
+    /// The value of `State::mode` when `skips_at` was chosen.
     drawn_for: AtomicU64,
     entered: AtomicU64,
     /// Under a rate, the value of `entered` at which the next try is skipped.
@@ -52,7 +55,8 @@ struct Row {
 pub struct State {
     /// The policy, and zero if there is nothing to do but lock. The C header reads this word.
     mode: AtomicU64,
-    /// Zeros. With `mode` they look like a row that allows no entry, to a thread that has none.
+    /// Always zero. A thread without a row has offset zero, so the C header reads `mode` and these
+    /// words as its row. That row allows no entry, which sends the thread to the slow path.
     no_row: [u64; 2],
     pub name: String,
     /// Whether the environment has chosen the policy.
@@ -60,8 +64,9 @@ pub struct State {
     pub is_logged: bool,
     /// For each [`Quantity`], the bits of its mean, or zero while that is not known.
     means: [AtomicU64; 2],
-    /// The largest hash of a lock's address in each class. Two sections that use the same locks,
-    /// however many, come to have the same ones here.
+    /// A sample of the section's locks. Their addresses are hashed into buckets, and each bucket
+    /// keeps its largest hash. Two sections that use the same locks, however many, end up with the
+    /// same values.
     locks: [AtomicU64; LOCK_HASHES],
     rows: [Row; 2 * OWN_ROWS],
 }
@@ -83,7 +88,7 @@ impl State {
     }
 
     #[inline(always)]
-    pub fn is_plain(&self) -> bool {
+    pub fn is_passthrough(&self) -> bool {
         self.mode.load(Relaxed) == 0
     }
 
@@ -122,17 +127,17 @@ impl State {
         Ok(())
     }
 
-    /// How many words from the start `visitor`'s row is, or zero if it must always call `decide`.
+    /// The offset in words of `thread`'s row, or zero if it must always call `decide`.
     #[cfg(feature = "c")]
-    pub fn row_offset(&self, visitor: &Visitor) -> u32 {
-        let bytes = std::mem::offset_of!(Self, rows) + visitor.index() * size_of::<Row>();
-        if visitor.index() < OWN_ROWS && !self.is_logged { bytes as u32 / 8 } else { 0 }
+    pub fn row_offset(&self, thread: &ThreadState) -> u32 {
+        let bytes = std::mem::offset_of!(Self, rows) + thread.index() * size_of::<Row>();
+        if thread.index() < OWN_ROWS && !self.is_logged { bytes as u32 / 8 } else { 0 }
     }
 
-    /// Adds to a word of `visitor`'s row, and returns the sum.
+    /// Adds to a word of `thread`'s row, and returns the sum.
     #[inline(always)]
-    fn add(&self, visitor: &Visitor, word: impl FnOnce(&Row) -> &AtomicU64, amount: u64) -> u64 {
-        let index = visitor.index();
+    fn add(&self, thread: &ThreadState, word: impl FnOnce(&Row) -> &AtomicU64, amount: u64) -> u64 {
+        let index = thread.index();
         if index >= OWN_ROWS {
             let shared = &self.rows[OWN_ROWS + index % OWN_ROWS];
             return word(shared).fetch_add(amount, Relaxed) + amount;
@@ -144,19 +149,20 @@ impl State {
     }
 
     #[inline(always)]
-    pub fn count(&self, visitor: &Visitor, is_entered: bool) {
-        self.add(visitor, |row| if is_entered { &row.entered } else { &row.skipped }, 1);
+    pub fn count(&self, thread: &ThreadState, is_entered: bool) {
+        self.add(thread, |row| if is_entered { &row.entered } else { &row.skipped }, 1);
     }
 
-    /// Whether this try is one of the `rate` that are skipped. A thread with a row of its own draws
-    /// the gap to its next skip, so that an entry costs only a comparison.
+    /// Whether to skip this time, with probability `rate`. A thread that owns a row chooses in
+    /// advance how many entries come before its next skip, so that an entry costs only a
+    /// comparison.
     #[inline(always)]
-    pub fn is_skip_due(&self, visitor: &Visitor, rate: f32) -> bool {
-        let Some(row) = self.rows[..OWN_ROWS].get(visitor.index()) else {
-            return visitor.chance(rate);
+    pub fn is_skip_due(&self, thread: &ThreadState, rate: f32) -> bool {
+        let Some(row) = self.rows[..OWN_ROWS].get(thread.index()) else {
+            return thread.chance(rate);
         };
         let (mode, entered) = (self.mode_of(Policy::Rate(rate)), row.entered.load(Relaxed));
-        let draw = || row.skips_at.store(entered.saturating_add(visitor.gap(rate)), Relaxed);
+        let draw = || row.skips_at.store(entered.saturating_add(thread.gap(rate)), Relaxed);
         if row.drawn_for.load(Relaxed) != mode || entered > row.skips_at.load(Relaxed) {
             row.drawn_for.store(mode, Relaxed);
             draw();
@@ -189,11 +195,11 @@ impl State {
         }
     }
 
-    pub fn observe(&self, visitor: &Visitor, quantity: Quantity, value: u64) {
+    pub fn observe(&self, thread: &ThreadState, quantity: Quantity, value: u64) {
         let index = quantity as usize;
-        self.add(visitor, |row| &row.observed[index][1], value.max(1));
-        let own = self.add(visitor, |row| &row.observed[index][0], 1);
-        if own <= WARM_UP || own.is_multiple_of(INTERVAL) || own.is_power_of_two() {
+        self.add(thread, |row| &row.observed[index][1], value.max(1));
+        let own = self.add(thread, |row| &row.observed[index][0], 1);
+        if own <= WARM_UP || own.is_multiple_of(MEAN_INTERVAL) || own.is_power_of_two() {
             let [count, sum] = [0, 1].map(|word| self.sum(|row| &row.observed[index][word]));
             if count >= WARM_UP {
                 self.means[index].store((sum as f64 / count as f64).to_bits(), Relaxed);

@@ -1,8 +1,9 @@
 //! The real registers, and sleeping until they change.
 //!
 //! Every access is `SeqCst`. The algorithms store and then load another register, and so does the
-//! sleep: a sleeper says whom it waits for and then looks again, while a mover stores and then looks
-//! for sleepers. One of the two sees the other.
+//! sleep: a thread that is about to sleep stores whom it waits for and then checks its condition
+//! again, while a thread that advances stores its register and then checks for sleepers. One of the
+//! two sees the other.
 
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
@@ -15,66 +16,66 @@ use crate::mark::Mark;
 
 /// About what it costs to sleep and be woken.
 const SPIN: Duration = Duration::from_micros(5);
-const LOOKS_PER_CLOCK_READING: usize = 16;
+const CHECKS_PER_CLOCK_READING: usize = 16;
 const NOBODY: usize = 0;
 const ANYONE: usize = usize::MAX;
 
-/// A cache line, and the one that is fetched with it.
+/// Keeps a value alone in its cache line, and in the adjacent line that is prefetched with it.
 #[derive(Default)]
 #[repr(align(128))]
-struct Line<T>(T);
+struct CachePadded<T>(T);
 
 #[derive(Default)]
-struct Own {
+struct SlotRegisters {
     flag: AtomicU64,
     ticket: AtomicU64,
     stage: AtomicU64,
     is_taken: AtomicBool,
-    /// While it sleeps, one more than the seat that it waits for, or `ANYONE`.
+    /// While the thread sleeps, the index of the slot that it waits for plus one, or `ANYONE`.
     blocker: AtomicUsize,
     sleeper: Mutex<Option<Thread>>,
 }
 
 pub struct Registers {
-    seats: Box<[Line<Own>]>,
-    common: Line<AtomicU64>,
-    sleepers: Line<AtomicUsize>,
+    slots: Box<[CachePadded<SlotRegisters>]>,
+    common: CachePadded<AtomicU64>,
+    sleepers: CachePadded<AtomicUsize>,
 }
 
 impl Registers {
-    pub fn new(seats: usize) -> Self {
-        let seats = std::iter::repeat_with(Line::default).take(seats).collect();
-        Self { seats, common: Line::default(), sleepers: Line::default() }
+    pub fn new(slots: usize) -> Self {
+        let slots = std::iter::repeat_with(CachePadded::default).take(slots).collect();
+        Self { slots, common: CachePadded::default(), sleepers: CachePadded::default() }
     }
 
     pub fn claim(&self) -> Option<usize> {
-        self.seats.iter().position(|seat| !seat.0.is_taken.swap(true, SeqCst))
+        self.slots.iter().position(|slot| !slot.0.is_taken.swap(true, SeqCst))
     }
 
-    pub fn vacate(&self, seat: usize) {
-        self.seats[seat].0.is_taken.store(false, SeqCst);
+    pub fn release(&self, slot: usize) {
+        self.slots[slot].0.is_taken.store(false, SeqCst);
     }
 }
 
 pub struct View<'a> {
     pub registers: &'a Registers,
-    pub seat: usize,
+    pub slot: usize,
     pub mark: Mark<'a>,
 }
 
 impl View<'_> {
     #[inline]
     fn atomic(&self, register: Register) -> &AtomicU64 {
-        let seats = &self.registers.seats;
+        let slots = &self.registers.slots;
         match register {
-            Register::Flag(seat) => &seats[seat].0.flag,
-            Register::Ticket(seat) => &seats[seat].0.ticket,
-            Register::Stage(seat) => &seats[seat].0.stage,
+            Register::Flag(slot) => &slots[slot].0.flag,
+            Register::Ticket(slot) => &slots[slot].0.ticket,
+            Register::Stage(slot) => &slots[slot].0.stage,
             Register::Common => &self.registers.common.0,
         }
     }
 
-    /// Wakes the threads that wait for this seat.
+    /// Wakes the threads that wait for this slot.
     #[inline]
     pub fn wake(&self) {
         if self.registers.sleepers.0.load(SeqCst) > 0 {
@@ -84,10 +85,10 @@ impl View<'_> {
 
     #[cold]
     fn wake_sleepers(&self) {
-        let take = |blocker| (blocker == self.seat + 1 || blocker == ANYONE).then_some(NOBODY);
-        for Line(seat) in &self.registers.seats {
-            if seat.blocker.fetch_update(SeqCst, SeqCst, take).is_ok() {
-                let sleeper = seat.sleeper.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        let take = |blocker| (blocker == self.slot + 1 || blocker == ANYONE).then_some(NOBODY);
+        for CachePadded(slot) in &self.registers.slots {
+            if slot.blocker.fetch_update(SeqCst, SeqCst, take).is_ok() {
+                let sleeper = slot.sleeper.lock().unwrap_or_else(PoisonError::into_inner).clone();
                 sleeper.inspect(Thread::unpark);
             }
         }
@@ -98,16 +99,16 @@ impl View<'_> {
         self.mark.waiting();
         let start = Instant::now();
         while start.elapsed() < SPIN {
-            for _ in 0..LOOKS_PER_CLOCK_READING {
+            for _ in 0..CHECKS_PER_CLOCK_READING {
                 if is_over() {
                     return;
                 }
                 std::hint::spin_loop();
             }
         }
-        let (own, sleepers) = (&self.registers.seats[self.seat].0, &self.registers.sleepers.0);
+        let (own, sleepers) = (&self.registers.slots[self.slot].0, &self.registers.sleepers.0);
         *own.sleeper.lock().unwrap_or_else(PoisonError::into_inner) = Some(thread::current());
-        let blocker = if let Blocker::Seat(seat) = blocker { seat + 1 } else { ANYONE };
+        let blocker = if let Blocker::Slot(slot) = blocker { slot + 1 } else { ANYONE };
         sleepers.fetch_add(1, SeqCst);
         loop {
             own.blocker.store(blocker, SeqCst);
@@ -123,13 +124,13 @@ impl View<'_> {
 
 impl Memory for View<'_> {
     #[inline]
-    fn seat(&self) -> usize {
-        self.seat
+    fn slot(&self) -> usize {
+        self.slot
     }
 
     #[inline]
-    fn seats(&self) -> usize {
-        self.registers.seats.len()
+    fn slots(&self) -> usize {
+        self.registers.slots.len()
     }
 
     #[inline]

@@ -1,4 +1,4 @@
-//! A value behind a fair lock, its seats and its guard.
+//! A value behind a fair lock, its slots and its guard.
 
 use std::cell::UnsafeCell;
 use std::fmt;
@@ -23,8 +23,8 @@ unsafe impl<T: ?Sized + Send> Sync for Mutex<T> {}
 
 impl<T> Mutex<T> {
     /// `name` is what lockprof's reports call it.
-    pub fn new(name: &'static str, algorithm: Algorithm, seats: usize, value: T) -> Self {
-        Self { name, algorithm, registers: Registers::new(seats), value: UnsafeCell::new(value) }
+    pub fn new(name: &'static str, algorithm: Algorithm, slots: usize, value: T) -> Self {
+        Self { name, algorithm, registers: Registers::new(slots), value: UnsafeCell::new(value) }
     }
 
     pub fn into_inner(self) -> T {
@@ -33,9 +33,10 @@ impl<T> Mutex<T> {
 }
 
 impl<T: ?Sized> Mutex<T> {
-    /// A seat, if one is free. Keep it: Aravind's order goes by when a seat last had the lock.
-    pub fn join(&self) -> Option<Seat<'_, T>> {
-        Some(Seat { mutex: self, number: self.registers.claim()?, is_inside: false })
+    /// Claims a slot, if one is free. Keep it between acquisitions: Aravind's order goes by when a
+    /// slot last had the lock.
+    pub fn join(&self) -> Option<Slot<'_, T>> {
+        Some(Slot { mutex: self, number: self.registers.claim()?, is_inside: false })
     }
 
     pub fn get_mut(&mut self) -> &mut T {
@@ -43,8 +44,8 @@ impl<T: ?Sized> Mutex<T> {
     }
 
     #[inline(always)]
-    fn view(&self, seat: usize) -> View<'_> {
-        View { registers: &self.registers, seat, mark: Mark::new(self).named(self.name) }
+    fn view(&self, slot: usize) -> View<'_> {
+        View { registers: &self.registers, slot, mark: Mark::new(self).named(self.name) }
     }
 }
 
@@ -57,10 +58,11 @@ impl<T: ?Sized> fmt::Debug for Mutex<T> {
 
 /// One thread's place at a [`Mutex`]. Dropping it frees the place.
 #[derive(Debug)]
-pub struct Seat<'a, T: ?Sized> {
+pub struct Slot<'a, T: ?Sized> {
     mutex: &'a Mutex<T>,
     number: usize,
-    /// The algorithms depend on each seat's leaving before it comes again, which a leaked guard does not.
+    /// The algorithms need a slot to release the lock before it takes it again. This detects a
+    /// leaked guard, which would break that.
     is_inside: bool,
 }
 
@@ -80,8 +82,8 @@ fn leave(algorithm: Algorithm, view: &View, ticket: u64) {
     view.wake();
 }
 
-impl<T: ?Sized> Seat<'_, T> {
-    /// Waits for this seat's turn.
+impl<T: ?Sized> Slot<'_, T> {
+    /// Waits for this slot's turn.
     ///
     /// # Panics
     /// If its last guard was leaked. The lock is then held for ever.
@@ -93,14 +95,14 @@ impl<T: ?Sized> Seat<'_, T> {
         let ticket = enter(self.mutex.algorithm, &view);
         view.mark.acquired();
         let Self { mutex, number, is_inside } = self;
-        Guard { mutex, seat: *number, is_inside, ticket, value: PhantomData }
+        Guard { mutex, slot: *number, is_inside, ticket, value: PhantomData }
     }
 }
 
-impl<T: ?Sized> Drop for Seat<'_, T> {
+impl<T: ?Sized> Drop for Slot<'_, T> {
     fn drop(&mut self) {
         if !self.is_inside {
-            self.mutex.registers.vacate(self.number);
+            self.mutex.registers.release(self.number);
         }
     }
 }
@@ -109,7 +111,7 @@ impl<T: ?Sized> Drop for Seat<'_, T> {
 #[must_use = "the lock is released at once"]
 pub struct Guard<'a, T: ?Sized> {
     mutex: &'a Mutex<T>,
-    seat: usize,
+    slot: usize,
     is_inside: &'a mut bool,
     ticket: u64,
     /// Makes it `Sync` only if the value is.
@@ -141,7 +143,7 @@ impl<T: ?Sized + fmt::Debug> fmt::Debug for Guard<'_, T> {
 impl<T: ?Sized> Drop for Guard<'_, T> {
     #[inline(always)]
     fn drop(&mut self) {
-        let view = self.mutex.view(self.seat);
+        let view = self.mutex.view(self.slot);
         view.mark.releasing();
         leave(self.mutex.algorithm, &view, self.ticket);
         *self.is_inside = false;

@@ -11,19 +11,22 @@ pub enum Algorithm {
     TestAndSet,
     /// Lamport's bakery: first come, first served. Its tickets grow, but 64 bits last for centuries.
     Bakery,
-    /// Taubenfeld's black-white bakery: the same order, with tickets no greater than the seats.
+    /// Taubenfeld's black-white bakery: the same order, with tickets no greater than the number of
+    /// slots.
     BlackWhite,
-    /// Jayanti's bakery: the same order, with the tokens in use less than the seats apart.
+    /// Jayanti's bakery: the same order, and the tokens in use differ by less than the number of
+    /// slots.
     Clustered,
-    /// That with its tokens taken modulo one less than twice the seats.
+    /// Jayanti's bakery with its tokens taken modulo `2n - 1`, for `n` slots.
     Bounded,
-    /// Aravind's: the contender that has had the lock least recently, but for one that is just arriving.
+    /// Aravind's lock: the contender that has had the lock least recently goes next. The exception
+    /// is a contender that is just arriving, which may be missed.
     Aravind,
-    /// That with a last look for such a newcomer, which makes the exception rarer.
+    /// Aravind's lock with a final check for such a newcomer, which makes the exception rarer.
     AravindRechecked,
 }
 
-/// Each starts at zero.
+/// The shared variables of the algorithms. Each starts at zero.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Register {
     Flag(usize),
@@ -32,17 +35,18 @@ pub enum Register {
     Common,
 }
 
-/// Whose next phase may end a wait.
+/// The thread that a waiter is waiting for. The wait may end when that thread finishes its next
+/// phase.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Blocker {
-    Seat(usize),
+    Slot(usize),
     Anyone,
 }
 
-/// One seat's view of the registers, which are sequentially consistent. The model checker has its own.
+/// One slot's view of the registers, which are sequentially consistent. The model checker has its own.
 pub trait Memory {
-    fn seat(&self) -> usize;
-    fn seats(&self) -> usize;
+    fn slot(&self) -> usize;
+    fn slots(&self) -> usize;
     fn load(&self, register: Register) -> u64;
     fn store(&self, register: Register, value: u64);
     fn swap(&self, register: Register, value: u64) -> u64;
@@ -50,8 +54,8 @@ pub trait Memory {
     fn wait(&self, blocker: Blocker, is_over: impl Fn() -> bool);
 
     fn others(&self) -> impl Iterator<Item = usize> {
-        let own = self.seat();
-        (0..self.seats()).filter(move |&seat| seat != own)
+        let own = self.slot();
+        (0..self.slots()).filter(move |&slot| slot != own)
     }
 }
 
@@ -72,9 +76,10 @@ impl Algorithm {
     }
 }
 
-/// The thread wakes those that wait for it after each phase.
+/// The three phases of an algorithm. After each one, the caller wakes the threads that wait for it.
 pub trait Protocol: Copy {
-    /// Never waits. Returns the ticket that the other phases are given.
+    /// The first phase, which fixes the thread's place in the order and never waits. Returns the
+    /// ticket that the other phases are given.
     fn doorway(self, memory: &impl Memory) -> u64;
     /// Returns whether the thread has the lock. If not, it is called again.
     fn attempt(self, memory: &impl Memory, ticket: u64) -> bool;
@@ -88,7 +93,7 @@ impl Protocol for Algorithm {
             Self::Bakery => bakery::doorway(memory),
             Self::BlackWhite => black_white::doorway(memory),
             Self::Clustered => jayanti::doorway(memory, Tokens::Clustered),
-            Self::Bounded => jayanti::doorway(memory, Tokens::bounded(memory.seats())),
+            Self::Bounded => jayanti::doorway(memory, Tokens::bounded(memory.slots())),
             Self::Aravind | Self::AravindRechecked => aravind::doorway(memory),
         }
     }
@@ -103,7 +108,7 @@ impl Protocol for Algorithm {
             Self::Bakery => bakery::wait(memory, ticket),
             Self::BlackWhite => black_white::wait(memory, ticket),
             Self::Clustered => jayanti::wait(memory, Tokens::Clustered, ticket),
-            Self::Bounded => jayanti::wait(memory, Tokens::bounded(memory.seats()), ticket),
+            Self::Bounded => jayanti::wait(memory, Tokens::bounded(memory.slots()), ticket),
             Self::Aravind => return aravind::attempt(memory, ticket, false),
             Self::AravindRechecked => return aravind::attempt(memory, ticket, true),
         }

@@ -10,14 +10,14 @@ use super::primitives::{AtomicPtr, AtomicUsize};
 
 /// Says that a structure keeps `&'a T`s and can be given more through a shared reference: so it is
 /// invariant in `'a`, and crosses threads only if `T` is `Sync`.
-pub(super) type Keeps<'a, T> = PhantomData<(&'a T, fn(&'a T) -> &'a T)>;
+pub(super) type InvariantRef<'a, T> = PhantomData<(&'a T, fn(&'a T) -> &'a T)>;
 
 /// Slots that fill from the first, and never empty.
 pub(super) struct Slots<'a, T, S> {
     /// Every slot before this is filled. A race can move it back.
     next: AtomicUsize,
     slots: S,
-    keeps: Keeps<'a, T>,
+    keeps: InvariantRef<'a, T>,
 }
 
 impl<'a, T, S: AsRef<[AtomicPtr<T>]>> Slots<'a, T, S> {

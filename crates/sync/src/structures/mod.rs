@@ -30,8 +30,8 @@
 //! assert!(0 < kept && kept <= 1000);
 //! ```
 //!
-//! Both hold references, so a lost element is still its owner's. Whatever the race, they stay whole: a
-//! node is linked only once it is built, an index is read once and checked, and every node is freed with
+//! Both hold references, so a lost element is still its owner's. No race can corrupt them: a node
+//! is linked only once it is built, an index is read once and checked, and every node is freed with
 //! its tree, linked or not. They can be read while they are being built.
 
 mod list;

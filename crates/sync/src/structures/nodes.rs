@@ -8,7 +8,7 @@ use std::ptr;
 use std::sync::atomic::Ordering::Acquire;
 
 use super::Mode;
-use super::list::{Keeps, Slots};
+use super::list::{InvariantRef, Slots};
 use super::primitives::AtomicPtr;
 
 /// How many elements a leaf holds before it is divided.
@@ -23,7 +23,7 @@ pub enum Node<'t, 'a, T, const N: usize> {
 
 pub struct Branch<'a, T, const N: usize> {
     links: [AtomicPtr<()>; N],
-    keeps: Keeps<'a, T>,
+    keeps: InvariantRef<'a, T>,
 }
 
 pub struct Leaf<'a, T> {

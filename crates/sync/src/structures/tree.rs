@@ -8,10 +8,10 @@ use bumpalo::Bump;
 use super::Mode;
 use super::nodes::{Branch, Leaf, Node};
 
-/// Elements that are still together at this depth are taken to be at one point.
-const DEEPEST: usize = if cfg!(test) { 2 } else { 64 };
+/// A leaf at this depth is never divided: its elements are taken to be at the same point.
+const MAX_DEPTH: usize = if cfg!(test) { 2 } else { 64 };
 
-const READY_BYTES: usize = 64 << 10;
+const PREFAULTED_BYTES: usize = 64 << 10;
 
 /// A space of elements that divides into `N` parts: octants, say, or the digits of a hash.
 pub trait Region<T, const N: usize>: Clone {
@@ -36,9 +36,10 @@ impl<'a, T, R: Region<T, N>, const N: usize> Tree<'a, T, R, N> {
 
     /// What one thread inserts with. It takes 64 KB or more for nodes, so keep it for all its insertions.
     pub fn builder(&self) -> Builder<'_, 'a, T, R, N> {
-        // The first nodes go where all threads meet, so a page fault while making one would lose the most.
-        let mut arena = Bump::with_capacity(READY_BYTES);
-        std::hint::black_box(arena.alloc_slice_fill_copy(READY_BYTES, 0u8));
+        // Touch the memory now. The first nodes go near the root, where all threads insert, so a
+        // page fault while making one of them would lose the most elements.
+        let mut arena = Bump::with_capacity(PREFAULTED_BYTES);
+        std::hint::black_box(arena.alloc_slice_fill_copy(PREFAULTED_BYTES, 0u8));
         arena.reset();
         Builder { tree: self, arena }
     }
@@ -75,7 +76,7 @@ impl<T: fmt::Debug, R: Region<T, N>, const N: usize> fmt::Debug for Tree<'_, T, 
     }
 }
 
-/// One thread's way into a [`Tree`].
+/// A handle with which one thread inserts into a [`Tree`].
 pub struct Builder<'t, 'a, T, R, const N: usize> {
     tree: &'t Tree<'a, T, R, N>,
     /// It is only added to, and its memory stays in place when it moves to the tree.
@@ -107,7 +108,7 @@ impl<'a, T, R: Region<T, N>, const N: usize> Builder<'_, 'a, T, R, N> {
                     continue;
                 }
                 Some(Node::Leaf(found)) if found.slots.push(element, mode) => return,
-                Some(Node::Leaf(full)) if depth < DEEPEST => {
+                Some(Node::Leaf(full)) if depth < MAX_DEPTH => {
                     self.divide(full, &region.part(index), depth + 1)
                 }
                 Some(Node::Leaf(full)) => leaf(Some(full)),

@@ -19,7 +19,7 @@ pub enum Phase {
 
 #[derive(Clone, PartialEq, Eq, Hash, Debug)]
 pub struct Local {
-    pub seat: usize,
+    pub slot: usize,
     pub phase: Phase,
     /// One for each access so far, and for each wait that is over.
     pub results: Vec<u64>,
@@ -56,7 +56,7 @@ enum Next {
 
 struct Replay<'a> {
     local: &'a Local,
-    seats: usize,
+    slots: usize,
     position: Cell<usize>,
     wait: Cell<Wait>,
     /// Once this is set, the rest of the phase runs on zeros and is ignored.
@@ -74,12 +74,12 @@ impl Replay<'_> {
 }
 
 impl Memory for Replay<'_> {
-    fn seat(&self) -> usize {
-        self.local.seat
+    fn slot(&self) -> usize {
+        self.local.slot
     }
 
-    fn seats(&self) -> usize {
-        self.seats
+    fn slots(&self) -> usize {
+        self.slots
     }
 
     fn load(&self, register: Register) -> u64 {
@@ -112,7 +112,7 @@ impl Memory for Replay<'_> {
 /// The states of all threads that have been met, by number.
 pub struct Machine<P> {
     protocol: P,
-    seats: usize,
+    slots: usize,
     pub locals: Vec<Local>,
     numbers: HashMap<Local, usize>,
     actions: Vec<Option<Action>>,
@@ -120,9 +120,9 @@ pub struct Machine<P> {
 }
 
 impl<P: Protocol> Machine<P> {
-    pub fn new(protocol: P, seats: usize) -> Self {
+    pub fn new(protocol: P, slots: usize) -> Self {
         let (locals, numbers, actions, successors) = Default::default();
-        Self { protocol, seats, locals, numbers, actions, successors }
+        Self { protocol, slots, locals, numbers, actions, successors }
     }
 
     /// Returns the state's number, less the loads of a wait that has just succeeded.
@@ -138,13 +138,13 @@ impl<P: Protocol> Machine<P> {
         })
     }
 
-    pub fn start(&mut self, seat: usize, phase: Phase) -> usize {
-        self.number(Local { seat, phase, results: Vec::new() })
+    pub fn start(&mut self, slot: usize, phase: Phase) -> usize {
+        self.number(Local { slot, phase, results: Vec::new() })
     }
 
     fn replay(&self, local: &Local) -> (Option<Next>, Phase) {
         let (position, wait, next) = Default::default();
-        let memory = Replay { local, seats: self.seats, position, wait, next };
+        let memory = Replay { local, slots: self.slots, position, wait, next };
         let following = match local.phase {
             Phase::Doorway => Phase::Attempt(self.protocol.doorway(&memory)),
             Phase::Attempt(ticket) if self.protocol.attempt(&memory, ticket) => Phase::Exit(ticket),
@@ -166,7 +166,7 @@ impl<P: Protocol> Machine<P> {
                     local.results.truncate(start);
                     Action::Sleep(self.number(local))
                 }
-                (None, following) => Action::Finish(self.start(local.seat, following)),
+                (None, following) => Action::Finish(self.start(local.slot, following)),
             };
             *self.actions[state].insert(action)
         })

@@ -5,10 +5,10 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 /// From this probability up, a few draws cost less than two logarithms.
-const LIKELY: f32 = 0.125;
+const HIGH_PROBABILITY: f32 = 0.125;
 
-/// The calling thread.
-pub struct Visitor {
+/// The thread-local state of the calling thread.
+pub struct ThreadState {
     /// From 1, or 0 until it has one.
     number: Cell<usize>,
     random: Cell<u64>,
@@ -21,21 +21,21 @@ pub fn mix(value: u64) -> u64 {
     value ^ (value >> 31)
 }
 
-impl Visitor {
+impl ThreadState {
     #[inline(always)]
     pub fn with<T>(work: impl FnOnce(&Self) -> T) -> T {
         // It has no destructor, so it serves in other destructors too.
-        thread_local!(static VISITOR: Visitor = const { Visitor { number: Cell::new(0), random: Cell::new(0) } });
-        VISITOR.with(|visitor| {
-            if visitor.number.get() == 0 {
-                visitor.arrive();
+        thread_local!(static STATE: ThreadState = const { ThreadState { number: Cell::new(0), random: Cell::new(0) } });
+        STATE.with(|thread| {
+            if thread.number.get() == 0 {
+                thread.assign_number();
             }
-            work(visitor)
+            work(thread)
         })
     }
 
     #[cold]
-    fn arrive(&self) {
+    fn assign_number(&self) {
         static THREADS: AtomicUsize = AtomicUsize::new(0);
         self.number.set(1 + THREADS.fetch_add(1, Relaxed));
         self.reseed();
@@ -65,7 +65,7 @@ impl Visitor {
 
     /// How many times [`Self::chance`] would be false before it was true.
     pub fn gap(&self, probability: f32) -> u64 {
-        if probability >= LIKELY {
+        if probability >= HIGH_PROBABILITY {
             return (0..).take_while(|_: &u64| !self.chance(probability)).count() as u64;
         }
         let uniform = ((self.draw() >> 12) as f64 + 0.5) / (1u64 << 52) as f64;

@@ -7,20 +7,22 @@ use crate::candidates::is_in_io;
 use crate::locks::{self, Row, Site};
 use crate::{Selection, fairness, runs};
 
-/// A lock that costs less of all effort needs no remedy.
+/// A lock whose waiting is a smaller share of all effort gets no advice.
 const NOTABLE_EFFORT: f64 = 0.01;
-/// The share of a lock's waiting, or of its hold time, that explains it.
-const MOST: f64 = 0.5;
+/// A cause explains a lock if it accounts for this share of the lock's waiting, or of its hold
+/// time.
+const DOMINANT_SHARE: f64 = 0.5;
 /// The share of a lock's blame for which a holder must have slept.
 const NOTABLE_SLEEP: f64 = 0.25;
 /// A section is long if it takes longer than waking a sleeper does.
 const LONG_NS: u64 = 20_000;
 /// Work is sampled, so less than this cannot be told from none.
 const MEASURABLE_NS: u64 = 40_000_000;
-/// With fewer, a share of hand-off says more about one wake-up than about the lock.
+/// With fewer waits than this, a share of hand-off says more about one wake-up than about the lock.
 const MANY_WAITS: u64 = 50;
-/// A starved thread was passed by this many acquisitions for each thread, in one wait this long, which
-/// was this much of the lock's time in use.
+/// A thread is starved if one of its waits lasted at least `STARVING_NS` and at least
+/// `STARVING_SHARE` of the time that the lock was in use, while `STARVING_PASSES` acquisitions for
+/// each thread went ahead of it.
 const STARVING_SHARE: f64 = 0.2;
 const STARVING_PASSES: u64 = 20;
 const STARVING_NS: u64 = 50_000_000;
@@ -95,13 +97,13 @@ fn gather<'a>(selection: &Selection<'a>) -> FxHashMap<u32, Evidence<'a>> {
     all
 }
 
-struct Case<'s, 'a> {
+struct Diagnosis<'s, 'a> {
     selection: &'s Selection<'a>,
     row: &'s Row<'a>,
     evidence: &'s Evidence<'a>,
 }
 
-impl Case<'_, '_> {
+impl Diagnosis<'_, '_> {
     fn starvation(&self) -> Option<Symptom> {
         let order = self.evidence.order.as_ref()?;
         let is_starved = |one: &&&Order| {
@@ -126,21 +128,24 @@ impl Case<'_, '_> {
         })
     }
 
-    /// I/O that never sleeps, as to the page cache, is the processor time that computing does not explain.
+    /// Finds I/O that never sleeps, such as writing to the page cache. Its time is the holders'
+    /// processor time minus their sampled computing.
     fn transfers(&self) -> Option<Symptom> {
         let (holder, on_cpu) =
             (*self.row.holders.first()?, self.row.hold.saturating_sub(self.row.hold_off_cpu));
         let ns = on_cpu.saturating_sub(self.evidence.computing);
         let does_io = self.evidence.transferring.contains(&function(self.selection, holder.frame));
-        (does_io && ns >= MEASURABLE_NS && ns as f64 > MOST * on_cpu as f64)
+        (does_io && ns >= MEASURABLE_NS && ns as f64 > DOMINANT_SHARE * on_cpu as f64)
             .then_some(Symptom::Sleeps { holder, ns })
     }
 
-    /// A wait can be long behind any section, if others keep going ahead. So it counts only where holds
-    /// are not seen.
+    /// Estimates the length of the top holder's section. The mean wait is a poor measure, since a
+    /// wait behind short sections is long too if others keep going ahead. So it is used only for
+    /// locks whose holds are not seen.
     fn long_section(&self) -> Option<Symptom> {
         let row = self.row;
-        let first = *row.holders.first().filter(|first| self.row.share(first.value) >= MOST)?;
+        let first =
+            *row.holders.first().filter(|first| self.row.share(first.value) >= DOMINANT_SHARE)?;
         let own = function(self.selection, first.frame);
         let waits = row.waiters.iter().filter(|site| function(self.selection, site.frame) == own);
         let contended = self.row.share(waits.map(|site| site.value).sum()) * row.contended as f64;
@@ -158,19 +163,19 @@ impl Case<'_, '_> {
         {
             return Some(Symptom::Broken(times));
         }
-        // A filter that leaves part of a lock leaves no ground for a verdict on it.
+        // If the filters keep only part of a lock's waiting, there is not enough to judge it by.
         if row.lock.class() != Class::Lock
             || row.wait == 0
             || evidence.wait != row.wait
             || (row.wait as f64) < NOTABLE_EFFORT * selection.effort.total() as f64
-            || self.row.share(row.unattributed) > MOST
+            || self.row.share(row.unattributed) > DOMINANT_SHARE
         {
             return None;
         }
         let is_frequent = row.wait_count() >= MANY_WAITS;
-        let is_free = is_frequent && self.row.share(row.handoff) > MOST;
+        let is_free = is_frequent && self.row.share(row.handoff) > DOMINANT_SHARE;
         let is_preempted = is_frequent
-            && row.hold_off_cpu as f64 > MOST * row.hold as f64
+            && row.hold_off_cpu as f64 > DOMINANT_SHARE * row.hold as f64
             && evidence.sleeps.is_empty()
             && runs::all_see_risks(selection.profile);
         let spins = row.lock.kind == "spin" && row.mean_waiters() > 2.0;
@@ -182,9 +187,10 @@ impl Case<'_, '_> {
     }
 }
 
-/// By lock.
+/// The symptom of each of `rows` that has one, by the index of its lock.
 pub fn symptoms(selection: &Selection, rows: &[Row]) -> FxHashMap<u32, Symptom> {
     let all = gather(selection);
-    let symptom = |row: &Row| Case { selection, row, evidence: all.get(&row.index)? }.symptom();
+    let symptom =
+        |row: &Row| Diagnosis { selection, row, evidence: all.get(&row.index)? }.symptom();
     rows.iter().filter_map(|row| Some((row.index, symptom(row)?))).collect()
 }

@@ -24,38 +24,39 @@ pub struct NoMatch {
     pub pattern: String,
 }
 
-/// How well a pattern matches.
+/// How well a pattern matches a name.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) enum Fit {
+pub(crate) enum MatchQuality {
     None,
     Part,
     Whole,
 }
 
-fn fit(name: &str, pattern: &str, is_alias: bool) -> Fit {
+fn fit(name: &str, pattern: &str, is_alias: bool) -> MatchQuality {
     match name {
-        _ if is_alias || name == pattern => Fit::Whole,
-        _ if name.contains(pattern) => Fit::Part,
-        _ => Fit::None,
+        _ if is_alias || name == pattern => MatchQuality::Whole,
+        _ if name.contains(pattern) => MatchQuality::Part,
+        _ => MatchQuality::None,
     }
 }
 
-pub(crate) fn of_lock(lock: &Lock, pattern: &str) -> Fit {
+pub(crate) fn of_lock(lock: &Lock, pattern: &str) -> MatchQuality {
     fit(&lock.name, pattern, false)
 }
 
-pub(crate) fn of_thread(thread: &Thread, pattern: &str) -> Fit {
+pub(crate) fn of_thread(thread: &Thread, pattern: &str) -> MatchQuality {
     fit(&thread.name, pattern, pattern.parse() == Ok(thread.tid))
 }
 
-pub(crate) fn of_process(profile: &Profile, thread: &Thread, pattern: &str) -> Fit {
+pub(crate) fn of_process(profile: &Profile, thread: &Thread, pattern: &str) -> MatchQuality {
     let rank = pattern.strip_prefix("rank:").and_then(|number| number.parse().ok());
     let run = profile.runs.get(thread.run as usize);
     let host = run.map(|run| fit(&run.host, pattern, rank.is_some() && rank == run.rank));
-    fit(&thread.process, pattern, pattern.parse() == Ok(thread.pid)).max(host.unwrap_or(Fit::None))
+    fit(&thread.process, pattern, pattern.parse() == Ok(thread.pid))
+        .max(host.unwrap_or(MatchQuality::None))
 }
 
-pub(crate) fn of_function(function: &Function, pattern: &str) -> Fit {
+pub(crate) fn of_function(function: &Function, pattern: &str) -> MatchQuality {
     let is_alias = function.signature == pattern || shorten(&function.name) == pattern;
     fit(&function.name, pattern, is_alias)
 }
@@ -71,7 +72,7 @@ impl Filters {
 }
 
 /// For each filter that was given, which items pass.
-pub(crate) struct Sieve {
+pub(crate) struct FilterMasks {
     pub locks: Option<Vec<bool>>,
     pub threads: Option<Vec<bool>>,
     pub contexts: Option<Vec<bool>>,
@@ -81,21 +82,21 @@ pub(crate) struct Sieve {
 fn matching<T>(
     (what, patterns): (&'static str, &[String]),
     items: &[T],
-    fit: impl Fn(&T, &str) -> Fit,
+    fit: impl Fn(&T, &str) -> MatchQuality,
     unmatched: &mut Vec<NoMatch>,
 ) -> Option<Vec<bool>> {
     let mut passes = vec![false; items.len()];
     for pattern in patterns {
         let fits: Vec<_> = items.iter().map(|item| fit(item, pattern)).collect();
-        match fits.iter().copied().max().unwrap_or(Fit::None) {
-            Fit::None => unmatched.push(NoMatch { what, pattern: pattern.clone() }),
+        match fits.iter().copied().max().unwrap_or(MatchQuality::None) {
+            MatchQuality::None => unmatched.push(NoMatch { what, pattern: pattern.clone() }),
             best => passes.iter_mut().zip(fits).for_each(|(passes, fit)| *passes |= fit == best),
         }
     }
     (!patterns.is_empty()).then_some(passes)
 }
 
-impl Sieve {
+impl FilterMasks {
     pub fn new(profile: &Profile, filters: &Filters) -> Self {
         let mut unmatched = Vec::new();
         let locks = matching(("lock", &filters.locks), &profile.locks, of_lock, &mut unmatched);

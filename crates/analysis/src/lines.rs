@@ -40,7 +40,8 @@ pub struct Listing {
     pub functions: BTreeSet<u32>,
     /// `None` for code without lines.
     pub file: Option<u32>,
-    /// What arises here, or in the runtime and the lock wrappers that it calls.
+    /// The values that arise in this function, or in the runtime and the lock wrappers that it
+    /// calls.
     pub own: Values,
     /// These include callees, and count recursion once.
     pub total: Values,

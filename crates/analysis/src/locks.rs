@@ -27,10 +27,10 @@ pub struct Row<'a> {
     pub wait: u64,
     pub handoff: u64,
     pub unattributed: u64,
-    /// The contended ones are counted and the rest estimated.
+    /// Contended acquisitions are counted exactly, and the rest are estimated.
     pub acquisitions: u64,
     pub contended: u64,
-    /// Waits by length, including those that never got the lock.
+    /// A histogram of the waits by length, including those that never got the lock.
     pub waits: [u64; WAIT_CLASSES],
     pub longest_wait: u64,
     /// Estimates of the time for which it was held, and of the part that was off the processor.
@@ -82,7 +82,8 @@ pub fn sites(selection: &Selection, metric: Metric) -> Vec<Site> {
     let mut contexts: Vec<_> = samples.filter_map(key).collect();
     contexts.sort_unstable_by_key(|&(key, _)| key);
 
-    // Each site, and the value of its heaviest context. Frames come first, as names are slow to hash.
+    // Each map holds a site and the value of its heaviest context. Sites are merged by frame first
+    // and only then by name, because names are slow to hash.
     fn add<K: Hash + Eq>(sites: &mut FxHashMap<K, (Site, u64)>, key: K, new: Site, heaviest: u64) {
         let (site, most) = sites.entry(key).or_insert((Site { value: 0, ..new }, heaviest));
         let value = site.value + new.value;

@@ -4,8 +4,8 @@ use std::borrow::Cow;
 use std::fmt::Write;
 
 /// A name up to this long keeps its template arguments.
-const SHORT_ENOUGH: usize = 60;
-const LONGEST: usize = 160;
+const MAX_UNFOLDED_LENGTH: usize = 60;
+const MAX_LENGTH: usize = 160;
 
 /// Bytes as text, with whatever is not UTF-8 written as `\xNN`.
 pub fn text(bytes: &[u8]) -> String {
@@ -39,16 +39,16 @@ pub fn base_name(path: &str) -> &str {
 
 /// Folds the template arguments of a long name to `<…>`, and cuts out the middle of a huge one.
 pub fn shorten(name: &str) -> Cow<'_, str> {
-    if name.len() <= SHORT_ENOUGH {
+    if name.len() <= MAX_UNFOLDED_LENGTH {
         return name.into();
     }
     let folded = fold_arguments(name).unwrap_or_else(|| name.into()).replace("[abi:cxx11]", "");
     let length = folded.chars().count();
-    if length <= LONGEST {
+    if length <= MAX_LENGTH {
         return folded.into();
     }
-    let head = folded.chars().take(LONGEST / 2);
-    head.chain(['…']).chain(folded.chars().skip(length + 1 - LONGEST / 2)).collect()
+    let head = folded.chars().take(MAX_LENGTH / 2);
+    head.chain(['…']).chain(folded.chars().skip(length + 1 - MAX_LENGTH / 2)).collect()
 }
 
 /// Returns `None` if the brackets do not balance.
@@ -129,7 +129,7 @@ mod tests {
         ] {
             assert_eq!(shorten(&name), short);
         }
-        assert_eq!(shorten(&"é<".repeat(5000)).chars().count(), LONGEST);
+        assert_eq!(shorten(&"é<".repeat(5000)).chars().count(), MAX_LENGTH);
     }
 
     #[test]

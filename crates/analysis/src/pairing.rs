@@ -1,4 +1,4 @@
-//! Telling which lock of one profile is which of another.
+//! Matching the locks of one profile with those of another.
 //!
 //! A name is not enough. A heap lock is named after its busiest place, which varies from run to run;
 //! two files can each have a static `lock`; and a rebuild moves a lock within its struct.
@@ -14,9 +14,9 @@ use crate::candidates::variable;
 use crate::roles::is_standard;
 use crate::wrappers::is_lock_wrapper;
 
-/// What a lock is known by.
+/// The facts by which a lock is recognised in another profile.
 #[derive(Clone)]
-pub struct Print {
+pub struct LockIdentity {
     pub name: String,
     kind: String,
     is_condition: bool,
@@ -25,9 +25,10 @@ pub struct Print {
     places: Vec<(String, u32)>,
 }
 
-impl Print {
-    /// Adds the places of the same lock in another build, by which later runs of that will know it.
-    pub fn learn(&mut self, other: Self) {
+impl LockIdentity {
+    /// Adds the places of the same lock in another build, so that later runs of that build match it
+    /// too.
+    pub fn add_places(&mut self, other: Self) {
         let new =
             Vec::from_iter(other.places.into_iter().filter(|place| !self.places.contains(place)));
         self.places.extend(new);
@@ -38,14 +39,14 @@ impl Print {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Between {
     Runs,
-    /// Lines too.
+    /// Line numbers may have changed.
     Versions,
-    /// Offsets and the kind of a lock as well.
+    /// Line numbers, offsets and the kind of a lock may all have changed.
     Builds,
 }
 
 /// One for each of the profile's locks.
-pub fn prints(profile: &Profile) -> Vec<Print> {
+pub fn identities(profile: &Profile) -> Vec<LockIdentity> {
     let name = |frame: u32| {
         profile.functions[profile.frames[frame as usize].function as usize].name.as_str()
     };
@@ -67,8 +68,8 @@ pub fn prints(profile: &Profile) -> Vec<Print> {
             *weights.entry(key).or_default() += sample.value;
         }
     }
-    let mut prints: Vec<_> = (profile.locks.iter())
-        .map(|lock| Print {
+    let mut identities: Vec<_> = (profile.locks.iter())
+        .map(|lock| LockIdentity {
             name: lock.name.clone(),
             kind: lock.kind.clone(),
             is_condition: lock.class() == Class::Condition,
@@ -80,12 +81,13 @@ pub fn prints(profile: &Profile) -> Vec<Print> {
     weights.sort_unstable_by_key(|&(key, weight)| (Reverse(weight), key));
     for ((lock, frame), _) in weights {
         let place = (name(frame).into(), profile.frames[frame as usize].line);
-        prints[lock as usize].places.push(place);
+        identities[lock as usize].places.push(place);
     }
-    prints
+    identities
 }
 
-/// A lock's name, less its line, its offset, and the number that a compiler gives a function's static.
+/// A lock's name without its line, its offset, and the number that a compiler gives a function's
+/// static.
 pub fn stem(name: &str) -> &str {
     let name = variable(name.rsplit_once(" (").map_or(name, |(name, _)| name));
     let numbered = name.rsplit_once('.').filter(|(_, number)| number.parse::<u32>().is_ok());
@@ -93,39 +95,49 @@ pub fn stem(name: &str) -> &str {
 }
 
 struct Pairs<'a> {
-    old: &'a [Print],
-    new: &'a [Print],
+    old: &'a [LockIdentity],
+    new: &'a [LockIdentity],
     is_taken: Vec<bool>,
     partners: Vec<Option<usize>>,
 }
 
 impl<'a> Pairs<'a> {
-    /// Pairs off those of the remaining locks that have a key in common.
-    fn by<K: Hash + Eq, I: IntoIterator<Item = K>>(&mut self, keys: impl Fn(&'a Print) -> I) {
+    /// Pairs each unpaired new lock with the first unpaired old lock that has a key in common with
+    /// it.
+    fn by<K: Hash + Eq, I: IntoIterator<Item = K>>(
+        &mut self,
+        keys: impl Fn(&'a LockIdentity) -> I,
+    ) {
         if !self.partners.contains(&None) {
             return;
         }
         let mut free: FxHashMap<K, VecDeque<usize>> = FxHashMap::default();
-        for (index, print) in self.old.iter().enumerate().filter(|&(at, _)| !self.is_taken[at]) {
-            keys(print).into_iter().for_each(|key| free.entry(key).or_default().push_back(index));
+        for (index, identity) in self.old.iter().enumerate().filter(|&(at, _)| !self.is_taken[at]) {
+            keys(identity)
+                .into_iter()
+                .for_each(|key| free.entry(key).or_default().push_back(index));
         }
-        for (partner, print) in self.partners.iter_mut().zip(self.new) {
+        for (partner, identity) in self.partners.iter_mut().zip(self.new) {
             let take = |key| {
-                let rivals = free.get_mut(&key)?;
-                let mut rivals = std::iter::from_fn(|| rivals.pop_front());
-                rivals.find(|&index| !std::mem::replace(&mut self.is_taken[index], true))
+                let others = free.get_mut(&key)?;
+                let mut others = std::iter::from_fn(|| others.pop_front());
+                others.find(|&index| !std::mem::replace(&mut self.is_taken[index], true))
             };
-            *partner = partner.or_else(|| keys(print).into_iter().find_map(take));
+            *partner = partner.or_else(|| keys(identity).into_iter().find_map(take));
         }
     }
 }
 
-/// For each lock of `new`, the one of `old` that it is.
-pub fn pair<'a>(old: &'a [Print], new: &'a [Print], between: Between) -> Vec<Option<usize>> {
+/// For each lock of `new`, the index of the same lock in `old`. The strictest keys are tried first.
+pub fn pair<'a>(
+    old: &'a [LockIdentity],
+    new: &'a [LockIdentity],
+    between: Between,
+) -> Vec<Option<usize>> {
     let (is_taken, partners) = (vec![false; old.len()], vec![None; new.len()]);
     let mut pairs = Pairs { old, new, is_taken, partners };
-    let functions = |lock: &'a Print| lock.places.iter().map(|(function, _)| function);
-    let on_heap = |lock: &'a Print| lock.places.iter().filter(|_| lock.is_on_heap);
+    let functions = |lock: &'a LockIdentity| lock.places.iter().map(|(function, _)| function);
+    let on_heap = |lock: &'a LockIdentity| lock.places.iter().filter(|_| lock.is_on_heap);
     let is_rebuilt = between == Between::Builds;
 
     pairs.by(|lock| functions(lock).map(|function| (&lock.name, &lock.kind, function)));
@@ -145,7 +157,7 @@ pub fn pair<'a>(old: &'a [Print], new: &'a [Print], between: Between) -> Vec<Opt
 
 #[test]
 fn locks_are_known_by_their_users_where_names_mislead() {
-    let print = |(name, function, line): (&str, &str, u32)| Print {
+    let identity = |(name, function, line): (&str, &str, u32)| LockIdentity {
         name: name.into(),
         kind: "mutex".into(),
         is_condition: false,
@@ -169,9 +181,9 @@ fn locks_are_known_by_their_users_where_names_mislead() {
         ("guard.2", "log", 16),
         ("added", "flush", 17),
     ];
-    let (old, new) = (old.map(print), new.map(print));
+    let (old, new) = (old.map(identity), new.map(identity));
     let across_builds = [Some(1), Some(2), Some(3), Some(4), Some(5), None];
     assert_eq!(pair(&old, &new, Between::Builds), across_builds);
     assert_eq!(pair(&old, &new, Between::Runs), [Some(1), Some(3), None, None, None, None]);
-    assert_eq!(pair(&old, &[print(("heap lock in pop", "pop", 5))], Between::Runs), [Some(4)]);
+    assert_eq!(pair(&old, &[identity(("heap lock in pop", "pop", 5))], Between::Runs), [Some(4)]);
 }

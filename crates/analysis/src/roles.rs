@@ -1,9 +1,10 @@
-//! Telling the program's own frames from those that only pass a lock call on.
+//! Telling the program's own frames from those of libraries and wrappers, which only forward a lock
+//! call.
 
 use lockprof_profile::file::Profile;
 
 use crate::names::{base_name, qualified};
-use crate::wrappers::{halves_of_sections, is_lock_wrapper, mentions_locks};
+use crate::wrappers::{is_lock_wrapper, lock_takers_and_releasers, mentions_locks};
 
 /// Whether a function belongs to a standard library, or to another that supplies locks.
 pub fn is_standard(name: &str, file: Option<&str>) -> bool {
@@ -64,7 +65,7 @@ pub struct Roles {
 
 impl Roles {
     pub fn new(profile: &Profile) -> Self {
-        let (takes, releases) = halves_of_sections(profile);
+        let (takes, releases) = lock_takers_and_releasers(profile);
         // A name such as `db_lock` may be a wrapper's or a holder's, so it counts only with evidence.
         let wraps = profile.functions.iter().enumerate().map(|(index, one)| {
             is_lock_wrapper(&one.name)
@@ -87,9 +88,10 @@ impl Roles {
         Self { standard, wrapper, opener, in_program: in_program.collect() }
     }
 
-    /// The part of `context`, a call that takes a lock, that ends in the function around the section.
+    /// `context` is a call that takes a lock. Returns it without the innermost frames that return
+    /// with the lock held, so that it ends in the function that contains the section.
     pub fn opening(&self, profile: &Profile, context: u32) -> u32 {
-        self.climb(profile, context, &self.opener)
+        self.skip_frames(profile, context, &self.opener)
     }
 
     pub fn is_opener(&self, frame: u32) -> bool {
@@ -98,20 +100,21 @@ impl Roles {
 
     /// `context` without the standard library's frames at its leaf.
     pub fn above_standard(&self, profile: &Profile, context: u32) -> u32 {
-        self.climb(profile, context, &self.standard)
+        self.skip_frames(profile, context, &self.standard)
     }
 
     /// The part of `context` that ends where the program chose to take or release a lock.
     pub fn site(&self, profile: &Profile, context: u32) -> u32 {
-        self.climb(profile, context, &self.wrapper)
+        self.skip_frames(profile, context, &self.wrapper)
     }
 
     pub fn is_standard(&self, frame: u32) -> bool {
         self.standard[frame as usize]
     }
 
-    /// Stays put rather than climb out of the program, to a marker or the start of a thread.
-    fn climb(&self, profile: &Profile, context: u32, skip: &[bool]) -> u32 {
+    /// Drops the innermost frames that are in `skip`. If that would leave the program's code, for a
+    /// marker or the start of a thread, `context` is returned unchanged.
+    fn skip_frames(&self, profile: &Profile, context: u32, skip: &[bool]) -> u32 {
         let get = |context: u32| profile.contexts[context as usize];
         let mut chain = std::iter::successors(Some(context), |&context| get(context).parent);
         let found = chain.find(|&context| !skip[get(context).frame as usize]);

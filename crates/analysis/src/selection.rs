@@ -2,14 +2,14 @@
 
 use lockprof_profile::file::{Metric, Profile, Sample};
 
-use crate::filters::{Filters, NoMatch, Sieve};
+use crate::filters::{FilterMasks, Filters, NoMatch};
 use crate::names::base_name;
 use crate::roles::{Roles, is_system_library};
 
 /// What a view adds up.
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
 pub enum Measure {
-    /// With hand-off and unattributed waiting, so that it adds up to `Wait`.
+    /// Includes hand-off and unattributed waiting, so that it adds up to `Wait`.
     Blame,
     Wait,
     Work,
@@ -95,7 +95,7 @@ pub struct Selection<'a> {
     pub effort: Effort,
     /// Each thread's totals, for a [sum](crate::Merged) whose samples do not have them.
     pub by_thread: Option<&'a [Sample]>,
-    pub(crate) sieve: Sieve,
+    pub(crate) masks: FilterMasks,
 }
 
 fn passes(filter: &Option<Vec<bool>>, index: Option<u32>) -> bool {
@@ -110,27 +110,27 @@ impl<'a> Selection<'a> {
 
     pub fn even_if_unmatched(profile: &'a Profile, filters: &Filters) -> Self {
         let (roles, effort) = (Roles::new(profile), Effort::of(profile));
-        Self { profile, roles, effort, by_thread: None, sieve: Sieve::new(profile, filters) }
+        Self { profile, roles, effort, by_thread: None, masks: FilterMasks::new(profile, filters) }
     }
 
     pub fn unmatched(&self) -> &[NoMatch] {
-        &self.sieve.unmatched
+        &self.masks.unmatched
     }
 
     pub fn is_filtered(&self) -> bool {
-        let Sieve { locks, threads, contexts, .. } = &self.sieve;
+        let FilterMasks { locks, threads, contexts, .. } = &self.masks;
         locks.is_some() || threads.is_some() || contexts.is_some()
     }
 
     pub fn passes(&self, lock: Option<u32>, thread: Option<u32>, context: u32) -> bool {
-        passes(&self.sieve.locks, lock)
-            && passes(&self.sieve.threads, thread)
-            && passes(&self.sieve.contexts, Some(context))
+        passes(&self.masks.locks, lock)
+            && passes(&self.masks.threads, thread)
+            && passes(&self.masks.contexts, Some(context))
     }
 
     /// Whether a lock and a thread pass the filters on those.
     pub fn has(&self, lock: u32, thread: u32) -> bool {
-        passes(&self.sieve.locks, Some(lock)) && passes(&self.sieve.threads, Some(thread))
+        passes(&self.masks.locks, Some(lock)) && passes(&self.masks.threads, Some(thread))
     }
 
     /// What `sample` adds to, if it passes the filters.
@@ -138,7 +138,7 @@ impl<'a> Selection<'a> {
     pub fn measure_of(&self, sample: &Sample) -> Option<Measure> {
         let measure = match sample.metric() {
             // A chosen lock is held throughout the sections that nest inside its own.
-            Metric::HeldOuter => self.sieve.locks.as_ref().map(|_| Measure::Held),
+            Metric::HeldOuter => self.masks.locks.as_ref().map(|_| Measure::Held),
             metric => Measure::ALL.into_iter().find(|measure| measure.includes(metric)),
         };
         measure.filter(|_| self.passes(sample.lock, sample.thread, sample.context))

@@ -54,7 +54,8 @@ impl Text {
         Self { lines: lines.collect(), is_latin_1 }
     }
 
-    /// The same for any encoding, line ends and indentation, none of which moves a line.
+    /// A checksum that ignores encoding, line ends and indentation, since none of those moves a
+    /// line.
     pub fn checksum(&self) -> u32 {
         let mut hasher = crc32fast::Hasher::new();
         let last = self.lines.iter().rposition(|line| !line.trim().is_empty());
@@ -74,7 +75,7 @@ pub fn fingerprints(profile: &Profile) -> Vec<Source> {
     }
     let modified = |path: &str| Path::new(path).metadata().and_then(|file| file.modified()).ok();
     let fingerprint = |(path, file): (&String, u32)| {
-        // A relative path is not relative to here.
+        // A relative path is relative to the build's directory, which need not be the current one.
         let is_own = path.starts_with('/') && !is_standard("", Some(path));
         let module = &profile.modules[*modules.get(&file).filter(|_| is_own)? as usize];
         let checksum = Text::read(Path::new(path)).ok()?.checksum();

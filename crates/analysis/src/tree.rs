@@ -1,7 +1,7 @@
 //! Calling-context trees: from the roots down, from the leaves up, and flat.
 //!
-//! A node is a group of contexts. Its inclusive value counts a context only if no other in the
-//! group is above it, which counts recursion once.
+//! A node is a group of contexts. Its inclusive value counts a context only if none of that
+//! context's callers is in the group too. So a recursive function is counted once.
 
 use std::borrow::Cow;
 use std::cmp::Reverse;
@@ -14,11 +14,11 @@ use crate::selection::{Location, Measure, Selection};
 /// How frames are named, and so which of them merge.
 #[derive(Clone, Copy, Default)]
 pub struct Naming {
-    /// Parameters and every template argument.
+    /// Show parameters and every template argument.
     pub full_names: bool,
-    /// One node for each line of a function.
+    /// Make one node for each line of a function.
     pub lines: bool,
-    /// The standard library's frames between a lock call and the lock.
+    /// Keep the standard library's frames between a lock call and the lock.
     pub all_frames: bool,
 }
 
@@ -59,7 +59,8 @@ pub struct Level<'a> {
     pub folded_value: u64,
 }
 
-/// A context in a group. Going up, `at` climbs from `origin`; otherwise they are the same.
+/// A context in a group. In a bottom-up tree, `origin` is the context that has the value and `at`
+/// is the caller that has been reached. In the other shapes they are the same.
 #[derive(Clone, Copy)]
 struct Member {
     origin: u32,

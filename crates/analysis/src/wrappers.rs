@@ -1,4 +1,5 @@
-//! Knowing a function that only passes a lock call on, by its name or by what it was seen to do.
+//! Recognising a lock wrapper, which only forwards a lock call, by its name or by what it was seen
+//! to do.
 
 use lockprof_profile::file::{Metric, Profile};
 
@@ -91,12 +92,13 @@ pub fn mentions_locks(name: &str) -> bool {
 
 /// For each function, whether it was seen to return with a lock held, and whether to release one
 /// that such a function took.
-pub fn halves_of_sections(profile: &Profile) -> (Vec<bool>, Vec<bool>) {
+pub fn lock_takers_and_releasers(profile: &Profile) -> (Vec<bool>, Vec<bool>) {
     let function = |frame: u32| profile.frames[frame as usize].function as usize;
     let leaf = |context: u32| function(profile.contexts[context as usize].frame);
     let parent = |&context: &u32| profile.contexts[context as usize].parent;
-    // How much of its sections went by without it on the stack, and with it. One release with it
-    // there settles the matter.
+    // For each function that took a lock, the time in its sections while it was not on the stack,
+    // and while it was. One release while it is on the stack proves that it does not return with
+    // the lock held.
     let mut seen = vec![[0u64; 2]; profile.functions.len()];
     let sections = || {
         let timed = profile.samples.iter();

@@ -10,7 +10,7 @@ use serde_json::Value;
 use support::approx::{installed, rust};
 use support::{Bench, Truth, run};
 
-/// Each turn runs every variant between two plain runs.
+/// In each round, every variant is run between two runs of the plain mutex.
 const TURNS: usize = 31;
 const TARGET: f64 = 1.02;
 /// None of these skips: a factor so large is never reached.
@@ -26,7 +26,8 @@ const SECTIONS: [(&str, &str); 7] = [
     ("note_richest", "richest"),
 ];
 
-/// Its time, and the share of tries that the program found skipped. No policy is the plain mutex.
+/// Runs the kernel, and returns its time and the share of its tries that were skipped. With no
+/// `policy`, it uses the plain mutex.
 fn kernel(bench: &Bench, threads: u32, policy: Option<&str>) -> (f64, f64) {
     let mut command = bench
         .command("./kernel", &[policy.map_or("plain", |_| "approximate"), &threads.to_string()]);

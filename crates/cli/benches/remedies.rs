@@ -35,7 +35,7 @@ fn output(bench: &Bench, prefix: &[&str], program: &str, arguments: &str) -> Tru
     )
 }
 
-/// For each of `variants`, the median of its figures, which are taken in turns.
+/// For each of `variants`, the median of its figures, which are measured in rotation.
 fn interleaved<const N: usize>(
     variants: [&str; N],
     count: usize,
@@ -116,7 +116,8 @@ fn adaptive(bench: &Bench) {
             let total = |times: &[f64]| times.iter().sum::<f64>();
             let [mutex, transactions] =
                 [0, 1].map(|mode| Spread::of(all.iter().map(|turn| total(&turn[mode]))).median);
-            // The better mode goes by all turns: the lesser of two noisy times would flatter it.
+            // The better fixed mode is chosen over all rounds. Choosing the lesser of two noisy
+            // times in each round would make it look faster than it is.
             let median = |mode: usize, phase: usize| {
                 Spread::of(all.iter().map(|turn| turn[mode][phase])).median
             };

@@ -13,7 +13,7 @@ use crate::arguments::Annotate;
 use crate::input::{self, Subject, no_match};
 use crate::report::json::{head, joined};
 use crate::report::{time_lost, write_heading};
-use crate::sources::{self, Source, untabbed};
+use crate::sources::{self, Source, expand_tabs};
 use crate::text::{Cell, Page, Style, duration, json_line, plural, print};
 
 /// Unless functions are named or `--min-percent` is given, this many are shown, of at least this share.
@@ -136,7 +136,7 @@ impl<'a> Annotation<'a> {
                 0 => Cell::number(""),
                 ns => Cell::number(duration(ns)).style(style),
             });
-            let text = untabbed(source.line(number).unwrap_or_default());
+            let text = expand_tabs(source.line(number).unwrap_or_default());
             let code = Cell::code(text).indent(bracket(listing, number).into()).style(style);
             let line = Cell::number(number.to_string()).style(Style::Dim);
             rows.push(times.chain([line, code]).collect());

@@ -1,4 +1,4 @@
-//! Writing a file so that it is either whole or untouched.
+//! Writing a file atomically, so that it is either complete or untouched.
 
 use std::ffi::OsString;
 use std::fs::{self, File, Permissions};
@@ -41,7 +41,7 @@ fn follow_links(mut path: PathBuf) -> PathBuf {
     path
 }
 
-fn beside(file: &Path) -> io::Result<NamedTempFile> {
+fn temporary_beside(file: &Path) -> io::Result<NamedTempFile> {
     // Errors from tempfile name its own file, which would only confuse.
     let directory = file.parent().ok_or(io::ErrorKind::IsADirectory)?;
     access(directory, AccessFlags::W_OK | AccessFlags::X_OK)?;
@@ -65,7 +65,7 @@ fn old_name(file: &Path, earlier: Earlier) -> PathBuf {
 }
 
 impl Destination {
-    /// Finds out now whether `name` can be written, and leaves no trace.
+    /// Checks that `name` can be written, without creating or changing it.
     pub fn check(name: &Path) -> Result<Self> {
         let examine = || {
             match name.metadata() {
@@ -84,7 +84,7 @@ impl Destination {
                 Err(_) => {}
             }
             let file = follow_links(std::path::absolute(name)?);
-            beside(&file)?.write_all(&[0])?;
+            temporary_beside(&file)?.write_all(&[0])?;
             io::Result::Ok(Some(file))
         };
         let file = examine().map_err(|error| {
@@ -111,7 +111,7 @@ impl Destination {
                     .write_all(bytes)
                     .map(|()| None);
             };
-            let mut new = beside(file)?;
+            let mut new = temporary_beside(file)?;
             new.as_file_mut().write_all(bytes)?;
             let has_earlier = file.metadata().is_ok_and(|old| old.is_file() && old.len() > 0);
             let old = (has_earlier && earlier != Earlier::Replace).then(|| old_name(file, earlier));

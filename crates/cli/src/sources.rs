@@ -1,4 +1,4 @@
-//! Finding a profile's source files on this machine, and saying what is doubtful about them.
+//! Finding a profile's source files on this machine, and warning if they may have changed.
 
 use std::collections::BTreeSet;
 use std::io::ErrorKind;
@@ -19,7 +19,7 @@ const TAB: usize = 8;
 #[derive(Clone, Copy, PartialEq)]
 pub enum State {
     Same,
-    /// Nothing says that it has changed, and nothing that it has not.
+    /// The profile has no checksum for it, and there is no sign that it has changed.
     Unchecked,
     MayHaveChanged,
     Changed,
@@ -60,36 +60,37 @@ pub fn check(options: &Sources) -> Result<()> {
     Ok(())
 }
 
-/// Without `.` and `..`, which a build in another directory leaves in its paths.
-fn tidy(path: &Path) -> PathBuf {
-    let mut tidy = PathBuf::new();
+/// Removes `.` and `..`, which a build in another directory leaves in its paths.
+fn normalise(path: &Path) -> PathBuf {
+    let mut normalised = PathBuf::new();
     for part in path.components().filter(|&part| part != Component::CurDir) {
-        if part != Component::ParentDir || tidy.file_name().is_none() || !tidy.pop() {
-            tidy.push(part);
+        if part != Component::ParentDir || normalised.file_name().is_none() || !normalised.pop() {
+            normalised.push(part);
         }
     }
-    tidy
+    normalised
 }
 
-/// `directory` with each end of `path`, longest first.
-fn beneath(directory: &Path, path: &Path) -> impl Iterator<Item = PathBuf> {
+/// `directory` joined with each suffix of `path`, longest first.
+fn with_suffixes(directory: &Path, path: &Path) -> impl Iterator<Item = PathBuf> {
     let parts: Vec<_> =
         path.components().filter(|one| matches!(one, Component::Normal(_))).collect();
     (0..parts.len()).map(move |start| directory.join(PathBuf::from_iter(&parts[start..])))
 }
 
-fn places(recorded: &Path, options: &Sources) -> Vec<PathBuf> {
-    let path = tidy(recorded);
+fn search_paths(recorded: &Path, options: &Sources) -> Vec<PathBuf> {
+    let path = normalise(recorded);
     let mapped = options.source_map.iter().filter_map(|(old, new)| {
-        let rest = path.strip_prefix(tidy(old)).or_else(|_| recorded.strip_prefix(old)).ok()?;
+        let rest =
+            path.strip_prefix(normalise(old)).or_else(|_| recorded.strip_prefix(old)).ok()?;
         Some(new.join(rest).components().collect())
     });
-    let searched = options.source_dir.iter().flat_map(|directory| beneath(directory, &path));
+    let searched = options.source_dir.iter().flat_map(|directory| with_suffixes(directory, &path));
     mapped.chain(searched).chain([recorded.into(), path.clone()]).collect()
 }
 
 impl Source {
-    /// `last_line` is the last that the profile has in it.
+    /// `last_line` is the highest line of the file that the profile refers to.
     pub fn find(profile: &Profile, file: u32, last_line: u32, options: &Sources) -> Self {
         let name = &profile.files[file as usize];
         let known: Vec<_> = profile.sources.iter().filter(|source| source.file == file).collect();
@@ -98,13 +99,15 @@ impl Source {
             known.iter().any(|source| source.checksum == checksum)
         };
         let read = |path: PathBuf| Text::read(&path).ok().map(|text| (path, text));
-        let places = places(Path::new(name), options);
-        // A file in the current directory is a guess, so it has to be the very same.
-        let guesses = beneath(Path::new(""), Path::new(name)).filter(|_| !known.is_empty());
-        let same = places.iter().cloned().chain(guesses).filter_map(read).find(is_known);
+        let search_paths = search_paths(Path::new(name), options);
+        // A file under the current directory is only a guess, so it is used only if its checksum
+        // matches.
+        let guesses = with_suffixes(Path::new(""), Path::new(name)).filter(|_| !known.is_empty());
+        let same = search_paths.iter().cloned().chain(guesses).filter_map(read).find(is_known);
         let is_same = same.is_some();
-        let Some((path, text)) = same.or_else(|| places.iter().cloned().find_map(read)) else {
-            return Self::missing(name, &places);
+        let Some((path, text)) = same.or_else(|| search_paths.iter().cloned().find_map(read))
+        else {
+            return Self::missing(name, &search_paths);
         };
 
         let began = profile.runs.iter().map(|run| run.started_ns).max().filter(|&ns| ns > 0);
@@ -130,15 +133,15 @@ impl Source {
         Self { path: Some(path), state, warning, is_latin_1: text.is_latin_1, lines: text.lines }
     }
 
-    fn missing(name: &str, places: &[PathBuf]) -> Self {
-        let refusal = places.iter().find_map(|path| {
+    fn missing(name: &str, search_paths: &[PathBuf]) -> Self {
+        let read_error = search_paths.iter().find_map(|path| {
             let error =
                 Text::read(path).err().filter(|error| error.kind() != ErrorKind::NotFound)?;
             Some(format!("{} cannot be read: {}", path.display(), cause(&error)))
         });
         let absence =
             format!("{name} is missing; say where it is with --source-map or --source-dir");
-        let warning = refusal.or(Some(absence));
+        let warning = read_error.or(Some(absence));
         Self { path: None, state: State::Missing, warning, is_latin_1: false, lines: Vec::new() }
     }
 
@@ -152,8 +155,8 @@ impl Source {
     }
 }
 
-/// With spaces for tabs and page breaks.
-pub fn untabbed(line: &str) -> String {
+/// Replaces tabs and page breaks with spaces.
+pub fn expand_tabs(line: &str) -> String {
     let (mut text, mut column) = (String::new(), 0);
     for character in line.trim_end().chars() {
         let spaces = match character {
@@ -177,8 +180,8 @@ fn a_map_takes_whole_directories_and_a_search_takes_the_longest_end_first() {
         source_dir: vec!["/src".into()],
         context: 0,
     };
-    let found = places(Path::new("/build/app/obj/../a.c"), &options);
+    let found = search_paths(Path::new("/build/app/obj/../a.c"), &options);
     let expected = ["/me/a.c", "/src/build/app/a.c", "/src/app/a.c", "/src/a.c"];
     assert_eq!(found[..4], expected.map(PathBuf::from));
-    assert_eq!(untabbed("a\t表\tb\x0c "), "a       表      b");
+    assert_eq!(expand_tabs("a\t表\tb\x0c "), "a       表      b");
 }

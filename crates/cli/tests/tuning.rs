@@ -162,7 +162,7 @@ fn the_users_command_scores_a_result_file_and_its_failure_rejects() {
 #[test]
 fn a_search_that_is_stopped_leaves_no_process_and_resumes() {
     let bench = installed(&["naps.c"]);
-    let witness = File::create(bench.path("stray")).unwrap();
+    let lock_file = File::create(bench.path("stray")).unwrap();
     let arguments = ["--section=first", "sh", "-c", "echo >> runs; exec ./naps stray"];
     let runs = || fs::read(bench.path("runs")).map_or(0, |lines| lines.len() as u64);
     for (signal, after) in [(Signal::SIGINT, 8), (Signal::SIGTERM, 16)] {
@@ -174,11 +174,11 @@ fn a_search_that_is_stopped_leaves_no_process_and_resumes() {
         eventually(|| runs() >= after);
         kill(Pid::from_raw(tuner.id() as i32), signal).unwrap();
         assert_eq!(tuner.wait().unwrap().code(), Some(128 + signal as i32));
-        witness.try_lock().expect("no process holds the file");
-        witness.unlock().unwrap();
+        lock_file.try_lock().expect("no process holds the file");
+        lock_file.unlock().unwrap();
     }
     let found = tune(&bench, &arguments);
-    witness.try_lock().expect("no process holds the file");
+    lock_file.try_lock().expect("no process holds the file");
     // Only the two runs that were cut short can have been made twice.
     assert!(
         found["complete"] == true && runs() <= found["runs"].as_u64().unwrap() + 2,
@@ -190,14 +190,14 @@ fn a_search_that_is_stopped_leaves_no_process_and_resumes() {
 #[test]
 fn a_hung_program_does_not_outlive_a_tuner_that_is_killed() {
     let bench = Bench::new();
-    let witness = File::create(bench.path("held")).unwrap();
+    let lock_file = File::create(bench.path("held")).unwrap();
     let mut command = bench
         .command(LOCKPROF, &["tune", "sh", "-c", "flock held sh -c ': > ready; sleep 600'; true"]);
     let mut tuner = command.stderr(Stdio::null()).spawn().unwrap();
     eventually(|| bench.path("ready").exists());
     bench.lockprof(&["tune", "true"]).fails(1, "another lockprof tune");
     tuner.kill().and_then(|()| tuner.wait()).unwrap();
-    eventually(|| witness.try_lock().is_ok());
+    eventually(|| lock_file.try_lock().is_ok());
 }
 
 #[test]

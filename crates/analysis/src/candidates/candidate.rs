@@ -8,9 +8,10 @@ use rustc_hash::FxHashMap;
 use super::risks::{self, Risk};
 use crate::Selection;
 
-/// Waiting is not what a section costs if it is under this fraction of its gain.
+/// If waiting is less than 1 / `NOTABLE_WAITING` of a section's gain, its cost is the work inside
+/// it.
 const NOTABLE_WAITING: u64 = 4;
-/// From here, waiters find others before them often enough to count.
+/// With this many waiters on average, the queue is long enough for the counting policy.
 const LONG_QUEUE: f64 = 2.0;
 /// A shorter wait is over before a time limit could end it.
 const LONG_WAIT_NS: u64 = 2_000;
@@ -26,8 +27,8 @@ pub enum Advice {
 
 #[derive(Default)]
 pub struct Candidate {
-    /// The one of its locks with the most to gain, and how many rows of locks it has. The elements of
-    /// a static array have a row each.
+    /// `lock` is the one of its locks with the most to gain. `lock_rows` is how many rows of the
+    /// lock table it takes. The elements of a static array have a row each.
     pub lock: u32,
     pub lock_rows: usize,
     /// Where it takes the lock.
@@ -36,16 +37,17 @@ pub struct Candidate {
     pub end: Option<u32>,
     pub blame: u64,
     pub handoff: u64,
-    /// On the processor, and asleep.
+    /// The time inside the section: `work` is on the processor, and `blocked` is asleep.
     pub work: u64,
     pub blocked: u64,
-    /// As a fraction of all effort, and of all sleep in sections.
+    /// The gain, as a fraction of all effort plus all sleep in sections.
     pub gain: f64,
     /// The number of waits for its locks, their time, and the sum of the waiters that each found.
     pub(super) waits: (u64, u64, f64),
     pub other_sections: usize,
     pub risks: BTreeSet<Risk>,
-    /// False if the time inside it is unknown, as is most of what it does.
+    /// False if the lock's holds are not seen. The time inside the section is then unknown, and so
+    /// are most of its risks.
     pub is_seen_whole: bool,
     /// The context of each of its samples.
     pub contexts: Vec<u32>,
@@ -86,7 +88,7 @@ impl Candidate {
         }
     }
 
-    /// Takes in the same lines on another lock.
+    /// Adds a candidate that has the same lines but another lock.
     pub(super) fn absorb(&mut self, other: Self) {
         self.lock_rows += other.lock_rows;
         self.end = self.end.or(other.end);

@@ -23,8 +23,9 @@ use crate::Selection;
 use crate::locks::{self, Row};
 use sections::Sections;
 
-/// Sleep is a risk once it is this fraction of a section, and this long. Any section may meet a page
-/// fault, and the calls that are meant to block are seen for themselves.
+/// Sleep is a risk once it is more than 1 / `NOTABLE_SLEEP` of a section's time, and this long.
+/// Less is ignored, because any section may have a page fault, and calls that are meant to block
+/// are detected separately.
 const NOTABLE_SLEEP: u64 = 20;
 const NOTABLE_SLEEP_NS: u64 = 5_000_000;
 /// A smaller gain, as a fraction of effort, is not worth recommending.
@@ -52,7 +53,7 @@ fn divide(
 }
 
 /// Gives the sections of one lock their parts of its figures.
-fn share_out(row: &Row, members: &[usize], all: &mut [Candidate]) {
+fn distribute_lock_totals(row: &Row, members: &[usize], all: &mut [Candidate]) {
     let handoffs = divide(row.handoff, members, all, [|one| one.blame, |one| one.waited]);
     // Timed holds include the kernel, which samples miss, but a busy thread times few of them.
     let on_cpu = row.hold.saturating_sub(row.hold_off_cpu);
@@ -69,8 +70,9 @@ fn share_out(row: &Row, members: &[usize], all: &mut [Candidate]) {
     }
 }
 
-/// A futex's holds are unseen, so a condition call is put down to the sections beside it in its
-/// function: the last to start before it, and the next if only that one's end is known.
+/// The holds of a futex lock are not seen, so it is not known which section a condition call was
+/// in. The risk goes to the nearest sections in the same function: the last that starts before the
+/// call, and the next one if only its end is known.
 fn guess_risks(
     selection: &Selection,
     conditions: &[Sample],
@@ -99,19 +101,20 @@ fn guess_risks(
         by_function.entry(sections.name(one.frame)).or_default().push(place);
     }
     for (frame, risk) in calls {
-        let (rivals, at) = (by_function.get(sections.name(frame)), selection.location(frame));
+        let (others, at) = (by_function.get(sections.name(frame)), selection.location(frame));
         let (before, after): (Vec<_>, Vec<_>) =
-            rivals.into_iter().flatten().partition(|&&(place, ..)| place <= at);
+            others.into_iter().flatten().partition(|&&(place, ..)| place <= at);
         let last = before.into_iter().max();
         let next = after.into_iter().min().filter(|&&(_, starts, _)| !starts || last.is_none());
         let is_chosen = |one: &&(_, _, _)| [last, next].iter().flatten().any(|it| it.0 == one.0);
-        for &(_, _, index) in rivals.into_iter().flatten().filter(is_chosen) {
+        for &(_, _, index) in others.into_iter().flatten().filter(is_chosen) {
             all[index].risks.insert(risk);
         }
     }
 }
 
-/// The futexes inside our own marked mutexes, which show when a condition wait takes one back.
+/// The futexes inside our own marked mutexes, which are seen when a condition wait takes the mutex
+/// again.
 fn inner_futexes(selection: &Selection) -> FxHashSet<u32> {
     let profile = selection.profile;
     let is_ours = |frame: u32| {
@@ -143,7 +146,7 @@ fn merge(selection: &Selection, mut all: Vec<Candidate>) -> Vec<Candidate> {
     merged
 }
 
-/// The name of a static lock, less its offset.
+/// The name of a static lock, without its offset.
 pub fn variable(lock: &str) -> &str {
     lock.rsplit_once("+0x").map_or(lock, |(variable, _)| variable)
 }
@@ -165,7 +168,7 @@ pub fn rank(selection: &Selection, left_out: &[Sample]) -> Vec<Candidate> {
         (one.lock, one.lock_rows, one.frame) = (section.lock, 1, section.frame);
     }
     for row in locks::rows_without_sites(selection) {
-        share_out(&row, sections.of_lock(row.index), &mut all);
+        distribute_lock_totals(&row, sections.of_lock(row.index), &mut all);
     }
     guess_risks(selection, left_out, &sections, &mut all);
 

@@ -24,7 +24,7 @@ impl Risk {
         }
     }
 
-    /// Words that follow "the section".
+    /// Completes the sentence "The section ...".
     pub fn text(self) -> &'static str {
         match self {
             Self::Awaits => "waits on a condition",
@@ -35,8 +35,8 @@ impl Risk {
     }
 }
 
-/// The C library's ways to a descriptor, less its prefixes and suffixes. Formatting into a string
-/// shares most of stdio, so only the entries that take a stream are here.
+/// The C library's functions that do I/O on a descriptor, without their prefixes and suffixes.
+/// Formatting into a string shares most of stdio, so only the entries that take a stream are here.
 const IO_FUNCTIONS: &str = "read write pread pwrite readv writev preadv pwritev send sendto sendmsg \
     recv recvfrom recvmsg fsync fdatasync open close fopen fclose fflush fread fwrite fgets fputs puts \
     printf fprintf dprintf getline getdelim syslog";

@@ -24,8 +24,8 @@ pub struct Sections<'a> {
     /// Condition waits take their mutex again, but start no section. Each is here with the mutex, or
     /// with `None` if only the condition is known.
     resumptions: FxHashSet<(Option<u32>, &'a str, Option<Location<'a>>)>,
-    /// By lock and frame, the section that starts there, and the one that it is in. These spare most
-    /// samples a look at names.
+    /// By lock and frame, the section that starts there, and the one that it is in. These caches
+    /// save comparing names for most samples.
     starts: FxHashMap<(u32, u32), Option<usize>>,
     surroundings: FxHashMap<(u32, u32), Option<usize>>,
 }
@@ -36,7 +36,8 @@ fn is_entry(sample: &Sample) -> bool {
 }
 
 impl<'a> Sections<'a> {
-    /// Takes in every sample, so that filters change what is counted and not what a section is.
+    /// Uses every sample, even those that the filters reject. Filters then change what is counted,
+    /// but not which sections exist.
     pub fn new(selection: &'a Selection<'a>, left_out: &[Sample]) -> Self {
         let profile = selection.profile;
         let (list, by_place, by_function, by_lock, resumptions, starts, surroundings) =
@@ -115,12 +116,12 @@ impl<'a> Sections<'a> {
 
     /// Of the sections of `lock` in `frame`'s function, the last to start before it.
     fn around(&self, lock: u32, frame: u32) -> Option<usize> {
-        let rivals = self.by_function.get(&(lock, self.name(frame)))?.iter().copied();
+        let others = self.by_function.get(&(lock, self.name(frame)))?.iter().copied();
         let start = |index: usize| self.selection.location(self.list[index].frame);
-        let before = rivals.clone().filter(|&index| start(index) <= self.selection.location(frame));
+        let before = others.clone().filter(|&index| start(index) <= self.selection.location(frame));
         before
             .max_by_key(|&index| start(index))
-            .or_else(|| rivals.min_by_key(|&index| start(index)))
+            .or_else(|| others.min_by_key(|&index| start(index)))
     }
 
     pub fn of(&mut self, sample: &Sample) -> Option<usize> {

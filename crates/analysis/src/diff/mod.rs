@@ -1,7 +1,7 @@
 //! Comparing two profiles of one program, which may have been edited and rebuilt in between.
 //!
-//! A context is its functions' names. Addresses, lines, modules and the runtime's frames are no part
-//! of it, since a rebuild or another machine changes those.
+//! Contexts are matched by the names of their functions alone. Addresses, lines, modules and the
+//! runtime's frames are ignored, since a rebuild or another machine changes those.
 
 mod difference;
 
@@ -23,7 +23,7 @@ pub type Both<T> = [T; 2];
 
 pub struct LockChange<'a> {
     pub locks: Both<Option<&'a Lock>>,
-    /// Of the measure, or of waiting if that belongs to no lock.
+    /// The lock's total of the measure. For work, which belongs to no lock, this is its waiting.
     pub values: Both<u64>,
     pub waits: Both<u64>,
     pub contended: Both<u64>,
@@ -37,7 +37,7 @@ impl<'a> LockChange<'a> {
 }
 
 pub struct Node {
-    /// It comes earlier in the list.
+    /// The index of its caller, which comes earlier in the list.
     pub parent: Option<usize>,
     /// Its index among the names.
     pub name: usize,
@@ -56,12 +56,13 @@ pub struct Comparison<'a> {
     node_indexes: FxHashMap<(Option<usize>, usize), usize>,
 }
 
-/// Has a filter that chooses a lock on one side choose it on the other, whatever its name is there.
+/// If a filter chooses a lock on one side, chooses the same lock on the other, whatever its name is
+/// there.
 pub fn share_chosen_locks(old: &mut Selection, new: &mut Selection) {
-    let (Some(olds), Some(news)) = (&mut old.sieve.locks, &mut new.sieve.locks) else { return };
-    let prints = [old.profile, new.profile].map(pairing::prints);
+    let (Some(olds), Some(news)) = (&mut old.masks.locks, &mut new.masks.locks) else { return };
+    let identities = [old.profile, new.profile].map(pairing::identities);
     for (partner, is_chosen) in
-        pairing::pair(&prints[0], &prints[1], Between::Builds).into_iter().zip(news)
+        pairing::pair(&identities[0], &identities[1], Between::Builds).into_iter().zip(news)
     {
         if let Some(partner) = partner {
             *is_chosen |= olds[partner];
@@ -71,7 +72,7 @@ pub fn share_chosen_locks(old: &mut Selection, new: &mut Selection) {
 }
 
 fn locks<'a>(sides: Both<&Selection<'a>>, measure: Measure) -> Vec<LockChange<'a>> {
-    let [old, new] = sides.map(|side| pairing::prints(side.profile));
+    let [old, new] = sides.map(|side| pairing::identities(side.profile));
     let mut next = old.len()..;
     let partners = pairing::pair(&old, &new, Between::Builds).into_iter();
     let partners = partners.filter_map(|partner| partner.or_else(|| next.next())).collect();
@@ -137,7 +138,7 @@ impl<'a> Comparison<'a> {
         comparison
     }
 
-    /// What several of the heap locks are called but for their lines, which are all that tells them apart.
+    /// A name that several heap locks share, so that only their line numbers tell them apart.
     pub fn namesakes(&self) -> Option<&'a str> {
         (0..2).find_map(|side| {
             let locks = self.locks.iter().filter_map(|one| one.locks[side]);

@@ -4,16 +4,18 @@ use std::collections::BTreeSet;
 
 use rustc_hash::FxHashMap;
 
-/// One acquisition. Its steps are places in one order of all the steps on its lock. Those of `queued`,
-/// `entered` and `released` are all distinct; an arrival comes before a step with the same place.
+/// One acquisition. Each of its steps is a sequence number, in one order of all the steps on its
+/// lock. No two `queued`, `entered` or `released` steps have the same number. An arrival comes
+/// before any other step that has its number.
 #[derive(Clone, Copy, Default, Debug)]
-pub struct Turn {
+pub struct Acquisition {
     pub thread: u32,
-    /// A reader's. Readers do not exclude or overtake each other.
+    /// Whether it is a reader's. Readers do not exclude or overtake each other.
     pub is_shared: bool,
     /// If unknown, it is taken to be as early as it can have been: the thread's previous release.
     pub arrived: Option<u32>,
-    /// The end of its doorway or, for a lock that has none, its first failed try.
+    /// When its place in the order was fixed, as by taking a ticket. For a lock without tickets,
+    /// this is its first failed try.
     pub queued: Option<u32>,
     /// `None` if it was still waiting at the end, or is only the release of another thread's hold.
     pub entered: Option<u32>,
@@ -34,9 +36,9 @@ pub struct Verdict {
     pub passed: u32,
 }
 
-/// The turns of one mode, exclusive or shared, that are under way.
+/// The acquisitions of one mode, exclusive or shared, that are under way.
 #[derive(Default)]
-struct Crowd {
+struct Contenders {
     by_queueing: BTreeSet<u32>,
     by_last_entry: BTreeSet<(Option<u32>, usize)>,
     /// How many holds each thread that is inside has.
@@ -44,7 +46,7 @@ struct Crowd {
 }
 
 #[derive(Clone, Copy, Default)]
-struct Past {
+struct ThreadHistory {
     entered: Option<u32>,
     released: Option<u32>,
 }
@@ -56,28 +58,30 @@ enum Step {
     Release,
 }
 
-/// A verdict for each turn, in O(n log n).
-pub fn check(turns: &[Turn]) -> Vec<Verdict> {
-    let mut steps = Vec::with_capacity(2 * turns.len());
-    for (turn, index) in turns.iter().zip(0u32..) {
+/// A verdict for each acquisition, in O(n log n).
+pub fn check(acquisitions: &[Acquisition]) -> Vec<Verdict> {
+    let mut steps = Vec::with_capacity(2 * acquisitions.len());
+    for (acquisition, index) in acquisitions.iter().zip(0u32..) {
         let own = [
-            (turn.queued, Step::Queue),
-            (turn.entered, Step::Enter),
-            (turn.released, Step::Release),
+            (acquisition.queued, Step::Queue),
+            (acquisition.entered, Step::Enter),
+            (acquisition.released, Step::Release),
         ];
         steps.extend(own.into_iter().filter_map(|(place, step)| Some((place?, step, index))));
     }
     steps.sort_unstable();
 
-    let mut verdicts = vec![Verdict::default(); turns.len()];
-    let (mut crowds, mut entries) = (<[Crowd; 2]>::default(), 0);
-    let mut pasts: FxHashMap<u32, Past> = FxHashMap::default();
-    // For each queued turn, its thread's last entry and how many entries there had been.
+    let mut verdicts = vec![Verdict::default(); acquisitions.len()];
+    let (mut crowds, mut entries) = (<[Contenders; 2]>::default(), 0);
+    let mut pasts: FxHashMap<u32, ThreadHistory> = FxHashMap::default();
+    // For each queued acquisition, its thread's last entry and how many entries there had been.
     let mut queued: FxHashMap<usize, (Option<u32>, u32)> = FxHashMap::default();
     for (place, step, index) in steps {
-        let (index, turn) = (index as usize, turns[index as usize]);
-        let (own, past) =
-            (&mut crowds[usize::from(turn.is_shared)], pasts.entry(turn.thread).or_default());
+        let (index, acquisition) = (index as usize, acquisitions[index as usize]);
+        let (own, past) = (
+            &mut crowds[usize::from(acquisition.is_shared)],
+            pasts.entry(acquisition.thread).or_default(),
+        );
         match step {
             Step::Queue => {
                 own.by_queueing.insert(place);
@@ -87,22 +91,22 @@ pub fn check(turns: &[Turn]) -> Vec<Verdict> {
             Step::Enter => {
                 let mut passed = 0;
                 if let Some((last, entries_then)) = queued.remove(&index) {
-                    own.by_queueing.remove(&turn.queued.unwrap_or(0));
+                    own.by_queueing.remove(&acquisition.queued.unwrap_or(0));
                     own.by_last_entry.remove(&(last, index));
                     passed = entries - entries_then;
                 }
                 // A hold whose release was not seen proves nothing.
-                if turn.released.is_some() {
-                    *own.inside.entry(turn.thread).or_default() += 1;
+                if acquisition.released.is_some() {
+                    *own.inside.entry(acquisition.thread).or_default() += 1;
                 }
-                let rivals = || crowds.iter().take(if turn.is_shared { 1 } else { 2 });
-                let first = rivals().filter_map(|crowd| crowd.by_queueing.first()).min();
-                let stalest = rivals().filter_map(|crowd| crowd.by_last_entry.first()).min();
+                let others = || crowds.iter().take(if acquisition.is_shared { 1 } else { 2 });
+                let first = others().filter_map(|crowd| crowd.by_queueing.first()).min();
+                let stalest = others().filter_map(|crowd| crowd.by_last_entry.first()).min();
                 verdicts[index] = Verdict {
-                    breaks_exclusion: rivals()
-                        .any(|crowd| crowd.inside.keys().any(|&one| one != turn.thread)),
+                    breaks_exclusion: others()
+                        .any(|crowd| crowd.inside.keys().any(|&one| one != acquisition.thread)),
                     breaks_fcfs: first
-                        .zip(turn.arrived.or(past.released))
+                        .zip(acquisition.arrived.or(past.released))
                         .is_some_and(|(&a, b)| a < b),
                     breaks_lru: stalest.is_some_and(|&(last, _)| last < past.entered),
                     contenders: 1 + queued.len() as u32,
@@ -112,9 +116,9 @@ pub fn check(turns: &[Turn]) -> Vec<Verdict> {
             }
             Step::Release => {
                 past.released = Some(place);
-                match own.inside.get_mut(&turn.thread) {
+                match own.inside.get_mut(&acquisition.thread) {
                     Some(holds @ 2..) => *holds -= 1,
-                    Some(_) => _ = own.inside.remove(&turn.thread),
+                    Some(_) => _ = own.inside.remove(&acquisition.thread),
                     // The lock has been passed from thread to thread, so who is inside is not known.
                     None => own.inside.clear(),
                 }
@@ -135,65 +139,85 @@ mod tests {
     use super::*;
 
     /// Each choice moves one thread on by a step, with no regard for the others.
-    fn history(choices: &[(u32, bool, bool)]) -> Vec<Turn> {
-        let (mut turns, mut current) = (Vec::<Turn>::new(), FxHashMap::default());
+    fn history(choices: &[(u32, bool, bool)]) -> Vec<Acquisition> {
+        let (mut acquisitions, mut current) = (Vec::<Acquisition>::new(), FxHashMap::default());
         for (&(thread, heads, is_shared), place) in choices.iter().zip(1..) {
             let Some(&index) = current.get(&thread) else {
-                current.insert(thread, turns.len());
+                current.insert(thread, acquisitions.len());
                 let arrived = Some(place).filter(|_| heads);
-                turns.push(Turn { thread, is_shared, arrived, ..Turn::default() });
+                acquisitions.push(Acquisition {
+                    thread,
+                    is_shared,
+                    arrived,
+                    ..Acquisition::default()
+                });
                 continue;
             };
-            let turn: &mut Turn = &mut turns[index];
-            match (turn.queued, turn.entered) {
-                (None, None) if heads => turn.queued = Some(place),
-                (_, None) => turn.entered = Some(place),
-                _ => turn.released = current.remove(&thread).map(|_| place),
+            let acquisition: &mut Acquisition = &mut acquisitions[index];
+            match (acquisition.queued, acquisition.entered) {
+                (None, None) if heads => acquisition.queued = Some(place),
+                (_, None) => acquisition.entered = Some(place),
+                _ => acquisition.released = current.remove(&thread).map(|_| place),
             }
         }
-        turns
+        acquisitions
     }
 
     /// The definitions, word for word.
-    fn slowly(turns: &[Turn], index: usize) -> Verdict {
-        let turn = turns[index];
-        let within =
-            |step: Option<u32>| step > turn.queued && step < turn.entered.or(Some(u32::MAX));
-        let passed = turns.iter().filter(|other| turn.queued.is_some() && within(other.entered));
+    fn slowly(acquisitions: &[Acquisition], index: usize) -> Verdict {
+        let acquisition = acquisitions[index];
+        let within = |step: Option<u32>| {
+            step > acquisition.queued && step < acquisition.entered.or(Some(u32::MAX))
+        };
+        let passed = acquisitions
+            .iter()
+            .filter(|other| acquisition.queued.is_some() && within(other.entered));
         let passed = passed.count() as u32;
-        let Some(now) = turn.entered else { return Verdict { passed, ..Verdict::default() } };
-        let previous = |at: usize| turns[..at].iter().rfind(|one| one.thread == turns[at].thread);
+        let Some(now) = acquisition.entered else {
+            return Verdict { passed, ..Verdict::default() };
+        };
+        let previous = |at: usize| {
+            acquisitions[..at].iter().rfind(|one| one.thread == acquisitions[at].thread)
+        };
         let last_entry = |at| previous(at).and_then(|one| one.entered);
         let is_waiting = |&at: &usize| {
-            turns[at].queued.is_some_and(|then| then < now)
-                && turns[at].entered.is_none_or(|then| then > now)
+            acquisitions[at].queued.is_some_and(|then| then < now)
+                && acquisitions[at].entered.is_none_or(|then| then > now)
         };
-        let conflicts = |&at: &usize| at != index && !(turn.is_shared && turns[at].is_shared);
-        let rivals = || (0..turns.len()).filter(conflicts);
-        let arrived = turn.arrived.or(previous(index).and_then(|one| one.released));
+        let conflicts =
+            |&at: &usize| at != index && !(acquisition.is_shared && acquisitions[at].is_shared);
+        let others = || (0..acquisitions.len()).filter(conflicts);
+        let arrived = acquisition.arrived.or(previous(index).and_then(|one| one.released));
         Verdict {
-            breaks_exclusion: rivals()
-                .any(|at| turns[at].entered < Some(now) && turns[at].released > Some(now)),
-            breaks_fcfs: rivals().filter(is_waiting).any(|at| turns[at].queued < arrived),
-            breaks_lru: rivals().filter(is_waiting).any(|at| last_entry(at) < last_entry(index)),
-            contenders: 1 + (0..turns.len()).filter(is_waiting).count() as u32,
+            breaks_exclusion: others().any(|at| {
+                acquisitions[at].entered < Some(now) && acquisitions[at].released > Some(now)
+            }),
+            breaks_fcfs: others().filter(is_waiting).any(|at| acquisitions[at].queued < arrived),
+            breaks_lru: others().filter(is_waiting).any(|at| last_entry(at) < last_entry(index)),
+            contenders: 1 + (0..acquisitions.len()).filter(is_waiting).count() as u32,
             passed,
         }
     }
 
     #[test]
     fn a_lock_that_is_passed_between_threads_is_not_broken() {
-        let turn =
-            |thread, entered, released| Turn { thread, entered, released, ..Turn::default() };
+        let acquisition = |thread, entered, released| Acquisition {
+            thread,
+            entered,
+            released,
+            ..Acquisition::default()
+        };
         // Thread 1 releases what 0 took. Later 0 releases what 1 took, which the log takes for its own.
-        let turns = [
-            turn(0, Some(1), Some(6)),
-            turn(1, None, Some(2)),
-            turn(2, Some(3), Some(4)),
-            turn(1, Some(5), Some(10)),
+        let acquisitions = [
+            acquisition(0, Some(1), Some(6)),
+            acquisition(1, None, Some(2)),
+            acquisition(2, Some(3), Some(4)),
+            acquisition(1, Some(5), Some(10)),
         ];
-        let turns = [&turns[..], &[turn(2, Some(7), Some(8)), turn(0, Some(9), None)]].concat();
-        assert!(check(&turns).iter().all(|verdict| !verdict.breaks_exclusion));
+        let acquisitions =
+            [&acquisitions[..], &[acquisition(2, Some(7), Some(8)), acquisition(0, Some(9), None)]]
+                .concat();
+        assert!(check(&acquisitions).iter().all(|verdict| !verdict.breaks_exclusion));
     }
 
     proptest! {
@@ -203,8 +227,8 @@ mod tests {
         fn the_sweep_agrees_with_the_definitions(
             choices in prop::collection::vec((0..4u32, prop::bool::weighted(0.7), prop::bool::weighted(0.3)), 0..120)
         ) {
-            let turns = history(&choices);
-            prop_assert_eq!(check(&turns), Vec::from_iter((0..turns.len()).map(|at| slowly(&turns, at))));
+            let acquisitions = history(&choices);
+            prop_assert_eq!(check(&acquisitions), Vec::from_iter((0..acquisitions.len()).map(|at| slowly(&acquisitions, at))));
         }
     }
 }

@@ -7,14 +7,17 @@ use std::collections::BTreeMap;
 
 use lockprof_profile::file::{Lock, Order, Profile};
 
-pub use check::{Turn, Verdict, check};
+pub use check::{Acquisition, Verdict, check};
 
 use crate::Selection;
+
+/// The earlier name of [`Acquisition`].
+pub type Turn = Acquisition;
 
 pub struct Row<'a> {
     pub index: u32,
     pub lock: &'a Lock,
-    /// The sum of `threads`. Its thread is the one with the longest wait.
+    /// The sum of `threads`. Its `thread` field names the thread with the longest wait.
     pub all: Order,
     /// Most acquisitions first.
     pub threads: Vec<&'a Order>,

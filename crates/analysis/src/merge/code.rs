@@ -6,17 +6,20 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use crate::builder::Builder;
 use crate::names::base_name;
 
-/// Of the paths and addresses that go by one name, the sum keeps the first.
+/// Where one name has several paths or addresses, the sum keeps the first.
 #[derive(Default)]
 pub struct Code {
     pub builder: Builder,
-    /// By a module's base name, and how many in its profile had the same before it.
+    /// Keyed by a module's base name, and by how many earlier modules of its profile have that
+    /// name.
     modules: FxHashMap<(String, usize), u32>,
     /// A number for each base name of a source file.
     file_names: FxHashMap<String, u32>,
-    /// By name, signature and the number of their file, which outlast a module's name and version.
+    /// Keyed by name, signature and the number of the source file. Those stay the same when a
+    /// module is renamed or rebuilt.
     functions: FxHashMap<(String, String, u32), u32>,
-    /// By a frame with that number for its file and no address if it has a line, and the file's checksum.
+    /// Keyed by the frame and its file's checksum. In the key, the frame's file is the number of
+    /// its base name, and a frame that has a line has no address.
     frames: FxHashMap<(Frame, Option<u32>), u32>,
     build_ids: FxHashSet<Vec<u8>>,
     sources: FxHashSet<Source>,

@@ -1,33 +1,34 @@
 //! Keeping a sum small: the same stack in a thousand processes is one sample.
 //!
 //! Whether a pattern must equal a name or only be in it is not known until every profile has been
-//! seen. So things are sorted into classes by how well each pattern fits them, and the first of a
-//! class stands in for the rest, which any filter would treat alike.
+//! seen. So threads, locks and contexts are sorted into classes by how well each pattern matches
+//! them. The filters treat all members of a class alike, so its first member can represent the
+//! rest.
 
 use std::collections::hash_map::Entry;
 
 use lockprof_profile::file::{Account, Metric, Profile, Sample};
 use rustc_hash::FxHashMap;
 
-use crate::filters::{self, Filters, Fit};
+use crate::filters::{self, Filters, MatchQuality};
 
 #[derive(Default)]
 struct Classes {
-    firsts: FxHashMap<Vec<Fit>, u32>,
+    firsts: FxHashMap<Vec<MatchQuality>, u32>,
     /// For each item so far, the first of its class.
     stand_ins: Vec<u32>,
 }
 
 impl Classes {
     /// Classifies the items that are new.
-    fn extend<T>(&mut self, items: &[T], mut fits: impl FnMut(&T, &[u32]) -> Vec<Fit>) {
+    fn extend<T>(&mut self, items: &[T], mut fits: impl FnMut(&T, &[u32]) -> Vec<MatchQuality>) {
         for (index, item) in items.iter().enumerate().skip(self.stand_ins.len()) {
             let first = self.firsts.entry(fits(item, &self.stand_ins)).or_insert(index as u32);
             self.stand_ins.push(*first);
         }
     }
 
-    fn stand_in(&self, index: u32) -> u32 {
+    fn representative(&self, index: u32) -> u32 {
         self.stand_ins[index as usize]
     }
 }
@@ -70,7 +71,7 @@ pub struct Folding<'a> {
     locks: Classes,
     contexts: Classes,
     /// How the patterns fit each context that stands in for a class.
-    context_fits: FxHashMap<u32, Vec<Fit>>,
+    context_fits: FxHashMap<u32, Vec<MatchQuality>>,
     samples: FxHashMap<Key, u32>,
     /// By lock.
     accounts: FxHashMap<u32, usize>,
@@ -92,7 +93,8 @@ impl<'a> Folding<'a> {
         });
         self.locks.extend(&sum.locks, |lock, _| {
             // `--waits` is a filter too.
-            let class = [Fit::None, Fit::Part, Fit::Whole][lock.class() as usize];
+            let class = [MatchQuality::None, MatchQuality::Part, MatchQuality::Whole]
+                [lock.class() as usize];
             locks.iter().map(|pattern| filters::of_lock(lock, pattern)).chain([class]).collect()
         });
         self.contexts.extend(&sum.contexts, |context, stand_ins| {
@@ -100,7 +102,8 @@ impl<'a> Folding<'a> {
             let above =
                 context.parent.map(|parent| &self.context_fits[&stand_ins[parent as usize]]);
             let fit = |(at, pattern): (usize, &String)| {
-                filters::of_function(function, pattern).max(above.map_or(Fit::None, |all| all[at]))
+                filters::of_function(function, pattern)
+                    .max(above.map_or(MatchQuality::None, |all| all[at]))
             };
             let fits: Vec<_> = functions.iter().enumerate().map(fit).collect();
             if above != Some(&fits) {
@@ -129,13 +132,13 @@ impl<'a> Folding<'a> {
         }
         let mut totals = FxHashMap::default();
         for sample in samples {
-            let thread = sample.thread.map(|thread| self.threads.stand_in(thread));
+            let thread = sample.thread.map(|thread| self.threads.representative(thread));
             accumulate(&mut self.samples, &mut sum.samples, Sample { thread, ..sample });
             use Metric::{Blame, Held, HeldOuter, Suspect, Wait, Work};
             if matches!(sample.metric(), Blame | Held | HeldOuter | Suspect | Wait | Work) {
                 let total = Sample {
-                    context: self.contexts.stand_in(sample.context),
-                    lock: sample.lock.map(|lock| self.locks.stand_in(lock)),
+                    context: self.contexts.representative(sample.context),
+                    lock: sample.lock.map(|lock| self.locks.representative(lock)),
                     acquired: None,
                     ..sample
                 };

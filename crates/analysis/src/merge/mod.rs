@@ -7,7 +7,7 @@ use lockprof_profile::file::{Account, Lock, OpenWait, Order, Profile, Sample, Th
 use rustc_hash::FxHashMap;
 
 use crate::Filters;
-use crate::pairing::{self, Between, Print};
+use crate::pairing::{self, Between, LockIdentity};
 use code::Code;
 use folding::Folding;
 
@@ -26,20 +26,22 @@ pub struct Sum<'a> {
     first: Option<Profile>,
     parts: usize,
     code: Code,
-    prints: Vec<Print>,
+    identities: Vec<LockIdentity>,
     folding: Option<Folding<'a>>,
 }
 
 pub struct Merged {
     pub profile: Profile,
-    /// If threads were folded together, each one's own totals. The thread of a sample in `profile`
-    /// then stands for others, as the context and lock of one of these do.
+    /// Each thread's own totals, if threads were folded together. A sample in `profile` then names
+    /// a thread that represents a whole class of threads. Likewise, the context and the lock of one
+    /// of these totals each represent a class.
     pub by_thread: Option<Vec<Sample>>,
 }
 
 impl<'a> Sum<'a> {
-    /// Folds together the threads that `filters` cannot tell apart, so that the sum grows with its
-    /// tree and not with its parts. It answers to those filters alone.
+    /// Folds together the threads that `filters` cannot tell apart, so that the sum grows with the
+    /// number of distinct contexts and not with the number of profiles. The result is valid only
+    /// for those filters.
     pub fn folding(filters: &'a Filters) -> Self {
         Self { folding: Some(Folding::new(filters)), ..Self::default() }
     }
@@ -64,14 +66,14 @@ impl<'a> Sum<'a> {
     }
 
     fn absorb(&mut self, mut part: Profile) {
-        let prints = pairing::prints(&part);
+        let identities = pairing::identities(&part);
         let between =
             if self.code.has_new_build(&part) { Between::Versions } else { Between::Runs };
-        let partners = pairing::pair(&self.prints, &prints, between);
+        let partners = pairing::pair(&self.identities, &identities, between);
         // Waiting that has no holder is under a marker with its lock's name.
         let mut renamed = FxHashMap::default();
-        for (print, &partner) in prints.iter().zip(&partners) {
-            renamed.extend(partner.map(|known| (&*print.name, &*self.prints[known].name)));
+        for (print, &partner) in identities.iter().zip(&partners) {
+            renamed.extend(partner.map(|known| (&*print.name, &*self.identities[known].name)));
         }
         for marker in part.functions.iter_mut().filter(|one| one.module.is_none()) {
             if let Some(&name) = renamed.get(&*marker.name) {
@@ -81,19 +83,19 @@ impl<'a> Sum<'a> {
         let places = self.code.add(&part);
 
         let sum = &mut self.code.builder.profile;
-        let mut locks = Vec::with_capacity(prints.len());
-        for ((lock, print), partner) in part.locks.into_iter().zip(prints).zip(partners) {
+        let mut locks = Vec::with_capacity(identities.len());
+        for ((lock, print), partner) in part.locks.into_iter().zip(identities).zip(partners) {
             let (instances, is_static) = (lock.instances, lock.module.is_some());
             let known_at =
                 (partner.is_some() && between == Between::Versions).then(|| print.clone());
             let index = partner.unwrap_or_else(|| {
                 let module = lock.module.map(|module| places.modules[module as usize]);
                 sum.locks.push(Lock { module, instances: is_static.into(), ..lock });
-                self.prints.push(print);
+                self.identities.push(print);
                 sum.locks.len() - 1
             });
             if let Some(places) = known_at {
-                self.prints[index].learn(places);
+                self.identities[index].add_places(places);
             }
             let total = &mut sum.locks[index].instances;
             *total = total.saturating_add(if is_static { 0 } else { instances });

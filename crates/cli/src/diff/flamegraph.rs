@@ -15,7 +15,7 @@ const FADED: [f64; 3] = [232.0, 232.0, 232.0];
 const GONE: [f64; 3] = [95.0, 160.0, 245.0];
 const NEW: [f64; 3] = [250.0, 110.0, 85.0];
 
-/// From -1, which is gone, to 1, which is new.
+/// `growth` runs from -1, for a context that is gone, to 1, for one that is new.
 fn colour(growth: f64) -> Color {
     let end = if growth < 0.0 { GONE } else { NEW };
     let [r, g, b] = [0, 1, 2].map(|at| (FADED[at] + (end[at] - FADED[at]) * growth.abs()) as u8);

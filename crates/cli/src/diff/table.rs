@@ -73,7 +73,8 @@ fn write_locks(page: &mut Page, change: &Change, threshold: Threshold) {
             (true, false) => format!("was a {}", old.kind),
             (false, _) => format!("was {}", old.name),
         });
-        let name = Cell::name(&lock.name).place(was.filter(|text| !text.is_empty())).aside(true);
+        let name =
+            Cell::name(&lock.name).place(was.filter(|text| !text.is_empty())).optional_place(true);
         [figures(change, one.values), vec![name]].concat()
     };
     let rest = Vec::from_iter(rest.iter().map(|one| one.values));

@@ -10,11 +10,12 @@ use quick_xml::escape as xml;
 
 use crate::text::{escape, fit};
 
-// inferno splits names at `;` and reads meaning into their ends, so these stand in while it draws.
-// `escape` keeps them out of real names.
+// inferno splits names at `;` and reads meaning into their ends, so while it draws, private-use
+// characters replace each `;` and end each name. `escape` keeps those characters out of real names.
 const SEMICOLON: &str = "\u{e000}";
 const END: char = '\u{e001}';
-/// After `END`, a frame that has a tip of its own has its number, in digits that start here.
+/// A frame that has its own tooltip has its number after `END`. The digits are private-use
+/// characters that start here.
 const DIGITS: u32 = 0xe100;
 const RADIX: u32 = 0x1000;
 const LEGEND_LINE: usize = 18;
@@ -24,7 +25,7 @@ pub struct Label(usize);
 
 #[derive(Default)]
 pub struct Drawing {
-    /// As inferno is given them.
+    /// The labels, encoded for inferno.
     texts: Vec<String>,
     tips: Vec<Option<String>>,
     root_tip: Option<String>,
@@ -36,7 +37,7 @@ fn is_digit(character: char) -> bool {
     (DIGITS..DIGITS + RADIX).contains(&u32::from(character))
 }
 
-/// inferno refuses to draw nothing.
+/// The picture for a profile with no stacks, which inferno refuses to draw.
 fn empty_picture(lines: [&str; 3]) -> String {
     let text = lines.iter().zip([30, 55, 100]).map(|(line, y)| {
         let line = xml::escape(*line);
@@ -51,8 +52,9 @@ fn empty_picture(lines: [&str; 3]) -> String {
     )
 }
 
-/// Gives a frame whose label was cut the end of its name. inferno's script does that in a browser,
-/// but the picture itself would show `namespace::..` in every narrow frame.
+/// If inferno has cut a frame's label, replaces the label with the end of the name. inferno's
+/// script does that in a browser, but the picture itself would show `namespace::..` in every narrow
+/// frame.
 fn relabel(frame: &str) -> Option<String> {
     let name = xml::unescape(frame.split_once(END)?.0).ok()?;
     let (before, after) = frame.split_once("..</text>")?;
@@ -69,7 +71,8 @@ fn relabel(frame: &str) -> Option<String> {
 }
 
 impl Drawing {
-    /// `tip` takes the place of a frame's time. Labels without one merge if they read alike.
+    /// `tip` replaces the frame's time in its tooltip. Labels without a tip merge if their names
+    /// are equal.
     pub fn label(&mut self, name: &str, colour: Color, tip: Option<String>) -> Label {
         let mut text = escape(name).replace(';', SEMICOLON).replace("# ", "#\u{a0}");
         text.push(END);

@@ -41,7 +41,8 @@ fn drawing(subject: &Subject, marks: &Marks) -> Drawing {
             let is_site = site.take_if(|&mut site| site == frame).is_some();
             let rank = marked.take_if(|&mut (marked, _)| marked == frame).map(|(_, rank)| rank);
             *labels.entry((frame, is_site, rank)).or_insert_with(|| {
-                // At the end, which is what a narrow frame keeps.
+                // The rank goes at the end of the label, which is the part that a narrow frame
+                // keeps.
                 let badge = rank.map(|rank| format!("\u{a0}#{rank}")).unwrap_or_default();
                 let colour = rank.map_or_else(|| colour(subject, frame, is_site), marks::colour);
                 drawing.label(&(folded::label(subject, frame, is_site) + &badge), colour, None)

@@ -12,7 +12,7 @@ use crate::arguments::{Export, Sources};
 use crate::input::Subject;
 use crate::report::json::{body, head, joined};
 use crate::report::{Threshold, View, time_lost};
-use crate::sources::{Source, untabbed};
+use crate::sources::{Source, expand_tabs};
 use crate::text::{escape, fit, plural, say};
 
 macro_rules! viewer {
@@ -73,7 +73,7 @@ fn sources(subject: &Subject, options: &Sources) -> Value {
         let lines = BTreeSet::from_iter(near).into_iter().filter_map(|number| {
             Some(json!([
                 number,
-                fit::truncate(&untabbed(source.line(number)?), MAX_LINE_CHARACTERS)
+                fit::truncate(&expand_tabs(source.line(number)?), MAX_LINE_CHARACTERS)
             ]))
         });
         let sections = listings.iter().flat_map(|listing| &listing.sections);

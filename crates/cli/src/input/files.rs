@@ -24,18 +24,20 @@ pub fn read(path: &Path) -> Result<Profile> {
     })
 }
 
-/// By its first bytes or, so that a damaged one is not passed over in silence, by its name.
+/// Whether the file starts as a profile does, or is named `*.data`. The name counts so that a
+/// damaged profile is reported, and not silently skipped.
 pub fn is_profile(path: &Path) -> bool {
     let mut start = [0; file::MAGIC.len()];
-    let mut starts_so =
+    let mut read_start =
         || File::open(path).and_then(|mut file| file.read_exact(&mut start)).is_ok();
     path.is_file()
         && (path.extension().is_some_and(|end| end == "data")
-            || starts_so() && start == *file::MAGIC)
+            || read_start() && start == *file::MAGIC)
 }
 
-/// Hidden files, among them profiles still being written, and the copies that `record` keeps.
-fn is_passed_over(entry: &DirEntry) -> bool {
+/// A search of a directory skips hidden files, which include profiles still being written, and the
+/// `.old` copies that `record` keeps.
+fn is_skipped(entry: &DirEntry) -> bool {
     let name = entry.file_name().to_string_lossy();
     let unnumbered = name.trim_end_matches(|one: char| one.is_ascii_digit());
     let is_old = name.ends_with(".old") || unnumbered.ends_with(".old.");
@@ -54,7 +56,7 @@ pub fn expand(paths: &[PathBuf]) -> Result<Vec<PathBuf>> {
         }
         let mut is_empty = true;
         let entries = WalkDir::new(path).sort_by_file_name().into_iter();
-        for entry in entries.filter_entry(|entry| !is_passed_over(entry)) {
+        for entry in entries.filter_entry(|entry| !is_skipped(entry)) {
             let entry = entry.map_err(|error| {
                 let place = error.path().unwrap_or(path).display().to_string();
                 anyhow!("cannot list {place}: {}", cause(&error.into()))

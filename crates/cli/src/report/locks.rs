@@ -81,8 +81,8 @@ fn write_table(page: &mut Page, subject: &Subject, listed: &[Row], rest: &[Row])
         rows.push(row);
     }
     // The details repeat the columns that a narrow terminal loses.
-    let lost = if page.is_narrower_than(WIDE) { &[2, 4, 5, 6, 7][..] } else { &[] };
-    page.table_without(lost, &headings, rows);
+    let omitted = if page.is_narrower_than(WIDE) { &[2, 4, 5, 6, 7][..] } else { &[] };
+    page.table_without(omitted, &headings, rows);
     if listed.iter().any(Row::has_holds) {
         page.sentence("~ marks an estimate: acquisitions and holds are sampled.", Style::Dim);
     }

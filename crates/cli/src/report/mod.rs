@@ -135,7 +135,7 @@ pub fn time_lost(subject: &Subject, ns: u64) -> String {
     }
 }
 
-/// A time and its share of effort. Zero is left blank, so that what is not stands out.
+/// A time and its share of effort. Zero is left blank, so that the other values stand out.
 fn time_cells(subject: &Subject, ns: u64) -> [Cell; 2] {
     let texts =
         if ns == 0 { Default::default() } else { [duration(ns), percent(subject.share(ns))] };

@@ -26,7 +26,7 @@ pub fn write(page: &mut Page, subject: &Subject, shape: Shape, threshold: Thresh
     let smallest = threshold.of(total);
     let roots = tree::build(&subject.selection, subject.measure, subject.naming, shape, smallest);
     let mut drawing = Drawing { subject, shape, rows: Vec::new() };
-    // The first root that is code, since hand-off leads nowhere.
+    // The hot path starts at the first root that is code, and not at a marker such as hand-off.
     let hot = roots.nodes.iter().position(|root| root.module.is_some());
     for (index, root) in roots.nodes.iter().enumerate() {
         if index > 0 && shape != Shape::Flat {
@@ -57,11 +57,12 @@ impl Drawing<'_, '_> {
     fn node(&mut self, node: &Node, above: Option<&str>, lead: &str, indent: &str, is_hot: bool) {
         let is_on_the_way = node.exclusive == 0 || self.shape == Shape::BottomUp && above.is_some();
         let place = node.locations.first().and_then(|(place, _)| match place {
-            // Offsets on the way to an answer would crowd out the names.
+            // A frame that only leads to the answer shows its module, since offsets would crowd out
+            // the names.
             Location::Address { module, .. } if is_on_the_way => {
-                let is_news = above != Some(module);
+                let is_new_module = above != Some(module);
                 let module = base_name(module);
-                (is_news && !node.name.starts_with(module)).then(|| module.into())
+                (is_new_module && !node.name.starts_with(module)).then(|| module.into())
             }
             _ if node.locations.len() == 1 => Some(place.to_string()),
             _ => Some(format!("{place} (+{})", count(node.locations.len() as u64 - 1))),
@@ -73,7 +74,7 @@ impl Drawing<'_, '_> {
         let place = place.or(unheld);
         let style = if is_hot { Style::Hot } else { Style::Plain };
         let has_line = matches!(node.locations.first(), Some((Location::Line { .. }, _)));
-        let name = Cell::name(&node.name).place(place).aside(!has_line);
+        let name = Cell::name(&node.name).place(place).optional_place(!has_line);
         self.row(node.inclusive, node.exclusive, name.indent(lead.into()).style(style));
 
         let children = &node.children;

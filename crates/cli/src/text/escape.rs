@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-fn is_hazard(character: char) -> bool {
+fn needs_escape(character: char) -> bool {
     character.is_control()
         || matches!(
             character,
@@ -14,11 +14,11 @@ fn is_hazard(character: char) -> bool {
 }
 
 pub fn escape(text: &str) -> Cow<'_, str> {
-    if !text.contains(is_hazard) {
+    if !text.contains(needs_escape) {
         return text.into();
     }
     let spell = |character: char| match character {
-        _ if !is_hazard(character) => character.into(),
+        _ if !needs_escape(character) => character.into(),
         '\n' | '\r' | '\t' => character.escape_default().to_string(),
         ..'\u{80}' => format!("\\x{:02x}", character as u32),
         _ => character.escape_unicode().to_string(),

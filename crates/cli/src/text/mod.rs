@@ -13,13 +13,14 @@ pub use page::{Cell, Page, Style};
 pub use progress::Progress;
 pub use units::{count, duration, percent, plural};
 
-/// Says one line on standard error. A recording must survive that stream's being closed.
+/// Writes one line to standard error. Errors are ignored, so that a recording goes on if that
+/// stream is closed.
 pub fn say(message: impl std::fmt::Display) {
     let line = format!("lockprof: {}\n", escape(&message.to_string()));
     let _ = io::stderr().write_all(line.as_bytes());
 }
 
-/// Writes to standard output. A reader that has gone is no error, and changes no exit status.
+/// Writes to standard output. A closed pipe is not an error, and does not change the exit status.
 pub fn print(bytes: impl AsRef<[u8]>) -> anyhow::Result<()> {
     let mut output = io::stdout();
     match output.write_all(bytes.as_ref()).and_then(|()| output.flush()) {

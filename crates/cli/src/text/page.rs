@@ -7,7 +7,7 @@ use super::fit::{cut, truncate, unqualify, width};
 
 const GAP: usize = 2;
 /// A name is not cut to less than this.
-const NARROWEST: usize = 12;
+const MIN_NAME_WIDTH: usize = 12;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Style {
@@ -27,19 +27,19 @@ pub struct Cell {
     text: String,
     /// A place in the source, which comes after the text and is cut last.
     place: String,
-    /// Whether the place goes before anything is cut.
-    is_aside: bool,
+    /// Whether a cell that is too wide drops its place before it cuts anything else.
+    is_place_optional: bool,
     style: Style,
     is_number: bool,
     is_code: bool,
 }
 
 impl Cell {
-    /// Text on the left of its column, which may lose its namespaces or its middle.
+    /// Left-aligned text, which may lose its namespaces or its middle.
     pub fn name(text: impl AsRef<str>) -> Self {
-        let (indent, place, is_aside, is_number, is_code) = Default::default();
+        let (indent, place, is_place_optional, is_number, is_code) = Default::default();
         let text = escape(text.as_ref()).into();
-        Self { indent, text, place, is_aside, style: Style::Plain, is_number, is_code }
+        Self { indent, text, place, is_place_optional, style: Style::Plain, is_number, is_code }
     }
 
     /// A line of source, which may lose its end.
@@ -47,7 +47,7 @@ impl Cell {
         Self { is_code: true, ..Self::name(text) }
     }
 
-    /// Text on the right of its column, which is never cut.
+    /// Right-aligned text, which is never cut.
     pub fn number(text: impl AsRef<str>) -> Self {
         Self { is_number: true, ..Self::name(text) }
     }
@@ -65,8 +65,8 @@ impl Cell {
         Self { place: place.unwrap_or_default(), ..self }
     }
 
-    pub fn aside(self, is_aside: bool) -> Self {
-        Self { is_aside, ..self }
+    pub fn optional_place(self, is_place_optional: bool) -> Self {
+        Self { is_place_optional, ..self }
     }
 
     fn width(&self) -> usize {
@@ -78,17 +78,17 @@ impl Cell {
         if self.is_code {
             return Self { text: truncate(&self.text, keep(&self, &self.text)), ..self };
         }
-        if self.is_aside {
+        if self.is_place_optional {
             self.place.clear();
         }
         let name = self.text.clone();
         let shorten = |room: usize| cut(&unqualify(&name, room), room);
-        self.text = shorten(keep(&self, &self.text).max(2 * NARROWEST));
-        self.place = cut(&self.place, keep(&self, &self.place).max(2 * NARROWEST));
-        self.text = shorten(keep(&self, &self.text).max(NARROWEST));
-        self.indent = cut(&self.indent, keep(&self, &self.indent).max(NARROWEST / 2));
-        self.place = cut(&self.place, keep(&self, &self.place).max(NARROWEST));
-        self.text = shorten(keep(&self, &self.text).max(NARROWEST / 2));
+        self.text = shorten(keep(&self, &self.text).max(2 * MIN_NAME_WIDTH));
+        self.place = cut(&self.place, keep(&self, &self.place).max(2 * MIN_NAME_WIDTH));
+        self.text = shorten(keep(&self, &self.text).max(MIN_NAME_WIDTH));
+        self.indent = cut(&self.indent, keep(&self, &self.indent).max(MIN_NAME_WIDTH / 2));
+        self.place = cut(&self.place, keep(&self, &self.place).max(MIN_NAME_WIDTH));
+        self.text = shorten(keep(&self, &self.text).max(MIN_NAME_WIDTH / 2));
         if self.width() > room {
             self.place.clear();
         }
@@ -157,7 +157,7 @@ impl Page {
 
     /// A sentence, wrapped at spaces.
     pub fn sentence(&mut self, text: &str, style: Style) {
-        let room = self.width.unwrap_or(usize::MAX).max(NARROWEST);
+        let room = self.width.unwrap_or(usize::MAX).max(MIN_NAME_WIDTH);
         let mut lines: Vec<String> = Vec::new();
         for word in escape(text).split(' ').map(|word| cut(word, room)) {
             match lines.last_mut().filter(|line| width(line) + 1 + width(&word) <= room) {
@@ -171,7 +171,7 @@ impl Page {
         }
     }
 
-    /// A table with headings that lie as their columns do.
+    /// A table. Each heading is aligned in the same way as its column.
     pub fn table(&mut self, headings: &[&str], rows: Vec<Vec<Cell>>) {
         let heading = |(column, text): (usize, &&str)| {
             let first = rows.iter().find_map(|row| row.get(column));
@@ -182,14 +182,16 @@ impl Page {
         self.rows([headings].into_iter().chain(rows).collect());
     }
 
-    /// A table less the columns that are `lost`.
-    pub fn table_without(&mut self, lost: &[usize], headings: &[&str], rows: Vec<Vec<Cell>>) {
-        fn without<T>(lost: &[usize], row: Vec<T>) -> Vec<T> {
+    /// A table without the columns whose indexes are in `omitted`.
+    pub fn table_without(&mut self, omitted: &[usize], headings: &[&str], rows: Vec<Vec<Cell>>) {
+        fn without<T>(omitted: &[usize], row: Vec<T>) -> Vec<T> {
             let cells = row.into_iter().enumerate();
-            cells.filter_map(|(column, cell)| (!lost.contains(&column)).then_some(cell)).collect()
+            cells
+                .filter_map(|(column, cell)| (!omitted.contains(&column)).then_some(cell))
+                .collect()
         }
-        let rows = rows.into_iter().map(|row| without(lost, row)).collect();
-        self.table(&without(lost, headings.to_vec()), rows);
+        let rows = rows.into_iter().map(|row| without(omitted, row)).collect();
+        self.table(&without(omitted, headings.to_vec()), rows);
     }
 
     /// Rows in columns. An empty row is a blank line.
@@ -221,7 +223,7 @@ impl Page {
             (0..columns).filter(|&at| cells(at).all(|cell| !cell.is_number)).collect();
         while widths.iter().sum::<usize>() + GAP * columns.saturating_sub(1) > room {
             match names.iter().max_by_key(|&&column| widths[column]) {
-                Some(&column) if widths[column] > NARROWEST => widths[column] -= 1,
+                Some(&column) if widths[column] > MIN_NAME_WIDTH => widths[column] -= 1,
                 _ => break,
             }
         }

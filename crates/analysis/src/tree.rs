@@ -1,7 +1,7 @@
 //! Calling-context trees: from the roots down, from the leaves up, and flat.
 //!
-//! A node is a group of contexts. Its inclusive value counts a context only if no other in the
-//! group is above it, which counts recursion once.
+//! A node is a group of contexts. Its inclusive value counts a context only if none of that
+//! context's callers is in the group too. So a recursive function is counted once.
 
 use std::borrow::Cow;
 use std::cmp::Reverse;
@@ -14,11 +14,11 @@ use crate::selection::{Location, Measure, Selection};
 /// How frames are named, and so which of them merge.
 #[derive(Clone, Copy, Default)]
 pub struct Naming {
-    /// Parameters and every template argument.
+    /// Show parameters and every template argument.
     pub full_names: bool,
-    /// One node for each line of a function.
+    /// Make one node for each line of a function.
     pub lines: bool,
-    /// The standard library's frames between a lock call and the lock.
+    /// Keep the standard library's frames between a lock call and the lock.
     pub all_frames: bool,
 }
 
@@ -59,14 +59,15 @@ pub struct Level<'a> {
     pub folded_value: u64,
 }
 
-/// A context in a group. Going up, `at` climbs from `origin`; otherwise they are the same.
+/// A context in a group. In a bottom-up tree, `origin` is the context that has the value and `at`
+/// is the caller that has been reached. In the other shapes they are the same.
 #[derive(Clone, Copy)]
 struct Member {
     origin: u32,
     at: u32,
 }
 
-struct Grower<'s, 'a> {
+struct TreeBuilder<'s, 'a> {
     selection: &'s Selection<'a>,
     naming: Naming,
     shape: Shape,
@@ -81,8 +82,12 @@ struct Grower<'s, 'a> {
     labels: Vec<u32>,
 }
 
-/// Builds a tree whose nodes are worth at least `smallest`.
-pub fn grow<'a>(
+/// The earlier name of [`build`].
+#[doc(hidden)]
+pub use build as grow;
+
+/// Builds a tree. Nodes whose value is less than `smallest` are folded into a count.
+pub fn build<'a>(
     selection: &Selection<'a>,
     measure: Measure,
     naming: Naming,
@@ -126,17 +131,26 @@ pub fn grow<'a>(
     });
     let labels = labels.collect();
 
-    let grower =
-        Grower { selection, naming, shape, smallest, exclusive, inclusive, order, span, labels };
-    grower.level(match shape {
-        Shape::TopDown => grower.tops_of(0, grower.order.len() as u32).collect(),
-        _ => grower.order.iter().map(|&origin| Member { origin, at: origin }).collect(),
+    let builder = TreeBuilder {
+        selection,
+        naming,
+        shape,
+        smallest,
+        exclusive,
+        inclusive,
+        order,
+        span,
+        labels,
+    };
+    builder.level(match shape {
+        Shape::TopDown => builder.subtree_roots(0, builder.order.len() as u32).collect(),
+        _ => builder.order.iter().map(|&origin| Member { origin, at: origin }).collect(),
     })
 }
 
-impl<'a> Grower<'_, 'a> {
+impl<'a> TreeBuilder<'_, 'a> {
     /// The roots of the subtrees that fill a range of `order`.
-    fn tops_of(&self, mut start: u32, end: u32) -> impl Iterator<Item = Member> {
+    fn subtree_roots(&self, mut start: u32, end: u32) -> impl Iterator<Item = Member> {
         std::iter::from_fn(move || {
             let origin = *self.order[..end as usize].get(start as usize)?;
             start = self.span[origin as usize].1;
@@ -202,7 +216,7 @@ impl<'a> Grower<'_, 'a> {
         let next = match self.shape {
             Shape::TopDown => next
                 .map(|member| self.span[member.at as usize])
-                .flat_map(|(start, end)| self.tops_of(start + 1, end))
+                .flat_map(|(start, end)| self.subtree_roots(start + 1, end))
                 .collect(),
             Shape::BottomUp => next
                 .filter_map(|&member| {

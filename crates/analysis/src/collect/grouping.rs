@@ -7,7 +7,7 @@ use lockprof_profile::file::{Class, Profile};
 use lockprof_profile::live::{Id, Lock, Metric};
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::kinds::{Bed, Kind};
+use super::kinds::{Kind, Mechanism};
 use super::tallies::Tally;
 use crate::names::{base_name, shorten};
 use crate::roles::Roles;
@@ -123,16 +123,18 @@ fn join_futexes(
 ) -> Vec<Group> {
     let indexes: FxHashMap<_, _> =
         records.iter().enumerate().map(|(at, one)| (one.id, at)).collect();
-    let by_address =
-        records.iter().enumerate().filter(|(_, one)| matches!(one.kind.bed, Bed::Word | Bed::Pair));
+    let by_address = records
+        .iter()
+        .enumerate()
+        .filter(|(_, one)| matches!(one.kind.mechanism, Mechanism::Futex | Mechanism::FutexPair));
     let by_address = by_address.map(|(index, record)| (index, record.address));
     let by_function = tallies
         .iter()
         .filter(|tally| matches!(tally.metric, Metric::Wait | Metric::Blame))
         .filter_map(|tally| {
             let index = *indexes.get(&tally.lock?)?;
-            let Kind { bed, class, .. } = records[index].kind;
-            (bed == Bed::OwnWord && class == Class::Lock)
+            let Kind { mechanism, class, .. } = records[index].kind;
+            (mechanism == Mechanism::FutexPerThread && class == Class::Lock)
                 .then(|| (index, function(profile, roles, tally.context).into()))
         });
 
@@ -154,8 +156,9 @@ fn join_futexes(
     let mut joined: BTreeMap<usize, Group> = BTreeMap::new();
     for (index, mut single) in singles.into_iter().enumerate() {
         let leader = find(&mut leaders, index);
-        if single.kind.bed != Bed::Hook {
-            single.instances = u64::from(leader == index && single.kind.bed != Bed::OwnWord);
+        if single.kind.mechanism != Mechanism::Hooked {
+            single.instances =
+                u64::from(leader == index && single.kind.mechanism != Mechanism::FutexPerThread);
         }
         match joined.get_mut(&leader) {
             Some(group) => group.absorb(single),

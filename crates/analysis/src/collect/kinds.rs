@@ -25,58 +25,61 @@ const CONDITION_WORDS: &[&str] =
 
 /// Where the waiters of a lock sleep.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub enum Bed {
+pub enum Mechanism {
     /// In a call that the agent sees together with every other use of the lock.
-    Hook,
+    Hooked,
     /// On a futex inside the lock.
-    Word,
+    Futex,
     /// On one of two neighbouring futexes, one for readers and one for writers.
-    Pair,
+    FutexPair,
     /// Each on a futex of its own.
-    OwnWord,
+    FutexPerThread,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Kind {
     pub name: &'static str,
     pub class: Class,
-    pub bed: Bed,
+    pub mechanism: Mechanism,
 }
 
 impl Kind {
-    const fn lock(name: &'static str, bed: Bed) -> Self {
-        Self { name, class: Class::Lock, bed }
+    const fn lock(name: &'static str, mechanism: Mechanism) -> Self {
+        Self { name, class: Class::Lock, mechanism }
     }
 
-    const fn condition(name: &'static str, bed: Bed) -> Self {
-        Self { name, class: Class::Condition, bed }
+    const fn condition(name: &'static str, mechanism: Mechanism) -> Self {
+        Self { name, class: Class::Condition, mechanism }
     }
 
     pub fn of(kind: LockKind) -> Self {
         match kind {
-            LockKind::Mutex => Self::lock("mutex", Bed::Hook),
-            LockKind::Spin => Self::lock("spin", Bed::Hook),
-            LockKind::ReadWrite => Self::lock("rwlock", Bed::Hook),
-            LockKind::OmpCritical => Self::lock("omp critical", Bed::Hook),
-            LockKind::OmpLock => Self::lock("omp lock", Bed::Hook),
-            LockKind::Marked => Self::lock("marked", Bed::Hook),
-            LockKind::Condition => Self::condition("condition", Bed::Hook),
-            LockKind::Barrier => Self::condition("barrier", Bed::Hook),
-            LockKind::Semaphore => Self::condition("semaphore", Bed::Hook),
-            LockKind::OmpBarrier => Self::condition("omp barrier", Bed::Hook),
-            LockKind::Futex => Self { name: "futex", class: Class::Unknown, bed: Bed::Word },
+            LockKind::Mutex => Self::lock("mutex", Mechanism::Hooked),
+            LockKind::Spin => Self::lock("spin", Mechanism::Hooked),
+            LockKind::ReadWrite => Self::lock("rwlock", Mechanism::Hooked),
+            LockKind::OmpCritical => Self::lock("omp critical", Mechanism::Hooked),
+            LockKind::OmpLock => Self::lock("omp lock", Mechanism::Hooked),
+            LockKind::Marked => Self::lock("marked", Mechanism::Hooked),
+            LockKind::Condition => Self::condition("condition", Mechanism::Hooked),
+            LockKind::Barrier => Self::condition("barrier", Mechanism::Hooked),
+            LockKind::Semaphore => Self::condition("semaphore", Mechanism::Hooked),
+            LockKind::OmpBarrier => Self::condition("omp barrier", Mechanism::Hooked),
+            LockKind::Futex => {
+                Self { name: "futex", class: Class::Unknown, mechanism: Mechanism::Futex }
+            }
         }
     }
 
     /// Whether a waiter may be woken only after several holders have had their turns.
-    pub fn is_relayed(self) -> bool {
-        self.class == Class::Lock && matches!(self.bed, Bed::Pair | Bed::OwnWord)
+    pub fn uses_wake_chain(self) -> bool {
+        self.class == Class::Lock
+            && matches!(self.mechanism, Mechanism::FutexPair | Mechanism::FutexPerThread)
     }
 
     /// What to call one that has no name, before saying where it is used.
     pub fn noun(self) -> &'static str {
-        match (self.class, self.bed) {
-            (Class::Lock, Bed::OwnWord) => "lock",
+        match (self.class, self.mechanism) {
+            (Class::Lock, Mechanism::FutexPerThread) => "lock",
             (Class::Lock, _) => "heap lock",
             _ => self.name,
         }
@@ -111,9 +114,13 @@ fn classify(names: &[impl AsRef<str>], expected: u64) -> (Kind, u64) {
         names.iter().filter(|name| name.starts_with("absl::") || name.starts_with("AbslInternal"))
     };
     let is_parked = names.iter().any(|name| name.starts_with("parking_lot"));
-    let bed = if is_parked || in_abseil().next().is_some() { Bed::OwnWord } else { Bed::Word };
+    let mechanism = if is_parked || in_abseil().next().is_some() {
+        Mechanism::FutexPerThread
+    } else {
+        Mechanism::Futex
+    };
     if in_abseil().any(|name| ABSEIL_CONDITIONS.iter().any(|part| name.contains(part))) {
-        return (Kind::condition("condition", bed), 0);
+        return (Kind::condition("condition", mechanism), 0);
     }
     let is_neutral = |name: &str| {
         NEUTRAL.iter().any(|start| name.starts_with(start))
@@ -123,39 +130,41 @@ fn classify(names: &[impl AsRef<str>], expected: u64) -> (Kind, u64) {
     let mut telling = names.iter().filter(|name| !is_neutral(name));
     // Parking may be inlined into a function of any name.
     let is_likely = |kind: &Kind| expected != PARKED || kind.name != "mutex";
-    let found = telling.find_map(|name| meaning(name, bed)).filter(is_likely);
+    let found = telling.find_map(|name| meaning(name, mechanism)).filter(is_likely);
     // Rust's writers sleep on the second word.
     let is_writer =
         names.iter().any(|name| name.starts_with("std::") && name.ends_with("::write_contended"));
     let offset = if is_writer { 4 } else { 0 };
     let fallback = match expected {
-        PARKED => Kind::condition("parking", bed),
-        _ => Kind { bed, ..Kind::of(LockKind::Futex) },
+        PARKED => Kind::condition("parking", mechanism),
+        _ => Kind { mechanism, ..Kind::of(LockKind::Futex) },
     };
     (found.unwrap_or(fallback), offset)
 }
 
-fn meaning(name: &str, bed: Bed) -> Option<Kind> {
+fn meaning(name: &str, mechanism: Mechanism) -> Option<Kind> {
     let words = words(name);
     let has = |wanted: &[&str]| words.iter().any(|word| wanted.contains(&word.as_str()));
     let is_standard = name.starts_with("std::");
     let initialises =
         name.contains("::once") || name.starts_with("__cxa_guard") || name.contains("CallOnce");
     Some(match () {
-        () if has(CONDITION_WORDS) => Kind::condition("condition", bed),
-        () if has(&["sem", "semaphore"]) => Kind::condition("semaphore", bed),
-        () if has(&["barrier"]) => Kind::condition("barrier", bed),
-        () if has(&["park", "parker", "mpsc", "mpmc"]) => Kind::condition("parking", bed),
+        () if has(CONDITION_WORDS) => Kind::condition("condition", mechanism),
+        () if has(&["sem", "semaphore"]) => Kind::condition("semaphore", mechanism),
+        () if has(&["barrier"]) => Kind::condition("barrier", mechanism),
+        () if has(&["park", "parker", "mpsc", "mpmc"]) => Kind::condition("parking", mechanism),
         // C++'s futures, latches and semaphores are all built on this.
-        () if is_standard && has(&["atomic", "platform"]) => Kind::condition("condition", bed),
-        () if initialises => Kind::lock("once", bed),
-        () if words.concat().contains("rwlock") => {
-            Kind::lock("rwlock", if is_standard { Bed::Pair } else { bed })
+        () if is_standard && has(&["atomic", "platform"]) => {
+            Kind::condition("condition", mechanism)
         }
-        () if name.contains("SpinLock") => Kind::lock("mutex", Bed::Word),
-        () if has(&["mutex", "lock", "spinlock"]) => Kind::lock("mutex", bed),
+        () if initialises => Kind::lock("once", mechanism),
+        () if words.concat().contains("rwlock") => {
+            Kind::lock("rwlock", if is_standard { Mechanism::FutexPair } else { mechanism })
+        }
+        () if name.contains("SpinLock") => Kind::lock("mutex", Mechanism::Futex),
+        () if has(&["mutex", "lock", "spinlock"]) => Kind::lock("mutex", mechanism),
         // GLib exports all that sleeps but the slow path of its mutex.
-        () if name.starts_with("libglib-2.0") => Kind::lock("mutex", bed),
+        () if name.starts_with("libglib-2.0") => Kind::lock("mutex", mechanism),
         () => return None,
     })
 }

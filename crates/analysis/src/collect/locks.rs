@@ -7,7 +7,7 @@ use rustc_hash::FxHashMap;
 use super::amount;
 use super::contexts::Contexts;
 use super::grouping::{self, Record};
-use super::kinds::{self, Bed, Kind};
+use super::kinds::{self, Kind, Mechanism};
 use super::tallies::Tally;
 use crate::names::text;
 use crate::roles::Roles;
@@ -39,7 +39,7 @@ impl Rows {
                 module: place.map(|place| place.binary as u32),
                 address: place.map_or(0, |place| place.address),
                 class: kind.class as i32,
-                only_waits_seen: kind.bed != Bed::Hook,
+                only_waits_seen: kind.mechanism != Mechanism::Hooked,
             });
             profile.locks.len() as u32 - 1
         })

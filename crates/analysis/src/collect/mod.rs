@@ -1,14 +1,14 @@
 //! From the live tables to a profile that needs none of the program's files.
 
-mod books;
+mod balance;
 mod contexts;
 mod grouping;
 mod kinds;
 mod locks;
 mod open_waits;
 mod order;
-mod page;
 mod tallies;
+mod thread_totals;
 mod warnings;
 mod window;
 mod work;
@@ -91,8 +91,8 @@ pub fn collect_from(
     let mut builder = contexts.builder;
     work::write(arena, recording.run.period_ns, &indexes, &tallies, &mut builder);
     let open = open_waits::find(arena, &recording, &indexes, &tallies);
-    books::close(arena, &indexes, &tallies, &open, &mut builder);
-    books::write_dropped(amount(&arena.header().dropped_wait), &mut builder);
+    balance::write(arena, &indexes, &tallies, &open, &mut builder);
+    balance::write_dropped(amount(&arena.header().dropped_wait), &mut builder);
 
     let mut profile = builder.profile;
     profile.sources = crate::sources::fingerprints(&profile);

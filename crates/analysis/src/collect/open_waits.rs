@@ -54,7 +54,7 @@ struct Waiter<'a> {
 
 /// What is known of who holds each lock.
 struct Holders {
-    /// The locks of threads that are waiting themselves or have only glanced, which is certain.
+    /// The locks of threads that are waiting themselves or whose hold skipped the ledger, which is certain.
     certain: FxHashMap<Instance, u32>,
     /// When each was last seen, and who has had it since. A waiter looks when it arrives, and any
     /// later acquisition finds the waiter there and is noted, so the latest sighting is the true one.

@@ -7,7 +7,7 @@ use lockprof_profile::live::{self, Arena, Id, Thread};
 use rustc_hash::FxHashMap;
 
 use super::Indexes;
-use crate::fairness::{self, Turn};
+use crate::fairness::{self, Acquisition};
 
 /// The log's orders, with what `run` has to say of it. `ended` is when the recording did.
 pub fn read(arena: Arena, indexes: &Indexes, run: &mut Run, ended: u64) -> Vec<Order> {
@@ -43,7 +43,7 @@ pub fn read(arena: Arena, indexes: &Indexes, run: &mut Run, ended: u64) -> Vec<O
         let turns = Vec::from_iter(history.iter().map(|&(turn, thread, _)| {
             let entered = known(turn.entered()).filter(|_| until(turn).is_some());
             let gave_up = turn.entered() == 0 && turn.until.get() != 0;
-            Turn {
+            Acquisition {
                 thread,
                 is_shared: turn.address.get() & live::Turn::SHARED != 0,
                 arrived: known(turn.arrived()),

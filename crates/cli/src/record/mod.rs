@@ -1,20 +1,20 @@
 //! `lockprof record`: runs a program with the agent inside it, then names what the agent saw.
 
 pub mod agent;
-mod census;
 mod child;
 mod debuginfod;
 mod descriptors;
-mod door;
+mod group_signals;
 mod live;
 mod mapped_files;
 mod origin;
+mod process_tracker;
 mod program;
 pub mod recover;
 mod sampler;
 mod saving;
+mod table_socket;
 mod watch;
-mod witness;
 
 use std::mem::offset_of;
 use std::os::unix::ffi::OsStrExt;
@@ -33,11 +33,11 @@ use nix::time::ClockId;
 use crate::arguments::Record;
 use crate::destination::{Destination, Earlier};
 use crate::text::say;
-use census::Census;
+use group_signals::GroupSignals;
 use live::LiveFile;
 use origin::{Origin, Output};
+use process_tracker::ProcessTracker;
 use watch::Watch;
-use witness::Witness;
 
 /// The status for a failure of lockprof's own, as `env` and `timeout` have it.
 const OWN_FAILURE: u8 = 125;
@@ -88,10 +88,10 @@ pub fn run(options: &Record) -> Result<u8, Failure> {
     if options.delay.is_none() {
         live.allow_turns();
     }
-    let door = door::Door::new(live.path());
+    let socket = table_socket::TableSocket::new(live.path());
 
-    let census = Census::new();
-    let mut witness = Witness::start();
+    let processes = ProcessTracker::new();
+    let mut group_signals = GroupSignals::start();
     // The program may be well under way by the time that we run again.
     let start = (now(), date());
     let child = match child::spawn(&path, &options.command, &agent, live.path(), &signals) {
@@ -103,13 +103,13 @@ pub fn run(options: &Record) -> Result<u8, Failure> {
     };
     if descriptors::release(&output.file) {
         // It has inherited them too.
-        witness.renew();
+        group_signals.renew();
     }
-    if let Some(door) = door {
-        door.open();
+    if let Some(socket) = socket {
+        socket.serve();
     }
     let (pid, mut watch) =
-        (child.id(), Watch::new(child, &signals, witness, &live, census, options.linger));
+        (child.id(), Watch::new(child, &signals, group_signals, &live, processes, options.linger));
     let observed = observe(options, origin, start, &mut watch, &live);
 
     // The program may have long to run yet, and its signals must go on reaching it.
@@ -149,7 +149,7 @@ struct Observed {
     earlier: Option<Vec<Word>>,
     run: Run,
     ended: u64,
-    census: Census,
+    processes: ProcessTracker,
 }
 
 fn observe(
@@ -184,7 +184,7 @@ fn observe(
         ranks: origin.ranks,
         ..Run::default()
     };
-    Ok(Observed { words, earlier, run, ended, census: std::mem::take(&mut watch.census) })
+    Ok(Observed { words, earlier, run, ended, processes: std::mem::take(&mut watch.processes) })
 }
 
 impl Observed {
@@ -196,7 +196,7 @@ impl Observed {
         destination: &Destination,
         output: &Output,
     ) -> Result<()> {
-        let Self { words, earlier, run, ended, census } = self;
+        let Self { words, earlier, run, ended, processes } = self;
         let arena = Arena::open(&words).ok_or(anyhow!("the program overwrote the recording"))?;
         if let Some(earlier) = earlier.as_deref().and_then(Arena::open) {
             collect::subtract(arena, earlier, ended - run.duration_ns);
@@ -207,11 +207,11 @@ impl Observed {
             ended,
             pid,
             is_running: &crate::processes::is_running,
-            last_seen: &|pid| census.last_seen(pid),
+            last_seen: &|pid| processes.last_seen(pid),
             debug_directories: &options.debug_directories,
         };
         // After --duration, the terminal is still the program's.
-        let (open_files, shows_progress) = (&census.mapped.files, options.duration.is_none());
+        let (open_files, shows_progress) = (&processes.mapped.files, options.duration.is_none());
         let profile = saving::resolve(arena, recording, open_files, debuginfod, shows_progress)?;
         saving::save(profile, destination, old, output)
     }

@@ -68,7 +68,7 @@ pub fn resolve(
 }
 
 /// Puts a profile that has lost its place somewhere else, rather than waste the run.
-fn rescue(bytes: &[u8]) -> Option<PathBuf> {
+fn save_elsewhere(bytes: &[u8]) -> Option<PathBuf> {
     [std::env::temp_dir(), "/var/tmp".into(), "/dev/shm".into()].iter().find_map(|directory| {
         let file =
             tempfile::Builder::new().prefix("lockprof-").suffix(".data").tempfile_in(directory);
@@ -86,7 +86,7 @@ pub fn save(
 ) -> Result<()> {
     let mut bytes = Vec::new();
     file::write(&profile, &mut bytes)?;
-    let old = destination.write(&bytes, earlier).map_err(|error| match rescue(&bytes) {
+    let old = destination.write(&bytes, earlier).map_err(|error| match save_elsewhere(&bytes) {
         Some(path) => anyhow!("{error:#}; the profile is in {} instead", path.display()),
         None => error.context(Unsaved),
     })?;

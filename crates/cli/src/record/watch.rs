@@ -8,29 +8,29 @@ use anyhow::{Context, Result};
 use nix::sys::signal::{self, Signal};
 use nix::unistd::{Pid, getpgid, getpgrp};
 
-use super::census::Census;
+use super::group_signals::GroupSignals;
 use super::live::LiveFile;
-use super::witness::Witness;
+use super::process_tracker::ProcessTracker;
 use crate::signals::{Received, Signals};
 use crate::text::say;
 
 /// `timeout` signals its child and then its group. Such a pair arrives within this time.
-const SETTLING: Duration = Duration::from_millis(20);
+const SIGNAL_PAIR_INTERVAL: Duration = Duration::from_millis(20);
 /// How often to look which of the program's processes are running.
-const LOOKING: Duration = Duration::from_millis(20);
+const POLL_INTERVAL: Duration = Duration::from_millis(20);
 /// The same while it stays one process. Each look may take a core from the holder of a lock.
-const GLANCING: Duration = Duration::from_millis(250);
+const QUIET_POLL_INTERVAL: Duration = Duration::from_millis(250);
 /// A longer wait for descendants is explained.
-const PATIENCE: Duration = Duration::from_millis(500);
+const NOTICE_DELAY: Duration = Duration::from_millis(500);
 const LINGERING: &str = "waiting for processes that the program left running; Ctrl-C stops now, \
     and --linger sets how long";
 
 pub struct Watch<'a> {
     child: Child,
     signals: &'a Signals,
-    witness: Witness,
+    group_signals: GroupSignals,
     live: &'a LiveFile,
-    pub census: Census,
+    pub processes: ProcessTracker,
     /// The exit status as a shell gives it.
     end: Option<u8>,
     /// How long to wait for descendants after that.
@@ -43,12 +43,21 @@ impl<'a> Watch<'a> {
     pub fn new(
         child: Child,
         signals: &'a Signals,
-        witness: Witness,
+        group_signals: GroupSignals,
         live: &'a LiveFile,
-        census: Census,
+        processes: ProcessTracker,
         linger: Duration,
     ) -> Self {
-        Self { child, signals, witness, live, census, end: None, linger, is_cut_short: false }
+        Self {
+            child,
+            signals,
+            group_signals,
+            live,
+            processes,
+            end: None,
+            linger,
+            is_cut_short: false,
+        }
     }
 
     pub fn status(&self) -> Option<u8> {
@@ -66,11 +75,11 @@ impl<'a> Watch<'a> {
             match deadline {
                 Some(deadline) if Instant::now() >= deadline => return Ok(true),
                 None if since.elapsed() >= self.linger => break,
-                _ => explanation.take_if(|_| since.elapsed() >= PATIENCE).map(say),
+                _ => explanation.take_if(|_| since.elapsed() >= NOTICE_DELAY).map(say),
             };
-            self.census.take(self.live);
+            self.processes.update(self.live);
             self.is_cut_short =
-                self.signals.take(Some(LOOKING)).iter().any(|one| !one.is_ignored());
+                self.signals.take(Some(POLL_INTERVAL)).iter().any(|one| !one.is_ignored());
         }
         Ok(false)
     }
@@ -87,12 +96,12 @@ impl<'a> Watch<'a> {
                 self.is_cut_short = status.signal().is_some();
                 break;
             }
-            let gap = if self.census.is_settled() { GLANCING } else { LOOKING };
+            let gap = if self.processes.is_quiet() { QUIET_POLL_INTERVAL } else { POLL_INTERVAL };
             let left = deadline.map_or(gap, |end| end.saturating_duration_since(Instant::now()));
             if left.is_zero() {
                 break;
             }
-            self.census.take(self.live);
+            self.processes.update(self.live);
             let received = self.signals.take(Some(left.min(gap)));
             if !received.is_empty() {
                 self.pass_on(received);
@@ -102,9 +111,9 @@ impl<'a> Watch<'a> {
     }
 
     fn pass_on(&mut self, mut received: Vec<Received>) {
-        std::thread::sleep(SETTLING);
+        std::thread::sleep(SIGNAL_PAIR_INTERVAL);
         received.extend(self.signals.take(Some(Duration::ZERO)));
-        let seen = self.witness.testify(received.iter().map(|one| one.signal));
+        let seen = self.group_signals.take(received.iter().map(|one| one.signal));
         let pid = Pid::from_raw(self.child.id() as i32);
         let is_in_group = getpgid(Some(pid)) == Ok(getpgrp());
         let mut passed = Vec::<Signal>::new();

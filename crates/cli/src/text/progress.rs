@@ -7,21 +7,21 @@ use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 
-const PATIENCE: Duration = Duration::from_millis(500);
+const NOTICE_DELAY: Duration = Duration::from_millis(500);
 const TICK: Duration = Duration::from_millis(100);
-const LOOK: &str = "lockprof: {msg} [{bar:24}] {percent}% {elapsed}";
+const TEMPLATE: &str = "lockprof: {msg} [{bar:24}] {percent}% {elapsed}";
 
 pub struct Progress {
     bar: ProgressBar,
     /// One step can take seconds, so a thread draws until this is dropped.
-    painter: Option<(Sender<()>, JoinHandle<()>)>,
+    drawing: Option<(Sender<()>, JoinHandle<()>)>,
 }
 
 impl Progress {
     pub fn hidden() -> Self {
         Self {
             bar: ProgressBar::with_draw_target(Some(1), ProgressDrawTarget::hidden()),
-            painter: None,
+            drawing: None,
         }
     }
 
@@ -32,10 +32,10 @@ impl Progress {
         }
         progress.rename(activity);
         let (bar, (end, ended)) = (progress.bar.clone(), channel());
-        let paint = move || {
+        let draw = move || {
             let goes_on = |time| ended.recv_timeout(time) == Err(RecvTimeoutError::Timeout);
-            if goes_on(PATIENCE) {
-                let style = ProgressStyle::with_template(LOOK).expect("the template is valid");
+            if goes_on(NOTICE_DELAY) {
+                let style = ProgressStyle::with_template(TEMPLATE).expect("the template is valid");
                 bar.set_style(style.progress_chars("=> "));
                 bar.set_draw_target(ProgressDrawTarget::stderr());
                 while goes_on(TICK) {
@@ -44,8 +44,7 @@ impl Progress {
                 bar.finish_and_clear();
             }
         };
-        progress.painter =
-            std::thread::Builder::new().spawn(paint).ok().map(|thread| (end, thread));
+        progress.drawing = std::thread::Builder::new().spawn(draw).ok().map(|thread| (end, thread));
         progress
     }
 
@@ -56,7 +55,7 @@ impl Progress {
     }
 
     pub fn set(&self, done: u64, all: u64) {
-        if self.painter.is_some() {
+        if self.drawing.is_some() {
             self.bar.set_length(all);
             self.bar.set_position(done);
         }
@@ -65,7 +64,7 @@ impl Progress {
 
 impl Drop for Progress {
     fn drop(&mut self) {
-        if let Some((end, thread)) = self.painter.take() {
+        if let Some((end, thread)) = self.drawing.take() {
             drop(end);
             let _ = thread.join();
         }

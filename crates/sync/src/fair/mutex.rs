@@ -89,7 +89,7 @@ impl<T: ?Sized> Slot<'_, T> {
     /// If its last guard was leaked. The lock is then held for ever.
     #[inline(always)]
     pub fn lock(&mut self) -> Guard<'_, T> {
-        assert!(!self.is_inside, "this seat's last guard was leaked");
+        assert!(!self.is_inside, "this slot's last guard was leaked");
         self.is_inside = true;
         let view = self.mutex.view(self.number);
         let ticket = enter(self.mutex.algorithm, &view);

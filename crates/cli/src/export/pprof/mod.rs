@@ -14,7 +14,7 @@ use crate::input::Subject;
 use crate::text::escape;
 use schema::{Function, Label, Line, Location, Mapping, Profile, Sample, ValueType};
 
-/// Addresses are those of a module's file, so every mapping starts at zero.
+/// Addresses are those of a module's file, so every mapping starts at zero. No file is this large.
 const ADDRESS_LIMIT: u64 = 1 << 47;
 
 struct Strings(Numbering<String>);

@@ -150,7 +150,7 @@ impl<P: Protocol> Search<P> {
                 return Err(Fault::Stuck);
             }
         }
-        println!("{} seats: {} states", self.slots, seen.len());
+        println!("{} slots: {} states", self.slots, seen.len());
         Ok(tickets)
     }
 }

@@ -16,10 +16,10 @@ use crate::processes::parent;
 /// Longer than any real chain of parents. Reused ids could make a loop.
 const GENERATIONS: usize = 1024;
 
-pub struct Door(UnixListener, PathBuf);
+pub struct TableSocket(UnixListener, PathBuf);
 
-impl Door {
-    /// Without a door, the agent warns of each program that it cannot follow.
+impl TableSocket {
+    /// Without this socket, the agent warns of each program that it cannot follow.
     pub fn new(live: &Path) -> Option<Self> {
         let name = live.file_name().filter(|_| geteuid().is_root())?;
         let address = SocketAddr::from_abstract_name(name.as_bytes()).ok()?;
@@ -28,7 +28,7 @@ impl Door {
 
     /// Answers until the recorder exits. Call it once the program has started: a first thread makes
     /// glibc take over a signal whose state the program must inherit.
-    pub fn open(self) {
+    pub fn serve(self) {
         let Self(listener, live) = self;
         let serve =
             move || listener.incoming().flatten().for_each(|caller| _ = answer(&caller, &live));

@@ -14,10 +14,10 @@ use crate::processes::is_running;
 
 /// With more processes than this, the cheaper test serves, to which a zombie seems to be running.
 const FEW: usize = 16;
-const QUIET_LOOKS: u32 = 25;
+const QUIET_POLLS: u32 = 25;
 
 #[derive(Default)]
-pub struct Census {
+pub struct ProcessTracker {
     births: u64,
     /// How many times in a row there has been one process, and no new one.
     quiet: u32,
@@ -26,12 +26,12 @@ pub struct Census {
     pub mapped: MappedFiles,
 }
 
-impl Census {
+impl ProcessTracker {
     pub fn new() -> Self {
         Self { mapped: MappedFiles::new(), ..Self::default() }
     }
 
-    pub fn take(&mut self, live: &LiveFile) {
+    pub fn update(&mut self, live: &LiveFile) {
         let page = live.read(1).unwrap_or_default();
         let mut with_new_code = Vec::new();
         if let Some(header) = Arena::open(&page).map(Arena::header) {
@@ -61,8 +61,8 @@ impl Census {
         }
     }
 
-    pub fn is_settled(&self) -> bool {
-        self.quiet >= QUIET_LOOKS
+    pub fn is_quiet(&self) -> bool {
+        self.quiet >= QUIET_POLLS
     }
 
     pub fn last_seen(&self, pid: u32) -> Option<u64> {

@@ -16,18 +16,18 @@ const SHORT_HOLD_NS: u64 = 1_000;
 pub type Shares = BTreeMap<(u32, Option<u32>), u64>;
 
 #[derive(Default)]
-pub struct Page {
+pub struct ThreadTotals {
     counts: file::Account,
     pub wait: u64,
-    pub brief_wait: u64,
-    pub brief_blame: u64,
+    pub short_wait: u64,
+    pub short_blame: u64,
     pub blame: u64,
     pub handoff: u64,
     pub waits: Shares,
     pub blames: Shares,
-    pub brief_blames: Shares,
-    pub relayed: Shares,
-    pub suspicions: Shares,
+    pub short_blames: Shares,
+    pub chained: Shares,
+    pub suspected: Shares,
     pub acquisitions: Shares,
     /// The waits that never ended, by context.
     pub open: Vec<(Option<u32>, u64)>,
@@ -48,7 +48,7 @@ struct Holds {
     awaited: u64,
 }
 
-impl Page {
+impl ThreadTotals {
     pub fn new(lock: u32, thread: u32) -> Self {
         let counts =
             file::Account { thread, lock, waits: vec![0; WAIT_CLASSES], ..Default::default() };
@@ -65,8 +65,8 @@ impl Page {
         let (counts, holds) = (&mut self.counts, &mut self.holds);
         for (sum, word) in [
             (&mut self.wait, &account.wait),
-            (&mut self.brief_wait, &account.brief_wait),
-            (&mut self.brief_blame, &account.brief_blame),
+            (&mut self.short_wait, &account.brief_wait),
+            (&mut self.short_blame, &account.brief_blame),
             (&mut self.blame, &account.blame),
             (&mut self.handoff, &account.handoff),
             (&mut counts.contended, &account.contended),
@@ -92,9 +92,9 @@ impl Page {
         let shares = match tally.metric {
             Metric::Wait => &mut self.waits,
             Metric::Blame => &mut self.blames,
-            Metric::BriefBlame => &mut self.brief_blames,
-            Metric::Relayed => &mut self.relayed,
-            Metric::Suspect => &mut self.suspicions,
+            Metric::BriefBlame => &mut self.short_blames,
+            Metric::Relayed => &mut self.chained,
+            Metric::Suspect => &mut self.suspected,
             Metric::Acquire => &mut self.acquisitions,
             Metric::Held | Metric::HeldOuter => return self.holds.sampled += tally.weight,
             _ => return,

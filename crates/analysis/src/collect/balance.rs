@@ -1,4 +1,4 @@
-//! Closing the books: exact totals are shared among sampled contexts, and whatever waiting no
+//! Balancing blame and wait: exact totals are shared among sampled contexts, and whatever waiting no
 //! holder took is named, so that each lock's blame equals its wait to the nanosecond.
 
 use std::collections::BTreeMap;
@@ -6,10 +6,10 @@ use std::collections::BTreeMap;
 use lockprof_profile::file::{Class, Lock, Metric, OpenWait, Sample};
 use lockprof_profile::live::{Account, Arena};
 
-use super::kinds::{Bed, Kind};
+use super::kinds::{Kind, Mechanism};
 use super::open_waits::Open;
-use super::page::{Page, Shares};
 use super::tallies::Tally;
+use super::thread_totals::{Shares, ThreadTotals};
 use super::{DROPPED, Indexes, amount};
 use crate::builder::Builder;
 
@@ -17,11 +17,15 @@ const NO_STACK: &str = "[no stack]";
 
 /// By lock, then thread.
 #[derive(Default)]
-struct Pages(BTreeMap<u32, BTreeMap<u32, Page>>);
+struct AllTotals(BTreeMap<u32, BTreeMap<u32, ThreadTotals>>);
 
-impl Pages {
-    fn get(&mut self, lock: u32, thread: u32) -> &mut Page {
-        self.0.entry(lock).or_default().entry(thread).or_insert_with(|| Page::new(lock, thread))
+impl AllTotals {
+    fn get(&mut self, lock: u32, thread: u32) -> &mut ThreadTotals {
+        self.0
+            .entry(lock)
+            .or_default()
+            .entry(thread)
+            .or_insert_with(|| ThreadTotals::new(lock, thread))
     }
 }
 
@@ -46,26 +50,26 @@ fn divide(total: u64, shares: &Shares) -> impl Iterator<Item = ((u32, Option<u32
 }
 
 /// Writes the accounts, the open waits, and the samples that are about waiting.
-pub fn close(
+pub fn write(
     arena: Arena,
     indexes: &Indexes,
     tallies: &[Tally],
     open: &[Open],
     builder: &mut Builder,
 ) {
-    let (mut pages, dropped) = (Pages::default(), builder.markers(DROPPED, &[]));
+    let (mut threads, dropped) = (AllTotals::default(), builder.markers(DROPPED, &[]));
     for account in arena.records::<Account>() {
         if let Some((lock, thread)) = indexes.owners(&account) {
-            pages.get(lock, thread).add_account(&account, dropped);
+            threads.get(lock, thread).add_account(&account, dropped);
         }
     }
     for tally in tallies {
         if let Some(lock) = indexes.row(tally) {
-            pages.get(lock, tally.thread).add_tally(tally);
+            threads.get(lock, tally.thread).add_tally(tally);
         }
     }
     for wait in open {
-        pages.get(wait.lock, wait.thread).add_open(wait);
+        threads.get(wait.lock, wait.thread).add_open(wait);
         let &Open { thread, lock, holder, ns: wait_ns, .. } = wait;
         let context = wait.context.unwrap_or_else(|| builder.markers(NO_STACK, &[]));
         builder.profile.open_waits.extend(wait.is_open.then_some(OpenWait {
@@ -76,14 +80,14 @@ pub fn close(
             holder,
         }));
     }
-    for (lock, pages) in pages.0 {
-        let (kind, mut pages) =
-            (indexes.locks.kinds[lock as usize], Vec::from_iter(pages.into_values()));
-        if kind.is_relayed() {
-            relay(&mut pages);
+    for (lock, threads) in threads.0 {
+        let (kind, mut threads) =
+            (indexes.locks.kinds[lock as usize], Vec::from_iter(threads.into_values()));
+        if kind.uses_wake_chain() {
+            follow_wake_chain(&mut threads);
         }
-        blame_brief_waits(&mut pages);
-        write_lock(lock, kind, amount(&arena.header().period), pages, builder);
+        blame_short_waits(&mut threads);
+        write_lock(lock, kind, amount(&arena.header().period), threads, builder);
     }
     builder.profile.samples.retain(|sample| sample.value > 0);
 }
@@ -111,48 +115,59 @@ pub fn write_dropped(value: u64, builder: &mut Builder) {
 }
 
 /// Moves blame from the threads that ended waits to all those that held the lock meanwhile.
-fn relay(pages: &mut [Page]) {
-    let mut weights: Vec<_> = pages.iter().map(|page| sum(&page.relayed)).collect();
-    let relayed: u64 = weights.iter().sum();
-    if relayed == 0 {
+fn follow_wake_chain(threads: &mut [ThreadTotals]) {
+    let mut weights: Vec<_> = threads.iter().map(|totals| sum(&totals.chained)).collect();
+    let chained: u64 = weights.iter().sum();
+    if chained == 0 {
         return;
     }
-    weights.push(pages.iter().map(|page| sum(&page.blames)).sum::<u64>().saturating_sub(relayed));
-    let mut blames = apportion(pages.iter().map(|page| page.blame).sum(), &weights);
-    pages[0].handoff += blames.pop().unwrap_or(0);
-    for (page, blame) in pages.iter_mut().zip(blames) {
-        (page.blame, page.blames) = (blame, std::mem::take(&mut page.relayed));
+    weights.push(
+        threads.iter().map(|totals| sum(&totals.blames)).sum::<u64>().saturating_sub(chained),
+    );
+    let mut blames = apportion(threads.iter().map(|totals| totals.blame).sum(), &weights);
+    threads[0].handoff += blames.pop().unwrap_or(0);
+    for (totals, blame) in threads.iter_mut().zip(blames) {
+        (totals.blame, totals.blames) = (blame, std::mem::take(&mut totals.chained));
     }
 }
 
-/// Shares the blame for the waits that stayed out of the ledger, in proportion to that for the brief
+/// Shares the blame for the waits that stayed out of the ledger, in proportion to that for the short
 /// ones that entered it. The blame for holds that stayed out is taken off the hand-off.
-fn blame_brief_waits(pages: &mut [Page]) {
-    let all = |field: fn(&Page) -> u64| pages.iter().map(field).sum::<u64>();
-    let handoff = all(|page| page.handoff).saturating_sub(all(|page| page.brief_blame));
-    let total = all(|page| page.brief_wait);
-    let weights: Vec<_> = pages.iter().map(|page| sum(&page.brief_blames)).collect();
+fn blame_short_waits(threads: &mut [ThreadTotals]) {
+    let all = |field: fn(&ThreadTotals) -> u64| threads.iter().map(field).sum::<u64>();
+    let handoff = all(|totals| totals.handoff).saturating_sub(all(|totals| totals.short_blame));
+    let total = all(|totals| totals.short_wait);
+    let weights: Vec<_> = threads.iter().map(|totals| sum(&totals.short_blames)).collect();
     let parts = apportion(total, &weights);
-    pages.iter_mut().for_each(|page| page.handoff = 0);
-    pages[0].handoff = handoff + total - parts.iter().sum::<u64>();
-    for (page, part) in pages.iter_mut().zip(parts).filter(|&(_, part)| part > 0) {
+    threads.iter_mut().for_each(|totals| totals.handoff = 0);
+    threads[0].handoff = handoff + total - parts.iter().sum::<u64>();
+    for (totals, part) in threads.iter_mut().zip(parts).filter(|&(_, part)| part > 0) {
         let mut blames = Shares::new();
-        for (key, ns) in divide(page.blame, &page.blames).chain(divide(part, &page.brief_blames)) {
+        for (key, ns) in
+            divide(totals.blame, &totals.blames).chain(divide(part, &totals.short_blames))
+        {
             *blames.entry(key).or_default() += ns;
         }
-        (page.blame, page.blames) = (page.blame + part, blames);
+        (totals.blame, totals.blames) = (totals.blame + part, blames);
     }
 }
 
-fn write_lock(lock: u32, kind: Kind, period: u64, pages: Vec<Page>, builder: &mut Builder) {
-    let wait: u64 = pages.iter().map(Page::whole_wait).sum();
+fn write_lock(
+    lock: u32,
+    kind: Kind,
+    period: u64,
+    threads: Vec<ThreadTotals>,
+    builder: &mut Builder,
+) {
+    let wait: u64 = threads.iter().map(ThreadTotals::whole_wait).sum();
     let within_wait = |claims: Vec<u64>| apportion(wait.min(claims.iter().sum()), &claims);
     // Claims can exceed the wait only if a waiter vanished at a time that is not known.
-    let handoff = pages.iter().map(|page| page.handoff).sum();
-    let mut claims = within_wait(pages.iter().map(|page| page.blame).chain([handoff]).collect());
+    let handoff = threads.iter().map(|totals| totals.handoff).sum();
+    let mut claims =
+        within_wait(threads.iter().map(|totals| totals.blame).chain([handoff]).collect());
     let unattributed = wait - claims.iter().sum::<u64>();
     let handoff = claims.pop().unwrap_or(0);
-    let suspicions = within_wait(pages.iter().map(|page| sum(&page.suspicions)).collect());
+    let suspected = within_wait(threads.iter().map(|totals| sum(&totals.suspected)).collect());
 
     let sample = |metric: Metric, context, thread, value| Sample {
         metric: metric as i32,
@@ -163,14 +178,15 @@ fn write_lock(lock: u32, kind: Kind, period: u64, pages: Vec<Page>, builder: &mu
         acquired: None,
     };
     let no_stack = builder.markers(NO_STACK, &[]);
-    for ((page, blame), suspicion) in pages.into_iter().zip(claims).zip(suspicions) {
-        let account = page.account(kind.bed == Bed::Hook && kind.class == Class::Lock, period);
+    for ((totals, blame), suspected) in threads.into_iter().zip(claims).zip(suspected) {
+        let account = totals
+            .account(kind.mechanism == Mechanism::Hooked && kind.class == Class::Lock, period);
         let (thread, samples) = (Some(account.thread), &mut builder.profile.samples);
         for (metric, total, mut shares) in [
-            (Metric::Wait, page.wait, page.waits),
-            (Metric::Blame, blame, page.blames),
-            (Metric::Suspect, suspicion, page.suspicions),
-            (Metric::Acquire, account.uncontended, page.acquisitions),
+            (Metric::Wait, totals.wait, totals.waits),
+            (Metric::Blame, blame, totals.blames),
+            (Metric::Suspect, suspected, totals.suspected),
+            (Metric::Acquire, account.uncontended, totals.acquisitions),
         ] {
             if sum(&shares) == 0 {
                 shares.insert((no_stack, None), 1);
@@ -181,7 +197,8 @@ fn write_lock(lock: u32, kind: Kind, period: u64, pages: Vec<Page>, builder: &mu
             }));
         }
         samples.extend(
-            page.open
+            totals
+                .open
                 .into_iter()
                 .map(|(context, ns)| sample(Metric::Wait, context.unwrap_or(no_stack), thread, ns)),
         );

@@ -12,25 +12,25 @@ use nix::sys::signal::{SigSet, Signal};
 use crate::signals::pending;
 
 /// It must start before the program does.
-pub struct Witness {
-    idler: Idler,
-    /// What earlier idlers had, and nobody has asked about.
+pub struct GroupSignals {
+    idle: IdleProcess,
+    /// What earlier idle processes had, and nobody has asked about.
     seen: SigSet,
 }
 
-impl Witness {
+impl GroupSignals {
     pub fn start() -> Self {
-        Self { idler: Idler::start(), seen: SigSet::empty() }
+        Self { idle: IdleProcess::start(), seen: SigSet::empty() }
     }
 
     /// Replaces the process, which is the one way to clear its signals. The two overlap, so none is missed.
     pub fn renew(&mut self) {
-        let old = std::mem::replace(&mut self.idler, Idler::start());
+        let old = std::mem::replace(&mut self.idle, IdleProcess::start());
         self.seen.extend(old.pending().iter());
     }
 
     /// What the group has been sent. It then forgets the signals that it was `asked` about.
-    pub fn testify(&mut self, asked: impl Iterator<Item = Signal>) -> SigSet {
+    pub fn take(&mut self, asked: impl Iterator<Item = Signal>) -> SigSet {
         self.renew();
         let seen = self.seen;
         asked.for_each(|signal| self.seen.remove(signal));
@@ -40,9 +40,9 @@ impl Witness {
 
 /// `cat` ends with its input, so it cannot outlive the recorder. It also has another name, which
 /// keeps it out of the way of `pkill lockprof`.
-struct Idler(Option<Child>);
+struct IdleProcess(Option<Child>);
 
-impl Idler {
+impl IdleProcess {
     fn start() -> Self {
         let mut command = Command::new("/bin/cat");
         command
@@ -62,7 +62,7 @@ impl Idler {
     }
 }
 
-impl Drop for Idler {
+impl Drop for IdleProcess {
     fn drop(&mut self) {
         let _ = self.0.as_mut().map(|child| child.kill().and_then(|()| child.wait()));
     }

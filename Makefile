@@ -72,8 +72,9 @@ soak:
 		--test hazards --test interposition --test hosts --test endings --test fuzz
 
 bench: $(VIEWER)/node_modules
-	.ci/debian chromium linux-perf valgrind time rocksdb-tools memcached pigz x264 pkg-config
-	$(CARGO) bench --locked -p lockprof --bench overhead --bench footprint --bench approx --bench remedies -- $(ROWS)
+	.ci/debian chromium linux-perf valgrind time rocksdb-tools memcached pigz x264 pkg-config \
+		libglib2.0-dev libabsl-dev
+	$(CARGO) bench --locked -p lockprof --bench accuracy --bench overhead --bench footprint --bench approx --bench remedies -- $(ROWS)
 
 lint: $(VIEWER)/node_modules
 	$(CARGO) fmt --check

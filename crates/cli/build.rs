@@ -23,7 +23,8 @@ fn quoted(path: &Path) -> String {
     format!("\"{}\"", path.replace('\\', "\\\\").replace('"', "\\\""))
 }
 
-/// A static library around the agent. The linker runs apart because rustc cannot version symbols.
+/// A static library around the agent. The linker is run separately because rustc cannot version
+/// symbols.
 fn manifest(agent: &Path, profile: &Path) -> String {
     let (agent, profile) = (quoted(agent), quoted(profile));
     format!(
@@ -147,7 +148,7 @@ fn gather(archive: &Path, hooks: &BTreeSet<&str>, object: &Path, options: &[&OsS
 }
 
 /// The library's imports are weak and have no versions. So any glibc can load it, even one that is
-/// too old for it to work in: a loader that fails to would take the program with it.
+/// too old for it to work in. A failure to load it would stop the program too.
 fn make_library(archive: &Path, exports: &[(&str, &str)], out: &Path) {
     let [object, script, libc] = ["library.o", "agent.map", "libc.so.6"].map(|name| out.join(name));
     let hooks = BTreeSet::from_iter(exports.iter().map(|export| export.0));
@@ -175,7 +176,8 @@ fn make_library(archive: &Path, exports: &[(&str, &str)], out: &Path) {
         .arg(out.join("agent.so"));
     linker.args([object, libc]).args(["-Xlinker", "--version-script", "-Xlinker"]).arg(script);
     // Lazy binding would run the loader inside a signal handler. The agent changes its own symbol
-    // table, which must therefore share no page with code, and counts its symbols by the older hash table.
+    // table, which must therefore share no page with code, and counts its symbols by the System V
+    // hash table.
     linker.arg("-Wl,-z,now,-z,relro,-z,noexecstack,-z,separate-code,--hash-style=both");
     linker.arg("-Wl,-Bsymbolic-functions,--gc-sections,--strip-debug,--build-id,--eh-frame-hdr");
     require("linking the agent", &run(&mut linker));

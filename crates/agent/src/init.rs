@@ -13,8 +13,8 @@ use crate::shared::{openmp, stamps};
 use crate::waits::delays;
 use crate::{sampling, thread, unwind};
 
-// The constructor is an indirect function, so the loader calls `choose_constructor` as the last step
-// of relocating the agent. That is before any library's constructor runs.
+// The constructor is an indirect function, so the loader calls `choose_constructor` as the last
+// step of relocating the agent. That is before any library's constructor runs.
 #[cfg(preload)]
 indirect_constructor!(choose_constructor);
 
@@ -28,7 +28,7 @@ extern "C" fn choose_constructor() -> extern "C" fn() {
     start
 }
 
-/// In a static program, this comes before the program's own constructors.
+/// In a static program, this constructor runs before the program's own constructors.
 #[cfg(preload)]
 #[used]
 #[unsafe(link_section = ".init_array.00001")]
@@ -60,7 +60,8 @@ fn reason_to_stay_out() -> Option<GapKind> {
 
 fn enter() {
     unsafe extern "C" {
-        /// What `pthread_atfork` calls, which is itself in no shared library.
+        /// The function behind `pthread_atfork`. It is called directly, since `pthread_atfork`
+        /// itself is in no shared library.
         fn __register_atfork(_: usize, _: usize, child: extern "C" fn(), _: *const c_void)
         -> c_int;
     }

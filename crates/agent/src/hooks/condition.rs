@@ -112,8 +112,9 @@ hook! {
 }
 
 hook! {
-    /// A reference with no version finds the hooks above, but glibc's oldest form of anything else. So
-    /// these two are here only to keep such a caller to one layout of condition.
+    /// A reference with no version finds the hooks above, but glibc's oldest version of anything
+    /// else. So this and `pthread_cond_destroy` are hooked only to give such a caller one layout of
+    /// condition variable.
     fn pthread_cond_init(
         condition: *mut pthread_cond_t,
         attributes: *const libc::pthread_condattr_t

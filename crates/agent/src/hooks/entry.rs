@@ -2,8 +2,8 @@
 //!
 //! A hook needs the agent to be relocated, and the calling thread to have thread-local storage that
 //! glibc laid out. One comparison tests both. glibc keeps a random word, the pointer guard, at the
-//! same place in every thread's control block, and [`POINTER_GUARD`] has a copy of it once the agent
-//! is ready. A call that fails the check goes straight to the function behind the hook.
+//! same place in every thread's control block, and [`POINTER_GUARD`] has a copy of it once the
+//! agent is ready. A call that fails the check goes straight to the function behind the hook.
 
 use std::ffi::CStr;
 use std::sync::atomic::AtomicU64;
@@ -47,11 +47,11 @@ pub mod layout {
     const _: () = assert!(crate::shared::ledger::BUCKET_BYTES == 1 << 6);
 }
 
-/// It starts as neither zero nor, in practice, a random number. Relaxed: it is set before there are
-/// threads.
+/// Until [`open`] sets it, it is 1, which matches neither a zeroed control block nor, in practice,
+/// a real guard. Relaxed: it is set before there are threads.
 pub static POINTER_GUARD: AtomicU64 = AtomicU64::new(1);
 
-/// Lets calls into the hooks from now on, if this glibc will do.
+/// Lets calls into the hooks from now on, if this glibc is supported.
 pub extern "C" fn open() {
     if loader::is_supported() {
         arch::detect_features();
@@ -66,7 +66,7 @@ pub struct Next {
     /// threads store the same address of code that is already loaded.
     address: AtomicU64,
     name: &'static CStr,
-    /// Gives its address in a static program, or zero.
+    /// Gives the function's address in a static program, or zero.
     linked: fn() -> usize,
 }
 
@@ -91,6 +91,7 @@ pub type Observer = extern "C" fn(Caller, &Next, &[usize; 6]) -> u64;
 /// The [`Observer`] for a call that has failed the check.
 pub extern "C" fn bypass(_: Caller, next: *const Next, _: &[usize; 6]) -> u64 {
     loader::ensure_relocated();
-    // SAFETY: it is the hook's static. It is a raw pointer so that nothing is read from it sooner.
+    // SAFETY: it is the hook's static. It is a raw pointer so that nothing is read from it before
+    // the relocation.
     unsafe { &*next }.address()
 }

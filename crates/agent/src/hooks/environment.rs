@@ -10,9 +10,9 @@ use crate::os;
 use crate::os::real::Strings;
 
 const PRELOAD: &[u8] = b"LD_PRELOAD";
-/// The variables, and the bytes for our own two, that fit on a signal handler's stack.
+/// How many variables, and how many bytes for each of our own two, fit on a signal handler's stack.
 const SMALL: (usize, usize) = (128, 256);
-/// And on the smallest thread's.
+/// The same for the smallest stack of a thread.
 const MEDIUM: (usize, usize) = (384, 512);
 /// A larger environment is passed on as it is.
 const LARGE: (usize, usize) = (1024, 2048);
@@ -50,8 +50,8 @@ impl Environment {
         list.split(|byte| b": ".contains(byte)).filter(|library| !library.is_empty())
     }
 
-    /// Calls `start` with this environment, changed if need be to preload `agent` and to name the
-    /// `live` tables or, without those, not to preload it.
+    /// Calls `start` with this environment, changed if need be. With `live`, it preloads `agent`
+    /// and names those live tables. Without, it does not preload `agent`.
     pub fn run<T>(self, agent: &CStr, live: Option<&CStr>, start: impl FnOnce(Strings) -> T) -> T {
         let preloaded = self.preloads().any(|library| library == agent.to_bytes());
         let named = self.get(PATH_VARIABLE.to_bytes()).is_some();

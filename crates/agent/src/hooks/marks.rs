@@ -20,7 +20,8 @@ const WAITING: c_int = 1;
 const ACQUIRED: c_int = 2;
 const RELEASING: c_int = 3;
 const GAVE_UP: c_int = 4;
-/// The first and the last again, for a pthread mutex. A successful try ends such a wait by itself.
+/// As `WAITING` and `GAVE_UP`, for a pthread mutex that the program polls. A successful try ends
+/// such a wait by itself.
 const POLLING_MUTEX: c_int = 5;
 const GAVE_UP_MUTEX: c_int = 6;
 const AWAITING_CONDITION: c_int = 7;
@@ -57,7 +58,7 @@ impl Lock for Marked {
 hook! {
     fn lockprof_mark(caller, event: c_int, lock: *const c_void, name: *const u8, length: usize) {
         let mutex = Mutex(lock.cast_mut().cast());
-        // Any number may stand for a lock, since it is never followed.
+        // Any number may stand for a lock, since it is never dereferenced.
         let lock = lock.map_addr(|address| (address % (1 << ADDRESS_BITS)).max(1));
         // SAFETY: the program vouches for the name, and a site does not outlive this call.
         let name = if name.is_null() { &[] } else { unsafe { std::slice::from_raw_parts(name, length) } };

@@ -26,7 +26,8 @@ const SHARED: u32 = 128;
 pub(super) struct Mutex(pub *mut pthread_mutex_t);
 
 impl Mutex {
-    /// Relaxed: the kind never changes, and the rest is only compared with this thread's id or shown.
+    /// Relaxed: the kind never changes, and the rest is only compared with this thread's id or
+    /// shown.
     #[inline(always)]
     fn read(self, field: impl FnOnce(&MutexFields) -> &AtomicU32) -> u32 {
         // SAFETY: see the type.
@@ -68,7 +69,7 @@ impl Lock for Mutex {
     }
 
     /// glibc's trylock leaves an unrecoverable robust mutex locked, which its lock does not. So a
-    /// robust mutex is only looked at.
+    /// robust mutex is probed by reading its word.
     #[inline(always)]
     fn probe(self) -> Option<c_int> {
         if self.kind() & ROBUST == 0 {

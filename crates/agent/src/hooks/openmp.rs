@@ -71,7 +71,8 @@ impl Lock for Critical {
         Site { name, ..Site::new(self.address(), caller) }
     }
 
-    /// The thread stays in the occupancy if this fails, so it must go on to block.
+    /// If this fails, the thread is still counted in the section's [`Occupancy`], so it must go on
+    /// to block.
     fn try_lock(self) -> c_int {
         match self.occupancy().map(|threads| threads.fetch_add(1, Relaxed)) {
             Some(0) => self.enter(),

@@ -1,10 +1,10 @@
 //! Reader-writer locks.
 //!
 //! Writers wait in the lock's first queue and readers in its second. A writer is blamed for both.
-//! Readers share the first equally from moment to moment: whenever one comes or goes, what is owed
-//! is divided by their number and added to the lock's accumulator, and each is blamed for the rise in the
-//! accumulator while it was inside. Readers are blamed for other readers only where a waiting writer has
-//! precedence; otherwise those are merely waking up.
+//! Readers share the blame for the first queue equally. Whenever a reader comes or goes, what is
+//! owed is divided by their number and added to the lock's accumulator. Each reader is blamed for
+//! how much that rose while it held the lock. Readers are blamed for other readers only where a
+//! waiting writer has precedence; otherwise those are merely waking up.
 
 use std::ffi::c_int;
 use std::sync::atomic::{AtomicU32, Ordering};

@@ -29,7 +29,7 @@ hook! {
             if !is_shared(number) {
                 let change = |new| real::sigaction(number, new, old);
                 let status = signal_stack::change_action(number, new, old, change);
-                // A child that we do not follow has inherited our handler.
+                // A child process that is not being recorded has inherited our handler.
                 if let Some(old) = old.as_mut().filter(|old| status == 0 && sampling::is_ours(old)) {
                     *old = sampling::program_action();
                 }

@@ -26,7 +26,7 @@ unsafe fn stack_bytes(attributes: *const pthread_attr_t) -> usize {
     size
 }
 
-/// The kernel's id, which glibc gives out only as part of the thread's clock.
+/// The thread's kernel id, which glibc gives out only as part of the id of its CPU clock.
 ///
 /// # Safety
 /// `thread` has not been joined, nor ended detached.
@@ -37,7 +37,8 @@ pub(super) unsafe fn tid(thread: pthread_t) -> Option<u32> {
         .then_some(!(clock >> 3) as u32)
 }
 
-/// Calls `create` with a routine that goes on to the program's, or failing that with the program's.
+/// Calls `create` with the agent's start routine, which goes on to the program's. If the thread
+/// cannot be recorded, passes the program's routine directly.
 ///
 /// # Safety
 /// As for `pthread_create`, which `create` is like.
@@ -71,7 +72,7 @@ unsafe fn start(
         thread.write(id);
         tid(id)
     };
-    // The id is the address of the thread's storage.
+    // A `pthread_t` is the address of the thread's control block, beside its thread-local storage.
     let may_be_sampled = !source::is_forbidden() && arch::is_readable_in_handler(id);
     let event = tid.filter(|_| may_be_sampled).and_then(|tid| source::start_event(session, tid));
     slot.start_gate.open(Start {
@@ -117,7 +118,7 @@ hook! {
 observing_hook!(clone, always observe_clone);
 
 /// A child that shares memory but gets no thread pointer of its own would use its creator's
-/// thread-local storage at the same time. So the agent stops using that.
+/// thread-local storage at the same time. So the agent detaches the creator.
 extern "C" fn observe_clone(_: Caller, next: &entry::Next, &[_, _, flags, ..]: &[usize; 6]) -> u64 {
     let relevant = libc::CLONE_VM | libc::CLONE_VFORK | libc::CLONE_SETTLS;
     if flags as c_int & relevant == libc::CLONE_VM {

@@ -47,7 +47,8 @@ pub fn thread_name() -> [u8; 16] {
     name
 }
 
-/// Changes the calling thread's signal mask, one bit a signal, and returns the old one.
+/// Changes the calling thread's signal mask, which has one bit for each signal, and returns the old
+/// one.
 pub fn mask_signals(how: c_int, set: u64) -> u64 {
     let mut old = 0u64;
     // SAFETY: both pointers are to kernel signal sets.

@@ -1,5 +1,5 @@
-//! The kernel's clocks, reached without libc. The program may have its own `clock_gettime`, which may
-//! give a false time, count its calls or take a lock.
+//! The kernel's clocks, reached without libc. The program may have its own `clock_gettime`, which
+//! may give a false time, count its calls or take a lock.
 
 use std::ffi::c_int;
 use std::sync::atomic::{AtomicPtr, AtomicU64, Ordering};
@@ -12,7 +12,7 @@ use crate::arch::{self, VDSO_CLOCK};
 
 type Read = unsafe extern "C" fn(clockid_t, *mut timespec) -> c_int;
 
-/// Relaxed: either function will do.
+/// The system call or the vDSO's function. Relaxed: either gives the right time.
 static READ: AtomicPtr<()> = AtomicPtr::new(by_system_call as Read as *mut ());
 
 /// The cycle counter and the clock at one moment. Relaxed: they are set before any thread attaches.
@@ -23,7 +23,7 @@ unsafe extern "C" fn by_system_call(clock: clockid_t, time: *mut timespec) -> c_
     unsafe { syscall!(SYS_clock_gettime, clock, time) }.map_or(-1, |_| 0)
 }
 
-/// Finds the form that needs no system call, if the kernel offers it.
+/// Finds the vDSO's `clock_gettime`, which needs no system call, if the kernel offers it.
 pub fn prepare() {
     // SAFETY: the vDSO stays mapped, and is linked to start at zero.
     let image = match unsafe { libc::getauxval(libc::AT_SYSINFO_EHDR) } {
@@ -38,7 +38,8 @@ pub fn prepare() {
     ORIGIN[1].store(now(), Ordering::Relaxed);
 }
 
-/// By the rate of the cycle counter from the process's start until `now`.
+/// Converts `cycles` to nanoseconds, by the rate of the cycle counter from the process's start
+/// until `now`.
 pub fn nanoseconds_in(cycles: u64, now: u64) -> u64 {
     let [first_cycle, first_time] = ORIGIN.each_ref().map(|word| word.load(Ordering::Relaxed));
     let all_cycles = arch::cycles().saturating_sub(first_cycle).max(cycles).max(1);
@@ -77,7 +78,7 @@ pub fn cpu_time(tid: u32) -> Option<u64> {
     Some(nanoseconds(&time))
 }
 
-/// The calling thread's figures, as of the last tick or switch.
+/// The calling thread's resource usage, as of the last timer tick or context switch.
 #[derive(Clone, Copy)]
 pub struct Usage {
     pub cpu: u64,

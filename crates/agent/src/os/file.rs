@@ -17,13 +17,15 @@ pub fn stat(path: &CStr) -> Option<libc::stat> {
     }
 }
 
-/// Whether the real user, who is all that an `exec` leaves, may use `path` in this way.
+/// Whether the real user may use `path` in this way. Only that user's rights are sure to survive an
+/// `exec`.
 pub fn may_access(path: &CStr, mode: c_int) -> bool {
     // SAFETY: the path ends in a zero.
     unsafe { syscall!(SYS_faccessat, libc::AT_FDCWD, path.as_ptr(), mode) }.is_ok()
 }
 
-/// A file descriptor. The agent holds one only for moments, since the table is the program's.
+/// A file descriptor. The agent holds one only for moments, since the descriptor table is the
+/// program's.
 pub struct File(pub c_int);
 
 impl File {

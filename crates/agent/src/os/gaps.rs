@@ -1,4 +1,4 @@
-//! Telling the recorder what the agent has left alone, so that every report can warn of it.
+//! Telling the analysis what the agent has left alone, so that every report can warn of it.
 
 use std::ffi::{CStr, c_char};
 use std::sync::atomic::{AtomicU32, Ordering};
@@ -20,12 +20,13 @@ pub fn program_name() -> &'static [u8] {
     name.map_or(&[], CStr::to_bytes)
 }
 
-/// `subject` is the record's bytes, in parts.
+/// Appends a [`Gap`] record. The parts of `subject` are joined to make its bytes.
 pub fn note(mut log: Log, kind: GapKind, subject: &[&[u8]]) {
     log.push_with(subject, |new: &Gap| kind.store(&new.kind));
 }
 
-/// Reports each kind once. It uses no thread-local storage.
+/// Appends a [`Gap`] record with the program's name, once for each kind. It uses no thread-local
+/// storage.
 #[cold]
 pub fn note_in_program(kind: GapKind) {
     let bit = 1 << kind as u32;

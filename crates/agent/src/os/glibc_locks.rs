@@ -1,9 +1,9 @@
-//! The insides of glibc's default mutexes and spin locks, so that the agent can take and release them
-//! inline.
+//! The internals of glibc's default mutexes and spin locks, so that the agent can take and release
+//! them inline.
 //!
-//! That is a few instructions, which cost less than a call of glibc. The agent does it only after it has
-//! checked that the functions behind its hooks are glibc's own, and that they leave a mutex in the same
-//! state as the inline code does.
+//! That is a few instructions, which cost less than a call of glibc. The agent does it only after
+//! it has checked that the functions behind its hooks are glibc's own, and that they leave a mutex
+//! in the same state as the inline code does.
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU8, AtomicU32};
@@ -27,7 +27,8 @@ unsafe extern "C" {
 }
 
 /// The start of glibc's mutex. Static initialisers have fixed this layout in every binary.
-/// But for `word`, `Relaxed` will do: the kind never changes, and the holder writes the rest.
+/// `Relaxed` is enough for every field except `word`: the kind never changes, and the holder writes
+/// the rest.
 #[repr(C)]
 pub struct MutexFields {
     pub word: AtomicU32,
@@ -43,9 +44,10 @@ impl MutexFields {
         self.kind.load(Relaxed) & !NEVER_ELIDED == 0
     }
 
-    /// A round of glibc's own wait, in which the kernel is asked to sleep on a value that the word
-    /// never has. Both sides so make the same system calls as they would have, and are no faster
-    /// for being recorded. Acquire pairs with the Release of an unlock.
+    /// One round of glibc's own wait loop, except that `FUTEX_WAIT` is given a value that the word
+    /// never has, and so returns at once. Waiter and holder thus make the same system calls as they
+    /// would have, and are no faster for being recorded. Acquire pairs with the Release of an
+    /// unlock.
     #[inline(always)]
     pub fn take_or_pause(&self, tid: u32) -> bool {
         if self.word.swap(AWAITED, Acquire) == 0 {
@@ -64,7 +66,7 @@ impl MutexFields {
     }
 }
 
-/// Ends the release of a mutex that was awaited, and may be gone already.
+/// Wakes one waiter of a mutex that has just been released. The mutex may have been freed already.
 pub extern "C" fn wake(mutex: *const MutexFields) -> i32 {
     // SAFETY: a private wake only uses the address as a key.
     let _ = unsafe { syscall!(SYS_futex, mutex, libc::FUTEX_WAKE | libc::FUTEX_PRIVATE_FLAG, 1) };
@@ -102,7 +104,8 @@ pub fn check() {
         .store(glibc.is_some() && functions.map(module) == [glibc; 4] && is_as_expected(), Relaxed);
 }
 
-/// Lock elision, if it is on, shows in the kind.
+/// Whether glibc's functions leave the states that the inline code does. Lock elision, if it is on,
+/// shows in the mutex's kind.
 fn is_as_expected() -> bool {
     let (mut mutex, mut spin) = (libc::PTHREAD_MUTEX_INITIALIZER, 0);
     let mutex = &raw mut mutex;

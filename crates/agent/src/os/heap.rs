@@ -1,7 +1,7 @@
 //! The agent's allocator. It takes no lock and never calls the program's `malloc`.
 //!
-//! Small blocks are cut from slabs and never freed: tables outlive their threads and only double
-//! in size, so the waste is bounded. Large blocks are mappings of their own.
+//! Small blocks are cut from slabs and never freed: hash tables outlive their threads and only
+//! double in size, so the waste is bounded. Large blocks are mappings of their own.
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::cell::UnsafeCell;
@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicUsize, Ordering};
 use crate::os;
 
 const LARGE: usize = 32 << 10;
-/// Blocks are whole cache lines, so that two threads' tables never share one.
+/// Blocks are whole cache lines, so that two threads' blocks never share one.
 const LINE: usize = 64;
 
 #[repr(C, align(64))]
@@ -31,7 +31,8 @@ impl Slab {
 
 pub struct Heap {
     current: AtomicPtr<Slab>,
-    /// Sees allocations under way through when the kernel refuses memory. Rust would abort.
+    /// Serves the allocations that are under way when the kernel refuses memory. Rust would abort
+    /// if one failed.
     reserve: Slab,
     exhausted: AtomicBool,
 }

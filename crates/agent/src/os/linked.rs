@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use lockprof_profile::live::Header;
 
-/// An ELF note, by which the recorder knows a static program that has the agent.
+/// An ELF note, by which the recorder process recognises a static program that has the agent.
 #[repr(C, packed(4))]
 pub struct Note {
     name_bytes: u32,
@@ -32,7 +32,7 @@ static NOTE: Note = Note {
     live_magic: Note::LIVE_MAGIC,
 };
 
-/// Empty if the agent is a library of its own.
+/// The agent's code in a static program. Empty if the agent is a shared library.
 pub fn code() -> Range<u64> {
     weak_address!("__start_lockprof_text") as u64..weak_address!("__stop_lockprof_text") as u64
 }

@@ -1,5 +1,5 @@
-//! The kernel and glibc, in forms that are safe in a hook or a signal handler, and the file that this
-//! process records into.
+//! The kernel and glibc, in forms that are safe in a hook or a signal handler, and the file that
+//! this process records into.
 
 mod calls;
 pub mod clock;

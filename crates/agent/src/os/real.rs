@@ -1,4 +1,4 @@
-//! The functions that the hooks stand in front of.
+//! The real functions that the hooks interpose.
 
 use std::ffi::{CStr, c_char, c_int, c_long, c_void};
 use std::sync::atomic::{AtomicPtr, Ordering};

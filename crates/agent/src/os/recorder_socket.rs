@@ -1,7 +1,7 @@
-//! Asking the recorder for the live tables, in a program that runs as another user.
+//! Asking the recorder process for the live tables, in a program that runs as another user.
 //!
-//! Only the tables' owner can open their file. A recorder that is root also hands a descriptor for it to
-//! its descendants, through an abstract socket that has the file's name.
+//! Only the tables' owner can open their file. A recorder process that runs as root also hands a
+//! descriptor for it to its descendants, through an abstract socket that has the file's name.
 
 use std::ffi::{CStr, c_int};
 use std::mem::zeroed;
@@ -10,7 +10,7 @@ use nix::errno::Errno;
 
 use super::{File, syscall};
 
-/// A recorder that has been stopped must not hold the program up for long.
+/// A recorder process that has been stopped must not hold the program up for long.
 const TIMEOUT: libc::timespec = libc::timespec { tv_sec: 2, tv_nsec: 0 };
 
 /// A control message with one descriptor.
@@ -33,7 +33,7 @@ fn connect(path: &CStr) -> Option<File> {
         let length = size_of::<libc::sa_family_t>() + 1 + name.len();
         syscall!(SYS_connect, socket.0, &raw const address, length).ok()?;
 
-        // Once the recorder has gone, anyone may take its name.
+        // Once the recorder process has gone, anyone may bind its socket's name.
         let mut size = size_of_val(&peer) as libc::socklen_t;
         let (level, option) = (libc::SOL_SOCKET, libc::SO_PEERCRED);
         syscall!(SYS_getsockopt, socket.0, level, option, &raw mut peer, &raw mut size).ok()?;

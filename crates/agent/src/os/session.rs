@@ -10,13 +10,13 @@ use nix::errno::Errno;
 use super::{File, gaps, recorder_socket, syscall};
 use crate::os;
 
-/// A page that is wiped by every kind of fork, even those that run no handler. Such a child
-/// finds zeros, and so stays out of its parent's pages.
+/// A page that is wiped by every kind of fork, even those that run no handler. Such a child finds
+/// zeros, and so does not write to its parent's pages of the live tables.
 struct ProcessState {
     process: AtomicU64,
     pid: AtomicU64,
     threads: AtomicU64,
-    /// Whether `pid` is from another namespace than the recorder's.
+    /// Whether `pid` is from another namespace than the recorder process's.
     is_foreign: AtomicBool,
 }
 
@@ -38,7 +38,8 @@ pub fn current() -> Option<&'static Session> {
     SESSION.get().filter(|session| session.process().is_some())
 }
 
-/// The session that the child of a `fork` has inherited, and has yet to begin its own process in.
+/// The session that the child of a `fork` has inherited, in which the child has no process record
+/// yet.
 pub fn inherited() -> Option<&'static Session> {
     SESSION.get()
 }
@@ -48,7 +49,8 @@ pub fn publish(session: Session) {
     let _ = SESSION.set(session);
 }
 
-// Relaxed throughout: `ProcessState` is written while the process has one thread, but for a counter.
+// Relaxed throughout: `ProcessState` is written while the process has one thread, except for the
+// count of threads.
 impl Session {
     #[inline]
     pub fn process(&self) -> Option<Id<Process>> {
@@ -65,12 +67,12 @@ impl Session {
         self.state.threads.fetch_add(1, Ordering::Relaxed)
     }
 
-    /// Whether the recorder has taken all that it wants.
+    /// Whether the recorder process has ended the recording, as it does after `--duration`.
     pub fn is_over(&self) -> bool {
         self.arena.header().window_end.get() != 0
     }
 
-    /// Tells the recorder that this process has code which it may not have seen.
+    /// Tells the recorder process that this process is new, or has a module that may be new.
     pub fn announce(&self) {
         let header = self.arena.header();
         if !self.state.is_foreign.load(Ordering::Relaxed) {
@@ -89,7 +91,8 @@ impl Session {
         let file =
             File::open(path, libc::O_RDWR).or_else(|| recorder_socket::ask_for_tables(path))?;
         let length = file.length()?.min(live::MAX_BYTES);
-        // The mapping keeps this lock, here and in children, so the recorder can tell when all are gone.
+        // The mapping keeps this lock, here and in children, so the recorder process can tell when
+        // all are gone.
         // SAFETY: the arguments are numbers.
         while unsafe { syscall!(SYS_flock, file.0, libc::LOCK_SH) } == Err(Errno::EINTR) {}
         let start = file.map_shared(length).ok()?;

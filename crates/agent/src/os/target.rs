@@ -1,5 +1,5 @@
-//! Whether the agent can enter a program. The recorder asks before a run, and the agent before
-//! each `exec`, so nothing here allocates.
+//! Whether the agent can be loaded into a program. The recorder process asks before a run, and the
+//! agent before each `exec`, so nothing here allocates.
 
 use std::ffi::CStr;
 
@@ -58,7 +58,8 @@ fn number(bytes: &[u8], range: std::ops::Range<usize>) -> Option<u64> {
     Some(bytes.get(range)?.iter().rfold(0, |sum, &byte| sum << 8 | u64::from(byte)))
 }
 
-/// Which live tables the agent in a static program writes, if these notes show that it has one.
+/// If these ELF notes show that a static program has the agent, the magic number of the live tables
+/// that this agent writes.
 fn linked_agent(file: &File, offset: u64, length: u64) -> Option<u64> {
     let mut buffer = [0; 512];
     let notes = file.read_at(offset, &mut buffer[..length.min(512) as usize]);
@@ -94,8 +95,8 @@ fn in_elf(file: &File, head: &[u8]) -> Option<Obstacle> {
     if let Some(live_magic) = linked {
         return (live_magic != Note::LIVE_MAGIC).then_some(Obstacle::OtherAgent);
     }
-    // The loader itself, run as a command, names no loader either. Unlike a static PIE, it has a
-    // library's name.
+    // The loader itself, run as a command, has no `PT_INTERP` either. Unlike a static PIE, it has a
+    // `DT_SONAME`.
     const DT_SONAME: u64 = 14;
     let entries = dynamic.map_or(&[][..], |offset| file.read_at(offset, &mut buffer));
     let is_loader = entries.chunks_exact(16).any(|entry| number(entry, 0..8) == Some(DT_SONAME));

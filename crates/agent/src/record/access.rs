@@ -1,4 +1,4 @@
-//! Reaching the calling thread's recorder, which must never be borrowed twice.
+//! Reaching the calling thread's [`Recorder`], which must never be borrowed twice.
 
 use std::alloc::Layout;
 use std::cell::Cell;
@@ -44,15 +44,15 @@ pub fn exclusively<T>(work: impl FnOnce() -> Option<T>) -> Option<T> {
     result
 }
 
-/// Lends out the thread's recorder, if it has one and that is not in use.
+/// Runs `work` with the thread's [`Recorder`], if the thread has one that is not in use.
 #[inline]
 pub fn with_recorder<T>(work: impl FnOnce(&mut Recorder) -> T) -> Option<T> {
     session::current()?;
-    // SAFETY: the recorder is this thread's, and `exclusively` rules out a second borrow.
+    // SAFETY: the `Recorder` is this thread's, and `exclusively` rules out a second borrow.
     exclusively(|| Some(work(unsafe { Access::get().recorder.get()?.as_mut() })))
 }
 
-/// Gives the calling thread the recorder of `slot`, or a new one if the slot has none.
+/// Gives the calling thread the [`Recorder`] of `slot`, or a new one if the slot has none.
 ///
 /// # Safety
 /// The thread owns `slot`, and uses the result only within the current call of [`exclusively`].
@@ -62,7 +62,7 @@ pub unsafe fn open<'a>(
     stack: Stack,
 ) -> Option<&'a mut Recorder> {
     // SAFETY: the caller's promise. Only this function saves anything in a slot, and what it saves
-    // is a recorder that is never freed.
+    // is a `Recorder` that is never freed.
     unsafe {
         let recorder = match slot.saved.get() {
             Some(saved) => {
@@ -86,9 +86,10 @@ pub unsafe fn open<'a>(
     }
 }
 
-/// The calling thread gives up its recorder. Returns the thread's stack, unless it is inside the agent.
+/// The calling thread gives up its [`Recorder`]. Returns the thread's stack, unless the thread is
+/// inside the agent.
 pub fn release() -> Option<Stack> {
     let recorder = Access::get().recorder.take().filter(|_| !is_busy())?;
-    // SAFETY: the recorder was this thread's, and is not borrowed.
+    // SAFETY: the `Recorder` was this thread's, and is not borrowed.
     Some(unsafe { recorder.as_ref() }.contexts.stack())
 }

@@ -15,7 +15,7 @@ pub struct Acquisitions {
     gaps: AcquisitionGaps,
     /// How many acquisitions the next sampled one will stand for.
     gap: u32,
-    /// How many of those were left when the recorder last saw the thread's count.
+    /// How many of those were left when the thread's own countdown was last copied here.
     pub countdown: i32,
 }
 

@@ -48,7 +48,8 @@ impl BlameState {
 }
 
 impl Recorder {
-    /// The thread has `lock` while others wait for it, of which `ns` passed with it free.
+    /// The thread has taken `lock` while others wait for it. `ns` of their waiting passed with the
+    /// lock free.
     pub fn charge_handoff(&mut self, lock: LockAddress, ns: u64, at: u64) {
         if let Some(account) = LOCK_INDEX.find(lock).and_then(|lock| self.account(lock)) {
             account.handoff.add(ns);
@@ -58,7 +59,7 @@ impl Recorder {
     }
 
     pub fn charge_blame(&mut self, site: Site, mut blame: Blame) {
-        // Waiting from before the part that is to be kept is nobody's.
+        // Nobody is blamed for waiting from before the end of `--delay`.
         if let start @ 1.. = self.session.arena.header().window_start.get() {
             blame.ns = blame.ns.min(blame.at.saturating_sub(start) * blame.waiters.max(1));
         }
@@ -97,7 +98,8 @@ impl Recorder {
     ) -> Option<()> {
         let word =
             FutexWord { address, expected: self.session.arena.get(blame.lock?)?.expected.get() };
-        // A wake that was not unwound is short, and passes for the last one that was.
+        // A wake that was not unwound has little blame, and gets the context of the last one that
+        // was.
         self.blame.last_wake =
             sample.and_then(|(sample, _)| sample.tally?.node.id()).or(self.blame.last_wake);
         self.blame.wake_chain.add_wake(word, blame.at, (self.thread.id, self.blame.last_wake?));

@@ -9,7 +9,7 @@ use crate::arch::Caller;
 use crate::state::Local;
 use crate::unwind::{Frame, Origin, Stack, Walker};
 
-/// Free stack above which the agent need not move to its own.
+/// With this much free stack, the agent need not switch to its side stack.
 const AMPLE_STACK_BYTES: u64 = 32 << 10;
 const MAX_CALLS_WITH_ROOM: usize = 2048;
 
@@ -71,7 +71,7 @@ impl Recorder {
             }
             result
         };
-        // SAFETY: having the recorder proves that the slot is ours, and callers do not nest.
+        // SAFETY: having the `Recorder` proves that the slot is ours, and callers do not nest.
         unsafe { side_stack.run(work_and_learn) }?
     }
 

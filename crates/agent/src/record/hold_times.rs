@@ -1,9 +1,10 @@
 //! Timing sampled holds, and how much of each was spent off the processor.
 //!
-//! Reading a thread's CPU clock lets the kernel notice that its turn is up, and pre-empt it on the
-//! spot. So that is done only after a section. At its start there is `getrusage`, whose time stands
-//! still between ticks and switches. A hold without a switch was all on the processor; for any
-//! other, the clocks give an upper bound and the samples of work an estimate.
+//! Reading a thread's CPU clock lets the kernel notice that its time slice is up, and pre-empt it
+//! on the spot. So that clock is read only after a section. The start of a section uses
+//! `getrusage`, whose time stands still between ticks and switches. A hold without a switch was all
+//! on the processor; for any other, the clocks give an upper bound and the samples of work an
+//! estimate.
 
 use lockprof_profile::live::{Account, Entry, Metric};
 
@@ -30,7 +31,7 @@ const MAX_SLEEP_FACTOR: u64 = 3;
 const LONGEST_TICK_NS: u64 = 10_000_000;
 /// About what a switch costs in the kernel, where no sample sees it.
 const SWITCH_NS: u64 = 20_000;
-/// A hold that is longer than this was not just waiting for a page.
+/// A hold that is longer than this was not just waiting for a page fault.
 const LONGEST_PAGING_NS: u64 = 250_000_000;
 
 /// Code and data are paged in by whichever section touches them first, and the agent's own by

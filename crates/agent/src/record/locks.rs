@@ -39,7 +39,8 @@ impl Recorder {
         // Nothing says when a futex passes to another use, so its first waiter's stack decides.
         let starts_afresh = site.expected.is_some() && LEDGER.waiters(Queue::first(site.lock)) == 0;
         if let Some(known) = LOCK_INDEX.find(site.lock) {
-            // `dlclose` ends a static lock with no call of `destroy`, and a marked one has none.
+            // `dlclose` ends a static lock with no call of `destroy`, and a marked lock has no such
+            // call at all.
             let record = self.session.arena.get(known)?;
             let arena = self.session.arena;
             let is_same = match name {

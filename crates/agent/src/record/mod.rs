@@ -1,7 +1,7 @@
 //! Writing one thread's contexts and accounts to the live tables.
 //!
 //! A [`Recorder`] is made of parts, each of which has a file here with the methods that use it.
-//! [`with_recorder`] is the only way to the calling thread's.
+//! [`with_recorder`] is the only way to reach the calling thread's `Recorder`.
 
 mod access;
 mod acquisitions;
@@ -52,8 +52,8 @@ impl Site {
     }
 }
 
-/// What a thread records with. It stays with the thread's slot, so a later thread finds the same
-/// contexts and locks in it.
+/// The state that one thread records with. It stays with the thread's slot, so a later thread finds
+/// the same contexts and locks in it.
 pub struct Recorder {
     session: &'static Session,
     pub slot: &'static ThreadSlot,
@@ -99,7 +99,8 @@ impl Recorder {
         })
     }
 
-    /// An earlier thread has left this recorder. Forgets what was that thread's alone.
+    /// An earlier thread has left this `Recorder`. Clears the state that applied only to that
+    /// thread.
     fn reuse(&mut self) -> Option<()> {
         if self.thread.replace(self.session, &mut self.log)? {
             self.tallies.clear();

@@ -3,7 +3,7 @@
 
 use crate::os::Random;
 
-/// Events that are all unwound, however fast they come, so that short runs are exact.
+/// This many first events are all unwound, however fast they come, so that short runs are exact.
 const OPENING_UNWINDS: u32 = 2048;
 const WINDOW_NS: u64 = 50_000_000;
 /// 4,000 a second.

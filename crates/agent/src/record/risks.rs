@@ -1,7 +1,7 @@
 //! Noting what a section does besides compute, since that is what makes skipping it risky.
 //!
-//! That a section does such a thing matters, and not how often. So these tallies are unwound ever more
-//! rarely, and their weights mean nothing.
+//! That a section does such a thing matters, and not how often. So these tallies are unwound ever
+//! more rarely, and their weights mean nothing.
 
 use lockprof_profile::live::{Id, Lock, Metric};
 
@@ -14,11 +14,11 @@ const MAX_RISK_SITES: usize = 4096;
 /// A call, the lock under which it is made, and the call that took that lock.
 type RiskSite = ((u64, u64), Id<Lock>, u64);
 
-/// How often each has been met.
+/// How often each [`RiskSite`] has been met.
 pub type RiskCounts = rustc_hash::FxHashMap<RiskSite, u64>;
 
 impl Recorder {
-    /// Marks each section that the thread is in, but for one on the lock at `site`.
+    /// Marks each section that the thread is in, except one on the lock at `site`.
     pub fn note_risk(&mut self, site: Site, risk: Metric) {
         for (lock, taken_at) in self.slot.holds.each().filter(|&(lock, _)| lock != site.lock) {
             self.note_risk_of(lock, taken_at, site, risk);
@@ -39,7 +39,8 @@ impl Recorder {
         }
         let count = self.risks.entry(key).or_default();
         *count += 1;
-        // Behind a wrapper, different sections can look alike, so it is never the last time.
+        // Behind a wrapper, different sections can look alike, so the unwinding never stops
+        // altogether.
         if count.is_power_of_two() {
             self.sample(site, risk, Some(lock), Some(taken_at))?.weight.add(1);
         }

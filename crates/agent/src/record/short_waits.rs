@@ -1,5 +1,5 @@
-//! Recording the short waits and holds that stay out of the ledger, and the samples of blame that stand
-//! for them.
+//! Recording the short waits and holds that stay out of the ledger, and the samples of blame that
+//! stand for them.
 
 use lockprof_profile::live::{Account, Entry, Id, Lock, Metric, Word};
 
@@ -19,7 +19,8 @@ const PREEMPTED_NS: u64 = 20_000;
 
 #[derive(Default)]
 pub struct ShortSections {
-    /// When the retries began that have just failed, and so the wait that is about to begin.
+    /// The start of the retries that have just failed. The wait that is about to begin counts from
+    /// then.
     tried_since: Option<u64>,
     wait_limiter: RateLimiter,
     blame_limiter: RateLimiter,
@@ -35,7 +36,8 @@ pub struct ShortWait {
 }
 
 impl Recorder {
-    /// Returns `None` if the wait is to enter the ledger, as all do until they come fast.
+    /// Returns `None` if the wait is to enter the ledger, as all waits do until they become
+    /// frequent.
     pub fn begin_short_wait(&mut self, site: Site) -> Option<ShortWait> {
         let account = self.known_account(LOCK_INDEX.find(site.lock), |one| one.wait.get() > 0)?;
         let since = os::now();
@@ -78,7 +80,7 @@ impl Recorder {
         sample.inspect(|(weight, stride)| weight.add(ns.min(PREEMPTED_NS) * stride));
     }
 
-    /// Takes on a batch of blame for short holds of `lock`.
+    /// Charges this thread a batch of blame for short holds of `lock`.
     pub fn charge_batch(&mut self, site: Site, lock: Id<Lock>, taken_at: Option<u64>, cycles: u64) {
         let ns = clock::nanoseconds_in(cycles, os::now());
         if let Some(Sample { weight, account, .. }) =
@@ -90,7 +92,8 @@ impl Recorder {
             .inspect(|one| one.weight.add(ns));
     }
 
-    /// When the wait that is beginning really did, if that was with tries that have only just failed.
+    /// The true start of the wait that is beginning, if it follows retries that have only just
+    /// failed.
     pub(super) fn take_start_of_tries(&mut self) -> Option<u64> {
         self.short
             .tried_since
@@ -98,8 +101,8 @@ impl Recorder {
             .filter(|&since| os::now().saturating_sub(since) < 2 * PREEMPTED_NS)
     }
 
-    /// Counts `blame` a second time, if it is of the sort that short waits would have been. If
-    /// such blame comes often, the thread's next holds may skip the ledger.
+    /// Also counts `blame` under [`Metric::BriefBlame`], if the waits behind it were short. If such
+    /// blame comes often, the thread's next holds may skip the ledger.
     pub(super) fn charge_short_blame(&mut self, site: Site, blame: Blame) -> Option<()> {
         (blame.ns < SHORT_WAIT_NS * blame.waiters && site.lock.may_be_inlined()).then_some(())?;
         if self.short.blame_limiter.is_busy()

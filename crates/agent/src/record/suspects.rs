@@ -1,8 +1,8 @@
-//! Sharing out the waiting of the moment among the threads that are working.
+//! Sharing out the current waiting among the threads that are working.
 //!
 //! This is Algorithm 1 of Tallent, Mellor-Crummey and Porterfield: threads inside a section share
 //! the waiting for locks, and the others share the rest. Each sample counts the threads afresh from
-//! their slots, so no lock call has to keep a global counter. `Relaxed` will do for such a count.
+//! their slots, so no lock call has to keep a global counter. `Relaxed` is enough for such a count.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -12,13 +12,14 @@ use crate::os::Random;
 use crate::state::{Status, ThreadSlot};
 
 /// A thread is at work if it had a sample within this time, or within a few periods. Without this,
-/// one that is asleep in a call that the agent does not see would take a share and never pay it.
+/// one that is asleep in a call that the agent does not see would be given a share that no sample
+/// ever records.
 const RECENT_NS: u64 = 50_000_000;
 /// With more threads than this, only some samples look at them.
 const SLOTS_PER_SAMPLE: u64 = 64;
 
-/// The waiting that a sample of `ns` in the thread at `own` answers for, and a lock to put it down
-/// to, which is that of a waiter picked at random.
+/// The share of waiting for a sample of `ns` in the thread whose slot is `own`, and the lock to
+/// charge it to. The lock is that of a waiter picked at random.
 pub fn share(own: &ThreadSlot, ns: u64, now: u64, random: &mut Random) -> Option<(Id<Lock>, u64)> {
     own.status.sampled_at.store(now, Relaxed);
     let stride = (ThreadSlot::count() as u64).div_ceil(SLOTS_PER_SAMPLE);

@@ -86,7 +86,8 @@ impl Recorder {
         self.tallies.accounts.get(&lock?).copied().filter(|account| charged(account))
     }
 
-    /// Unwinds. `lock` is the record to charge, if it is not for whatever is at the address now.
+    /// Unwinds, and finds where to count the event. `lock` is the record to charge. `None` means
+    /// whichever lock is at the site's address now.
     #[inline(never)]
     pub(super) fn sample(
         &mut self,

@@ -48,7 +48,7 @@ impl ThreadRecord {
         })
     }
 
-    /// The slot has a new thread. Returns whether that gets a record of its own.
+    /// The slot has a new thread. Returns whether the thread gets a record of its own.
     pub(super) fn replace(&mut self, session: &Session, log: &mut Log<'static>) -> Option<bool> {
         if self.is_pooled {
             return Some(false);
@@ -82,8 +82,9 @@ impl ThreadRecord {
 
     /// The work that a sample stands for, which is its `period` less any time that was stolen.
     ///
-    /// A perf event runs on while a hypervisor has the processor, and the thread's own clock does not.
-    /// So samples may not add up to more than that clock. They may lag by a few periods, for jitter.
+    /// A perf event runs on while a hypervisor has the processor, and the thread's own clock does
+    /// not. So samples may not add up to more than that clock. They may lag by a few periods, for
+    /// jitter.
     pub(super) fn less_stolen_time(&mut self, period: u64) -> u64 {
         const MAX_LAG_PERIODS: u64 = 4;
         let before = self.cpu.get();

@@ -1,4 +1,4 @@
-//! The thread's part of the log of `--order`: a record for each acquisition.
+//! The thread's part of the log of `--order`: a [`Turn`] record for each acquisition.
 
 use lockprof_profile::live::{Id, Lock, Turn};
 
@@ -9,14 +9,14 @@ use crate::shared::lock_index::LOCK_INDEX;
 use crate::shared::stamps::{self, Step};
 use crate::unwind::Origin;
 
-/// How many turns a thread takes at a time from those that the log has room for.
+/// A thread reserves room in the log for this many turns at a time.
 const BATCH: u64 = 64;
 /// Beyond this many unfinished turns, the oldest goes without its release.
 const OPEN: usize = 32;
 
 #[derive(Default)]
 pub struct Turns {
-    /// Those that are being waited for or held, oldest first.
+    /// The turns whose locks are being waited for or held, oldest first.
     open: [Option<(LockAddress, &'static Turn)>; OPEN],
     /// A record that a failed try has left unused.
     spare: Option<&'static Turn>,
@@ -75,7 +75,7 @@ impl Recorder {
                 }
             }
             Step::Release => {
-                // One that is for another thread's hold has a record with no other step.
+                // A release of another thread's hold gets a record with no other step.
                 turn()?;
                 let (index, turn) = found.or_else(|| self.turns.find(lock, false))?;
                 self.turns.close(index);
@@ -102,7 +102,7 @@ impl Recorder {
         Some(turn)
     }
 
-    /// Once any thread has missed a turn, the log ends for all.
+    /// Once any thread has had no room for a turn, the log ends for all.
     fn new_turn(&mut self) -> Option<&'static Turn> {
         let header = self.session.arena.header();
         if self.turns.allowance == 0

@@ -15,8 +15,8 @@ use crate::{arch, os};
 
 /// A wait this long always gets its context, even if that means unwinding once it holds the lock.
 const LONG_WAIT_NS: u64 = 1_000_000;
-/// One in so many unwound waits also has its processor time measured, and fewer as they mount up: that
-/// takes a system call inside the section.
+/// One in so many unwound waits also has its processor time measured, and fewer as their number
+/// grows: measuring takes a system call inside the section.
 const CPU_STRIDES: (u64, u64) = (8, 128);
 const WAITS_PER_CPU_STRIDE: u64 = 128;
 const MAX_CALLS: usize = 1024;
@@ -24,7 +24,7 @@ const MAX_CALLS: usize = 1024;
 #[derive(Default)]
 pub struct Waits {
     current: Option<Wait>,
-    /// How many the thread has begun.
+    /// How many waits the thread has begun.
     pub begun: u64,
     /// The last wait to be unwound at each stack pointer and return address.
     last_by_call: FxHashMap<(u64, u64), Sample>,
@@ -46,12 +46,13 @@ struct Wait {
     call: (u64, u64),
     ticket: Ticket,
     account: Option<Entry<'static, Account>>,
-    /// If it was unwound, with how many short waits it stands for.
+    /// If the wait was unwound: its sample, and how many waits below [`LONG_WAIT_NS`] it stands
+    /// for.
     sample: Option<(Sample, u64)>,
-    /// The thread's clock at the start, if this wait's processor time is being measured, and how many
-    /// unwound waits it stands for.
+    /// The thread's clock at the start, if this wait's processor time is being measured, and how
+    /// many unwound waits it stands for.
     cpu: Option<(u64, u64)>,
-    /// Time within it that went on work.
+    /// Time within the wait that was spent on work, such as OpenMP tasks.
     worked: u64,
 }
 
@@ -162,7 +163,8 @@ impl Recorder {
     /// lock. Returns the wait's likely context, and its sample if it has one.
     ///
     /// Any wait may be the one that never ends, so one that is not chosen is still unwound, with no
-    /// weight, unless the same call was unwound before and the thread holds nothing to deadlock with.
+    /// weight, unless the same call was unwound before and the thread holds nothing to deadlock
+    /// with.
     fn place_wait(&mut self, site: Site, now: u64) -> (Option<Sample>, Option<(Sample, u64)>) {
         let call = site.caller.call();
         let lock = LOCK_INDEX.find(site.lock);
@@ -174,7 +176,7 @@ impl Recorder {
         if let (None, Some(account), Some(last)) =
             (stride, known, self.waits.last_by_call.get(&call))
         {
-            // A thread's own word serves one lock after another.
+            // A per-thread futex word serves one lock after another.
             let is_same_lock = site.expected.is_none() || last.account.id == account.id;
             let cannot_deadlock =
                 site.lock.kind() == LockKind::Condition || self.slot.holds.locks().next().is_none();

@@ -1,4 +1,4 @@
-//! The agent's handler, which takes samples and passes every other signal on to the program's.
+//! The agent's handler, which takes samples and passes every other `SIGURG` on to the program's.
 
 use std::ffi::c_int;
 
@@ -59,8 +59,8 @@ fn handle_sample(frame: &mut SignalFrame, thread: &ThreadState, periods: u64) {
     if *frame.mask() & BIT != 0 && wait.interrupted_mask(frame).is_some() {
         frame.restart_call(wait.number);
     } else if action::is_go() {
-        // Go pre-empts with this signal, and sends it where `sent_signals` cannot see. It would wait for
-        // ever for a lost one, but expects spurious ones.
+        // Go pre-empts with this signal, and sends it where `sent_signals` cannot see. It would
+        // wait for ever for a lost one, but expects spurious ones.
         deliver(frame, Some(thread), None);
     }
 }
@@ -72,14 +72,15 @@ fn handle_real(frame: &mut SignalFrame, thread: &ThreadState) {
     let (mask, wait_mask) = (*frame.mask(), thread.masked_wait.get().interrupted_mask(frame));
     let is_blocked = match wait_mask {
         Some(wait_mask) if wait_mask & BIT == 0 => false,
-        // If the kernel's mask has the signal, only a call that replaced the mask can have let it in.
+        // If the kernel's mask has the signal, only a call that replaced the mask can have let it
+        // in.
         _ => mask & BIT == 0 && mask::is_blocked(|| mask),
     };
     if is_blocked { defer(frame, thread) } else { deliver(frame, Some(thread), wait_mask) }
 }
 
-/// The program has a use for blocking this signal. Gives up sampling this thread, blocks the
-/// signal in the kernel, and raises it again for whoever is meant to get it.
+/// A real signal has come while the program believes that it is blocked. So this stops sampling the
+/// thread, blocks the signal in the kernel, and raises it again for whoever is meant to get it.
 #[inline(never)]
 fn defer(frame: &mut SignalFrame, thread: &ThreadState) {
     if source::stop() {
@@ -108,7 +109,8 @@ fn take_pending() -> Option<siginfo_t> {
 
 fn raise_again(info: &siginfo_t) {
     let (pid, details) = (os::pid(), std::ptr::from_ref(info));
-    // SAFETY: `details` points to a `siginfo_t`. Only the main thread may pass them all on.
+    // SAFETY: `details` points to a `siginfo_t`. Only the main thread may queue a signal for the
+    // process with any `si_code`.
     let _ = unsafe {
         if info.si_code == libc::SI_TKILL {
             syscall!(SYS_rt_tgsigqueueinfo, pid, os::tid(), SIGNAL, details)

@@ -14,8 +14,9 @@ fn current_mask() -> u64 {
 
 /// Whether the program has the signal blocked, given the kernel's `mask`.
 ///
-/// The mask can change out of sight, by `siglongjmp` or by a raw system call such as Go's. If most
-/// of the signals that were blocked along with ours no longer are, then nor is ours.
+/// The mask can change without passing through a hook, by `siglongjmp` or by a raw system call such
+/// as Go's. If most of the signals that were blocked along with ours are unblocked now, then ours
+/// is taken to be unblocked too.
 pub(super) fn is_blocked(mask: impl FnOnce() -> u64) -> bool {
     let believed = &ThreadState::get().believed_mask;
     let others = believed.get() & !BIT;
@@ -25,7 +26,8 @@ pub(super) fn is_blocked(mask: impl FnOnce() -> u64) -> bool {
     believed.get() != 0
 }
 
-/// Takes over a block on the signal that the calling thread inherited.
+/// If the calling thread inherited the signal blocked, unblocks it in the kernel and remembers that
+/// the program has it blocked.
 pub fn unblock_for_sampling() {
     let (thread, mask) = (ThreadState::get(), current_mask());
     if thread.source.get() != Source::None && mask & BIT != 0 {
@@ -34,7 +36,8 @@ pub fn unblock_for_sampling() {
     }
 }
 
-/// Runs `create` under the mask that the program believes in, for a new thread or program to inherit.
+/// Runs `create` under the mask that the program believes in, for a new thread or program to
+/// inherit.
 pub fn with_program_mask<T>(create: impl FnOnce() -> T) -> T {
     let old = is_blocked(current_mask).then(|| os::mask_signals(libc::SIG_BLOCK, BIT));
     let result = create();

@@ -12,7 +12,7 @@ use crate::os;
 /// glibc's frames for such a call are smaller than this, and the frame of a signal is larger.
 const WRAPPER_BYTES: u64 = 768;
 
-/// The thread's latest such call. All zeros is none.
+/// The thread's latest such call. All zeros means that there has been none.
 #[derive(Clone, Copy)]
 pub struct MaskedWait {
     pub(super) number: c_long,

@@ -1,8 +1,8 @@
 //! Taking samples of work, and sharing their signal with the program.
 //!
-//! The kernel always has the agent's handler for the signal, and a sampled thread never has it blocked.
-//! What the program asks for instead is remembered here, shown back to it, and applied to every `SIGURG`
-//! that is not a sample.
+//! The kernel always has the agent's handler for the signal, and a sampled thread never has it
+//! blocked. What the program asks for instead is remembered here, shown back to it, and applied to
+//! every `SIGURG` that is not a sample.
 
 mod action;
 mod handler;
@@ -26,7 +26,7 @@ pub const SIGNAL: c_int = libc::SIGURG;
 /// The signal's bit in a mask.
 const BIT: u64 = 1 << (SIGNAL - 1);
 
-/// A thread's part in sampling. It starts as zero bytes.
+/// A thread's sampling state. It starts as zero bytes.
 struct ThreadState {
     source: Cell<source::Source>,
     /// See [`source::forbid`].

@@ -31,7 +31,7 @@ pub fn take(periods: u64, registers: Registers) {
             recorder.found_working(weight);
             recorder.charge_work(registers, weight);
         };
-        // SAFETY: having the recorder proves that the side stack is free.
+        // SAFETY: having the `Recorder` proves that the side stack is free.
         unsafe { slot.side_stack.run_masked(charge) }
     };
     let recorded = match local.activity.get() {

@@ -1,7 +1,8 @@
 //! Restoring a `SIGURG` that one thread sends to another while a sample is pending there.
 //!
 //! The kernel merges the two, and only the sample arrives. So a sender first leaves a note in the
-//! receiver's slot, which the real signal removes. A sample that finds the note raises the signal again.
+//! receiver's slot, which the real signal removes. A sample that finds the note raises the signal
+//! again.
 
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -22,7 +23,8 @@ pub fn send<T>(tid: u32, send: impl FnOnce() -> T) -> T {
     let Some(notes) = all.find(|notes| is_at_risk && notes.tid.load(SeqCst) == tid) else {
         return send();
     };
-    // The receiver may wait for this stretch, so no handler must hold it up.
+    // The receiver may wait until `senders` is zero again, so no handler may delay this thread
+    // meanwhile.
     let mask = os::mask_signals(libc::SIG_SETMASK, u64::MAX);
     notes.senders.fetch_add(1, SeqCst);
     notes.has_note.store(true, SeqCst);

@@ -1,14 +1,15 @@
-//! Where the kernel delivers samples. Its frame takes kilobytes, which a small thread or a
+//! Where the kernel delivers samples. A signal frame takes kilobytes, which a small thread or a
 //! coroutine may not have left.
 //!
 //! | the program's alternate stack | the kernel has | the program is shown |
 //! |---|---|---|
 //! | none, or too small for a signal | ours | its own setting |
 //! | another thread's too | ours | its own setting |
-//! | left behind by the last handler that used it, and so perhaps freed | ours | its own setting |
+//! | no longer used by any handler, and so perhaps freed | ours | its own setting |
 //! | any other | the program's | the same |
 //!
-//! The program's may have room for only one signal, so handlers that run on it block samples.
+//! The program's alternate stack may have room for only one signal, so handlers that run on it
+//! block samples.
 
 use std::ffi::c_int;
 use std::ptr::{null, null_mut};
@@ -34,7 +35,7 @@ static WIDENED: AtomicU64 = AtomicU64::new(0);
 /// The signals whose handlers run on the alternate stack. Relaxed: it guards nothing else.
 static ON_STACK: AtomicU64 = AtomicU64::new(0);
 
-/// A thread's part in this.
+/// A thread's alternate stacks.
 #[derive(Clone, Copy)]
 pub struct State {
     ours: Option<SignalStack>,
@@ -60,7 +61,8 @@ impl State {
         self.ours.is_some_and(|ours| ours.description().ss_sp == stack.ss_sp)
     }
 
-    /// Puts ours in place of a stack that will not do, or that `is_abandoned`.
+    /// Installs our stack in place of one that is missing, too small or shared, or that
+    /// `is_abandoned`.
     fn cover(mut self, is_abandoned: bool) {
         let stack = current();
         // SAFETY: always safe to call.
@@ -75,7 +77,7 @@ impl State {
         ThreadState::get().signal_stack.set(self);
     }
 
-    /// Gives the program's stack back to the kernel, if it will do.
+    /// Gives the program's stack back to the kernel, if it is usable.
     fn uncover(self) {
         let is_hidden = self.hidden.ss_size > 0 && self.is_ours(current());
         // SAFETY: the program has asked for this stack.
@@ -85,7 +87,7 @@ impl State {
     }
 }
 
-/// Notes the calling thread's stack, and returns whether another thread has the same.
+/// Notes the calling thread's alternate stack, and returns whether another thread has the same.
 fn is_shared(stack: stack_t) -> bool {
     let (Some(own), start) = (Local::get().slot.get(), stack.ss_sp as u64) else { return false };
     // SeqCst: of two threads that do this at once, at least one sees the other.
@@ -112,7 +114,8 @@ fn note_action(bit: u64, action: &sigaction) {
     }
 }
 
-/// Makes `stack` the calling thread's, unless the thread has kept one across `fork`.
+/// Makes `stack` the agent's alternate stack for the calling thread, unless the thread has kept one
+/// across `fork`.
 pub fn offer(stack: SignalStack) {
     let state = ThreadState::get().signal_stack.get();
     State { ours: state.ours.or(Some(stack)), ..state }.cover(false);

@@ -97,8 +97,8 @@ fn start_timer(period: u64) -> Result<Source, Errno> {
     Ok(Source::Timer(timer))
 }
 
-/// Starts a perf event for a thread of this process, if that is wanted and allowed. Returns the page
-/// that keeps it alive.
+/// Starts a perf event for a thread of this process, if that is wanted and allowed. Returns the
+/// page that keeps it alive.
 pub fn start_event(session: &Session, tid: u32) -> Option<NonNull<u8>> {
     let is_wanted = Sampler::load(&session.arena.header().sampler) == Some(Sampler::Perf);
     (is_wanted && !is_forbidden()).then(|| map_event(session.period, tid).ok())?
@@ -112,10 +112,11 @@ pub fn start(event: Option<NonNull<u8>>, session: &Session) -> Sampler {
     ThreadState::get().source.get().kind()
 }
 
-/// The calling thread's storage is under a protection key, so it must get no signal of ours.
+/// The calling thread's thread-local storage is under a protection key, so it must get no signal of
+/// ours.
 ///
-/// A handler starts without the rights to that key. If the thread is pre-empted just then, the kernel
-/// cannot update its `rseq` area, and kills the process.
+/// A handler starts without the rights to that key. If the thread is pre-empted just then, the
+/// kernel cannot update its `rseq` area, and kills the process.
 pub fn forbid() {
     ThreadState::get().is_forbidden.set(true);
     stop();
@@ -166,11 +167,13 @@ pub fn periods(info: &libc::siginfo_t) -> Option<u64> {
     }
 }
 
-/// A perf event is stopped and started at every switch, which in a virtual machine takes several
-/// microseconds. A timer costs nothing there, so a thread that switches often changes to one.
+/// A perf event is stopped and started at every context switch, which in a virtual machine takes
+/// several microseconds. A timer costs nothing there, so a thread that switches often changes to
+/// one.
 pub(super) fn reconsider(session: &Session, slot: &ThreadSlot) -> Option<()> {
     const SAMPLES_PER_LOOK: u64 = 8;
-    /// Of processor time, for each switch.
+    /// A thread switches often if it averages no more than this much processor time between
+    /// switches.
     const SHORT_TURN_NS: u64 = 1_000_000;
     let thread = ThreadState::get();
     let (samples, switches) = thread.sampled_switches.get();

@@ -4,7 +4,8 @@ use lockprof_profile::live::LockKind;
 
 use crate::arch::ADDRESS_BITS;
 
-/// The kind is above the address. The top bit is left for the users of [`LockAddress::bits`].
+/// The kind is stored in the bits above the address. The top bit is left for the users of
+/// [`LockAddress::bits`].
 const KIND_BITS: u32 = 63 - ADDRESS_BITS;
 const _: () = assert!(1 << KIND_BITS >= 128);
 pub const HASH_MULTIPLIER: u64 = 0x9e37_79b9_7f4a_7c15;
@@ -37,13 +38,13 @@ impl LockAddress {
         LockKind::from_code(self.0 >> ADDRESS_BITS).unwrap_or(LockKind::Marked)
     }
 
-    /// Whether a wait for it is ended by a signal of some sort, and not by a holder.
+    /// Whether a wait for this lock is ended by a signal of some sort, and not by a holder.
     pub fn is_signalled(self) -> bool {
         use LockKind::{Barrier, Condition, OmpBarrier, Semaphore};
         matches!(self.kind(), Condition | Barrier | Semaphore | OmpBarrier)
     }
 
-    /// Whether it is of a kind that the agent can take without calling glibc.
+    /// Whether the lock is of a kind that the agent can take without calling glibc.
     pub fn may_be_inlined(self) -> bool {
         matches!(self.kind(), LockKind::Mutex | LockKind::Spin)
     }

@@ -1,8 +1,8 @@
 //! Which [`Lock`] record an address stands for.
 //!
 //! This is a set-associative cache of fixed size, which holds only locks that were contended or
-//! sampled. A lock that is evicted is identified afresh. An entry is one word: a tag for the address,
-//! whether the lock was ever contended, and the record's id.
+//! sampled. A lock that is evicted is identified afresh. An entry is one word: a tag for the
+//! address, whether the lock was ever contended, and the record's id.
 //!
 //! Orderings are `Relaxed`: an id is only copied into other records, never followed.
 
@@ -28,7 +28,7 @@ pub static LOCK_INDEX: ClearedAtFork<LockIndex> = ClearedAtFork(LockIndex::new()
 pub struct LockIndex {
     sets: [[AtomicU64; WAYS]; 1 << SET_BITS],
     /// How many entries each set has. Creating or destroying a lock mostly reads no more than this,
-    /// which fits a processor's nearest cache.
+    /// which fits a processor's L1 cache.
     sizes: [AtomicU8; 1 << SET_BITS],
 }
 
@@ -49,8 +49,9 @@ impl LockIndex {
         }
     }
 
-    /// The set for `lock` and its tag. The kind and the highest bits of the address are hashed into the
-    /// tag, so two locks that differ in those are confused with a probability below 2 to the -37.
+    /// The set for `lock` and its tag. The kind and the highest bits of the address are hashed into
+    /// the tag, so two locks that differ in those are confused with a probability below 2 to the
+    /// -37.
     #[inline]
     fn place(&self, lock: LockAddress) -> (&[AtomicU64; WAYS], u64) {
         let rest = (lock.bits() >> EXACT_BITS).wrapping_mul(HASH_MULTIPLIER) & TAG;
@@ -67,7 +68,8 @@ impl LockIndex {
         id_in(self.entries(lock).next()?.1)
     }
 
-    /// Files `lock` under `id`, unless another thread has just filed it. Returns the id that holds.
+    /// Maps `lock` to `id`, unless another thread has just inserted it. Returns the id that it now
+    /// maps to.
     pub fn insert(&self, lock: LockAddress, id: Id<Lock>) -> Id<Lock> {
         let (set, tag) = self.place(lock);
         loop {
@@ -86,7 +88,7 @@ impl LockIndex {
         }
     }
 
-    /// Makes `lock` outlast those that were only sampled.
+    /// Makes eviction prefer the locks that were only sampled to `lock`.
     pub fn mark_contended(&self, lock: LockAddress) {
         for (way, entry) in self.entries(lock).filter(|(_, entry)| entry & CONTENDED == 0) {
             let _ = way.compare_exchange(entry, entry | CONTENDED, Relaxed, Relaxed);
@@ -99,7 +101,7 @@ impl LockIndex {
         self.sizes[set_of(lock)].load(Relaxed) != 0
     }
 
-    /// The next lock at this address is a different one.
+    /// Removes `lock`, so that the next lock at this address is identified afresh.
     pub fn forget(&self, lock: LockAddress) {
         for (way, _) in self.entries(lock) {
             self.sizes[set_of(lock)].fetch_sub((way.swap(0, Relaxed) != 0).into(), Relaxed);

@@ -1,10 +1,11 @@
-//! Finding the OpenMP runtime that a hook stands in front of.
+//! Finding the OpenMP runtime that a hook interposes.
 //!
-//! `dlsym` will not do. A plug-in may bring a runtime that is not in the global scope, two plug-ins
-//! may bring one each, and a parallel region in a constructor runs while the loader is locked. So
-//! this reads the modules' own symbol tables. A runtime that the program started with serves every
-//! caller. Of later ones, a lock belongs to that which its caller was linked against, and a barrier
-//! to that which has the thread in a parallel region.
+//! `dlsym` cannot do this. A plug-in may bring a runtime that is not in the global scope, two
+//! plug-ins may bring one each, and a parallel region in a constructor runs while the loader is
+//! locked. So this reads the modules' own symbol tables. A runtime that the program started with
+//! serves every caller. Among runtimes that were loaded later, a lock belongs to the one that its
+//! caller was linked against. A barrier belongs to the one that has the thread in a parallel
+//! region.
 
 use std::cell::Cell;
 use std::ffi::{CStr, c_int, c_void};
@@ -21,14 +22,14 @@ macro_rules! functions {
 
         const NAMES: &[&str] = &[$(concat!(stringify!($name), "\0"),)*];
 
-        /// Those in a static program, or zeros.
+        /// The functions' addresses in a static program, or zeros.
         fn linked_addresses() -> Addresses {
             [$(weak_address!(concat!($prefix, stringify!($name))),)*]
         }
     };
 }
 
-// In a static program, those that are hooked go by a prefix.
+// In a static program, the real functions behind the hooks have the prefix `__real_`.
 functions! {
     CriticalStart = "__real_" GOMP_critical_start,
     CriticalEnd = "__real_" GOMP_critical_end,
@@ -60,7 +61,8 @@ static SEARCHED: AtomicU64 = AtomicU64::new(0);
 struct Library {
     next: AtomicPtr<Library>,
     addresses: Addresses,
-    /// One of those, and the module that it was in. `None` if that cannot be unloaded.
+    /// One of those addresses, and the module that it was in. `None` if the module cannot be
+    /// unloaded.
     anchor: Option<(u64, Identity)>,
 }
 
@@ -111,7 +113,8 @@ fn each_module<F: FnMut(&libc::dl_phdr_info) -> bool>(mut visit: F) {
         // SAFETY: these are the loader's description and the closure below.
         unsafe { (!(*visit.cast::<F>())(&*module)).into() }
     }
-    // SAFETY: the closure outlives the call. The lock that this takes is not held over constructors.
+    // SAFETY: the closure outlives the call. The lock that this takes is not held over
+    // constructors.
     unsafe { libc::dl_iterate_phdr(Some(call::<F>), (&raw mut visit).cast()) };
 }
 
@@ -145,13 +148,13 @@ fn search() {
     SEARCHED.store(loaded, Relaxed);
 }
 
-/// A thread's memory of its runtimes. It starts as zero bytes.
+/// The runtimes that a thread has used recently. It starts as zero bytes.
 struct Recent {
     /// The last module to call, and the runtime that it was linked against.
     caller: Cell<Identity>,
     callers: Cell<Option<&'static Library>>,
-    /// Those whose unnamed sections the thread is in, innermost first. Each has its own, and the
-    /// call that leaves one may be a tail call from anywhere.
+    /// The runtimes whose unnamed critical sections the thread is in, innermost first. Each runtime
+    /// has its own such section, and the call that leaves one may be a tail call from anywhere.
     entered: Cell<[Option<Runtime>; 4]>,
 }
 
@@ -218,7 +221,8 @@ impl Runtime {
         self.0[function as usize] != 0
     }
 
-    /// Returns zero if there is no such function, and nonsense if it returns nothing.
+    /// Returns zero if there is no such function, and an arbitrary value if the function returns
+    /// `void`.
     ///
     /// # Safety
     /// `argument` is right for `function`, if that takes one.

@@ -6,8 +6,8 @@
 //! | state | holds | is left by |
 //! |---|---|---|
 //! | empty | | the thread going to sleep |
-//! | asleep | when the unpaid part of the wait began | a signal, or the thread returning |
-//! | signalled | when, and its slot in its mutex's second queue | the thread returning, or a swap |
+//! | asleep | when the wait's uncharged part began | a signal, or the thread returning |
+//! | signalled | when, and the ledger slot of its mutex's second queue | its return, or a swap |
 //!
 //! A signal picks the oldest sleeper, as glibc mostly does. If another one wakes instead, the two
 //! swap states. The time makes each state unique, so a successful exchange proves that the other
@@ -47,7 +47,7 @@ pub struct Sleeper {
 #[derive(Clone, Copy)]
 pub struct Signal {
     pub at: u64,
-    /// The sleeper's ticket in the queue for its mutex, which a signal joins for it.
+    /// The sleeper's ticket in the queue for its mutex, which the signaller joins on its behalf.
     pub retake: Option<Ticket>,
 }
 
@@ -90,7 +90,8 @@ impl Sleeper {
         self.state.compare_exchange(old, new, SeqCst, SeqCst).is_ok()
     }
 
-    /// Tells the recorder, in case the sleeper never gets its mutex back. Zero takes that back.
+    /// Records the time of the signal for the analysis, in case the sleeper never gets its mutex
+    /// back. Zero clears it.
     fn publish_signal(&self, at: u64) -> Option<()> {
         let thread =
             session::current()?.arena.get(Id::<Thread>::from_bits(self.thread.load(Relaxed))?)?;
@@ -113,7 +114,8 @@ impl Sleeper {
     }
 }
 
-/// The entries of those that wait on `on` and have or have not been signalled, with their states.
+/// The entries of the threads that wait on `on` and have or have not been signalled, with their
+/// states.
 fn waiting(on: LockAddress, signalled: bool) -> impl Iterator<Item = (&'static Sleeper, u64)> {
     let states = SLEEPERS
         .all
@@ -144,7 +146,8 @@ pub fn register(
     }
 }
 
-/// `ns` of that thread's sleep were not waiting after all.
+/// Takes `ns` off the sleep of the thread whose slot has this `number`, since that time was not
+/// waiting.
 pub fn shorten(number: usize, ns: u64) {
     let later = |state: u64| {
         let since = ((state >> TIME_SHIFT) + ns).min(os::now());
@@ -153,7 +156,7 @@ pub fn shorten(number: usize, ns: u64) {
     SLEEPERS.all.get(number).map(|sleeper| sleeper.state.fetch_update(SeqCst, SeqCst, later));
 }
 
-/// That thread is back from its sleep.
+/// The thread whose slot has this `number` is back from its sleep.
 pub fn unregister(number: usize) -> Option<State> {
     let sleeper = SLEEPERS.all.get(number)?;
     match sleeper.state.swap(0, SeqCst) {
@@ -163,8 +166,8 @@ pub fn unregister(number: usize) -> Option<State> {
     }
 }
 
-/// For a thread that got through unsignalled, having waited `since`: takes over the signal that
-/// was meant for another, who goes on sleeping in its stead.
+/// For a thread that has waited from `since` and got through without being marked as signalled. It
+/// takes over the signal of another sleeper, which is marked as asleep again.
 pub fn take_over(on: LockAddress, since: u64) -> Option<Signal> {
     waiting(on, true).find_map(|(sleeper, state)| {
         let signal = sleeper.signal(state);
@@ -190,7 +193,8 @@ pub fn wake_all(on: LockAddress) -> impl Iterator<Item = Woken> {
     waiting(on, false).filter_map(|(sleeper, state)| sleeper.wake(state))
 }
 
-/// Leaves the mutex's second queue, and returns this thread's part of what holders took from it.
+/// Leaves the mutex's second queue, and returns this thread's share of the waiting there that
+/// holders were blamed for.
 pub fn end_retake(signal: Signal, ending: Ending) -> Option<u64> {
     let ticket = signal.retake?;
     let kept = LEDGER

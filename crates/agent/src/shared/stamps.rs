@@ -1,8 +1,9 @@
-//! For `record --order`: stamps that put the steps of all threads' acquisitions of a lock in one order.
+//! For `record --order`: stamps that put the steps of all threads' acquisitions of a lock in one
+//! order.
 //!
-//! A step's stamp comes from a counter that all the users of a lock share. An arrival and a release are
-//! stamped before they happen; joining the queue and entering are stamped after. So a stamp that is late
-//! or early can hide a violation of fairness, but cannot invent one.
+//! A step's stamp comes from a counter that all the users of a lock share. An arrival and a release
+//! are stamped before they happen; joining the queue and entering are stamped after. So a stamp
+//! that is late or early can hide a violation of fairness, but cannot invent one.
 
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU32};
@@ -46,7 +47,7 @@ pub fn next_stamp(lock: LockAddress) -> u32 {
 #[derive(Clone, Copy)]
 pub enum Step {
     Arrive,
-    /// Its doorway is behind it, or its first try has failed.
+    /// The thread has taken its place in the lock's queue, or its first try has failed.
     Queue,
     Enter,
     GiveUp,

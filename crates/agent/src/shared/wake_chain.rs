@@ -3,12 +3,13 @@
 //! In parking_lot and abseil, each waiter sleeps on a word of its own, and a release wakes only the
 //! first in line. In Rust's `RwLock`, readers sleep on one word while writers pass the lock along
 //! through the next word. In both, the thread that ends a wait is only the last of the holders that
-//! caused it. So each wake is kept as a [`Wake`], linked to the wake before it, and a wait is shared among
-//! the wakes that it spans. Only names can tell whether a futex is of this sort, so the analysis chooses
-//! between this account and the simple one.
+//! caused it. So each wake is kept as a [`Wake`], linked to the wake before it, and a wait is
+//! shared among the wakes that it spans. Only function names can tell whether a futex is of this
+//! sort, so the analysis chooses between this attribution and blaming the last waker alone.
 //!
-//! A thread reuses its wakes without notice. A reader checks a wake's time before and after reading
-//! it, as in a sequence lock: the fences order the other fields between those two reads.
+//! A thread overwrites its old [`Wake`]s without telling their readers. A reader checks a wake's
+//! time before and after reading it, as in a sequence lock: the fences order the other fields
+//! between those two reads.
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicPtr, AtomicU64, fence};
@@ -22,7 +23,7 @@ const WAKES_PER_THREAD: usize = 32;
 const LONGEST_QUEUE: usize = 256;
 const LATEST_WAKE_BITS: u32 = 10;
 
-/// The latest wake that woke each word. Wakes are never freed.
+/// The latest wake of each futex word, by a hash of its address. Wakes are never freed.
 pub static LATEST_WAKES: ClearedAtFork<[AtomicPtr<Wake>; 1 << LATEST_WAKE_BITS]> =
     ClearedAtFork([const { AtomicPtr::new(std::ptr::null_mut()) }; _]);
 
@@ -30,7 +31,7 @@ pub static LATEST_WAKES: ClearedAtFork<[AtomicPtr<Wake>; 1 << LATEST_WAKE_BITS]>
 #[derive(Clone, Copy)]
 pub struct FutexWord {
     pub address: LockAddress,
-    /// What its waiter expects.
+    /// The value that its waiter passes to `FUTEX_WAIT`.
     pub expected: u64,
 }
 
@@ -47,11 +48,11 @@ pub type Waker = (Id<Thread>, Id<Node>);
 
 #[derive(Default)]
 pub struct Wake {
-    /// When the wake came. Zero while the wake is being written.
+    /// When the wake happened. Zero while these fields are being written.
     at: AtomicU64,
     word: AtomicU64,
     waker: [AtomicU64; 2],
-    /// The fields of the [`Link`] before it.
+    /// The fields of the [`Link`] to the wake before this one.
     earlier: AtomicPtr<Wake>,
     earlier_at: AtomicU64,
     resumed: AtomicU64,
@@ -85,7 +86,7 @@ impl Link {
 pub struct WakeChain {
     wakes: &'static [Wake; WAKES_PER_THREAD],
     next: usize,
-    /// With the word that it came by.
+    /// The thread's latest link, with the futex word of that wake.
     link: Option<(Link, FutexWord)>,
 }
 

@@ -21,19 +21,20 @@ const NOTED: u64 = 1 << 63;
 /// A lock's address, and the return address of the call that took it.
 type Entry = (AtomicU64, Cell<u64>);
 
-/// What only some holds have.
+/// Extra data that only some holds have.
 #[derive(Clone, Copy, Default)]
 pub struct Note {
-    /// For a reader, the reading of the lock's accumulator when it came in.
+    /// For a reader, the reading of the lock's accumulator when the reader took the lock.
     pub reading: Option<Reading>,
     pub timer: Option<HoldTimer>,
 }
 
-/// The readings at the start of a hold that is being timed.
+/// The clocks and counters at the start of a hold that is being timed.
 #[derive(Clone, Copy)]
 pub struct HoldTimer {
     pub account: live::Entry<'static, Account>,
-    /// The sampled acquisitions that it stands for, and the holds that each of those does.
+    /// The timed hold stands for `stride` sampled acquisitions, and each of those for `count`
+    /// holds.
     pub stride: u64,
     pub count: u64,
     pub usage: os::Usage,
@@ -137,12 +138,12 @@ impl Holds {
         }
     }
 
-    /// Innermost first.
+    /// The locks that are held, innermost first.
     pub fn locks(&self) -> impl Iterator<Item = LockAddress> {
         self.addresses().rev().filter_map(LockAddress::from_bits)
     }
 
-    /// The same, each with the return address of the call that took it.
+    /// As [`Self::locks`], each with the return address of the call that took it.
     pub fn each(&self) -> impl Iterator<Item = (LockAddress, u64)> {
         (0..self.depth.load(Relaxed)).rev().filter_map(|index| self.entry(index))
     }

@@ -45,7 +45,7 @@ pub struct Local {
     pub slot: Cell<Option<&'static ThreadSlot>>,
     /// The slot's holds, if the hooks may take locks inline.
     pub inline_holds: Cell<Option<&'static Holds>>,
-    /// Stands for the thread that created this one. It is never followed.
+    /// Identifies the thread that created this one. The pointer is never dereferenced.
     pub creator: Cell<*const Local>,
     /// The stack pointer of the call of the OpenMP barrier that the thread is in, if any.
     pub barrier_frame: Cell<u64>,
@@ -84,7 +84,8 @@ impl Local {
     }
 }
 
-/// A hash of a thread's last such call and its section, and a count of calls that wraps.
+/// Filters out repeats of one kind of call, such as signalling or I/O. It has a hash of the
+/// thread's last such call and its section, and a wrapping count of calls.
 pub struct RepeatFilter(Cell<(u64, u8)>);
 
 impl RepeatFilter {
@@ -93,7 +94,7 @@ impl RepeatFilter {
         self.0.get().1
     }
 
-    /// Whether this call differs from the last, or has been repeated often since it was last new.
+    /// Whether this call differs from the last. Every 256th call counts as new regardless.
     #[inline(always)]
     pub fn is_new(&self, caller: Caller, taken_at: u64) -> bool {
         let ((pointer, return_address), (last, repeats)) = (caller.call(), self.0.get());

@@ -1,5 +1,5 @@
-//! A thread's part in keeping very short waits and holds out of the ledger. `waits/short_wait.rs` and
-//! `waits/short_hold.rs` explain why, and use this.
+//! A thread's state for keeping very short waits and holds out of the ledger. `waits/short_wait.rs`
+//! and `waits/short_hold.rs` explain why, and use this state.
 
 use std::cell::Cell;
 
@@ -36,8 +36,8 @@ impl ShortWaits {
         self.score.get() >= Self::USUAL_SCORE
     }
 
-    /// Whether the thread is retrying a lock. The time limit is for a signal handler that has jumped
-    /// out of the retries.
+    /// Whether the thread is retrying a lock. The time limit is for a signal handler that has
+    /// jumped out of the retries.
     pub fn is_retrying(&self) -> bool {
         const LONGEST_NS: u64 = 200_000;
         let since = self.retrying_since.get();
@@ -52,7 +52,8 @@ pub struct ShortHolds {
     pub credit: Cell<u32>,
     /// The cycle count at which the hold in progress began, or zero, and the lock's entry then.
     taken: Cell<(u64, ledger::Entry)>,
-    /// The field of the thread's record that tells the recorder of that hold, in case it never ends.
+    /// The field of the thread's record that tells the analysis of that hold, in case it never
+    /// ends.
     published: Cell<Option<&'static Word>>,
     /// Waiters × cycles, over the short holds of this batch.
     pub blame: Cell<u64>,
@@ -80,7 +81,7 @@ impl ShortHolds {
         self.taken.set((arch::cycles(), entry));
     }
 
-    /// Returns what [`Self::begin`] noted.
+    /// Returns the cycle count and the ledger entry that [`Self::begin`] saved.
     #[inline(always)]
     pub fn end(&self) -> (u64, ledger::Entry) {
         self.published.get().inspect(|field| field.set(0));

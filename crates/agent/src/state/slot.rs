@@ -1,7 +1,7 @@
 //! Thread slots: the memory that a thread records with, of which other threads may read a part.
 //!
-//! A thread that ends leaves its slot, and the contexts that it has learnt, to a later thread. So memory
-//! use follows the largest number of threads alive at once.
+//! A thread that ends leaves its slot, and the contexts that it has learnt, to a later thread. So
+//! memory use follows the largest number of threads alive at once.
 
 use std::alloc::Layout;
 use std::cell::Cell;
@@ -19,7 +19,7 @@ use crate::os::session;
 /// A list that only grows.
 static SLOTS: AtomicPtr<ThreadSlot> = AtomicPtr::new(null_mut());
 
-/// Only the owner touches the cells.
+/// Only the thread that occupies the slot, its owner, touches the `Cell` fields.
 pub struct ThreadSlot {
     next: *const ThreadSlot,
     /// How many slots there were before it.
@@ -32,7 +32,7 @@ pub struct ThreadSlot {
     pub start_gate: StartGate,
     pub sent_signals: SentSignals,
     pub signal_stack: SignalStack,
-    /// Where the owner's own alternate stack starts, or zero.
+    /// The start of the alternate signal stack that the program has set for the owner, or zero.
     pub program_signal_stack: AtomicU64,
     pub side_stack: SideStack,
     /// What the `record` layer keeps for the slot's next thread. Only that layer knows its type.
@@ -114,9 +114,10 @@ impl ThreadSlot {
     }
 }
 
-/// Notes of the real sampling signals that other threads send to this one. `sampling` explains them.
+/// Notes of each real `SIGURG` that another thread sends to this one. `sampling/sent_signals.rs`
+/// explains them.
 ///
-/// `SeqCst`: whoever sees a note also sees its sender, unless that has finished.
+/// `SeqCst`: whoever sees a note also sees its sender in `senders`, unless the sender has finished.
 #[derive(Default)]
 pub struct SentSignals {
     pub tid: AtomicU32,

@@ -18,8 +18,8 @@ impl SideStack {
         os::map_private(SIDE_STACK_BYTES).map(Self)
     }
 
-    /// Blocks signals meanwhile: a handler of the program's, such as a garbage collector's, must
-    /// not find itself on a stack that it does not know.
+    /// Runs `work` on this stack, with signals blocked: a handler of the program's, such as a
+    /// garbage collector's, must not find itself on a stack that it does not know.
     ///
     /// # Safety
     /// The caller owns this stack's slot, and is not on the stack already.

@@ -14,10 +14,11 @@ pub const DESTRUCTOR_ROUNDS: usize = 4;
 /// Relaxed: it is set before the session is published.
 static EXIT_KEY: AtomicU32 = AtomicU32::new(0);
 
-/// Arranges to hear of threads' ends. Returns false if that is impossible.
+/// Creates a pthread key whose destructor runs when a thread ends. Returns false if that is
+/// impossible.
 ///
-/// It takes the last of the keys that need no memory. Key 0 must stay empty: programs get away with
-/// reading a static key before they have created it.
+/// It takes the last of the keys for which glibc allocates no memory. Key 0 must stay empty:
+/// programs get away with reading a static key before they have created it.
 pub fn prepare() -> bool {
     const LAST_FREE_OF_COST: u32 = 31;
     let mut keys = [None; LAST_FREE_OF_COST as usize + 1];
@@ -67,7 +68,8 @@ pub fn detach() {
     }
 }
 
-/// Runs at `exit`. Without it, the last few milliseconds of processor time and of open waits are lost.
+/// Runs at `exit`. Without it, the last few milliseconds of processor time and of open waits are
+/// lost.
 pub extern "C" fn finish_process() {
     let Some(session) = session::current() else { return };
     record::with_recorder(|recorder| recorder.thread.refresh());

@@ -15,7 +15,7 @@ const EXECUTABLE: &CStr = c"/proc/thread-self/exe";
 /// What the kernel adds to the path of a file that has been deleted or replaced.
 const DELETED: &[u8] = b" (deleted)";
 
-/// Tells a file from its replacements, and from itself after a change.
+/// Distinguishes a file from its replacements, and from itself after a change.
 #[derive(Clone, Copy, PartialEq)]
 pub struct FileStamp {
     pub inode: u64,
@@ -63,7 +63,8 @@ pub fn mapped_file(
     let stamp = match read_link(link, buffer)? {
         again if buffer[..again].ends_with(DELETED) => {
             buffer[again - DELETED.len()] = 0;
-            // Only root may follow a mapping's link. This one leads to the loader if that was the command.
+            // Only root may follow a mapping's link. The `exe` link leads to the loader if the
+            // loader was run as the command.
             // SAFETY: always safe to call.
             let is_command = is_executable && unsafe { libc::getauxval(libc::AT_BASE) } != 0;
             FileStamp::of(if is_command { EXECUTABLE } else { link })

@@ -1,4 +1,4 @@
-//! Knowing a stack again without unwinding it.
+//! A cache of stack walks, which recognises a stack without unwinding it.
 //!
 //! A walk depends only on where it starts, the modules that it passes, its return addresses, and
 //! those frame pointers that it follows. If all these are as they were, so is its result, and
@@ -9,11 +9,11 @@ use lockprof_profile::live::{Id, Log, Node};
 use super::modules::{self, Module};
 use crate::arch::{self, Registers};
 
-/// When either is used up, everything is forgotten.
+/// When either limit is reached, the cache is cleared.
 const MAX_WALKS: usize = 512;
 const MAX_CHECKS: usize = 4096;
 const CHAIN_BITS: u32 = 8;
-/// A thread that unwinds less often than this is spared the memory.
+/// A thread allocates the cache only after this many walks.
 const WALKS_BEFORE_LEARNING: u32 = 32;
 
 #[derive(Clone, Copy)]

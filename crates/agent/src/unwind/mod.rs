@@ -97,7 +97,8 @@ pub struct Walker {
     memo: Memo,
     /// Whether the last walk stayed on the thread's own stack, all the way to its root.
     pub was_on_own_stack: bool,
-    /// Whether it began in a hook, which may have been half-way through changing the holds.
+    /// Whether the last walk began in a hook, which may have been half-way through changing the
+    /// holds.
     pub was_in_hook: bool,
     cache: arch::UnwindCache<Compact>,
     /// Has no modules, so it follows frame pointers: the only hope in generated code.
@@ -137,7 +138,7 @@ impl Walker {
         Some(leaf)
     }
 
-    /// `leaf` stands for the frames of the last walk.
+    /// Caches `leaf` as the result of the last walk.
     pub fn remember(&mut self, leaf: Id<live::Node>) {
         if self.was_on_own_stack {
             self.memo.finish(leaf);
@@ -152,13 +153,14 @@ impl Walker {
             Origin::Call(at) if self.stack.contains(at.sp()) => self.memo.begin(at),
             _ => self.memo.give_up(),
         }
-        // Outer frames may be under a protection key that the thread has given up for now.
+        // Outer frames may be under a protection key that the thread has no rights to at present.
         let rights = KeyRights::ALL.install();
         let is_simple = self.follow::<false>(origin, barrier_frame, log).is_some();
         if !is_simple {
             self.memo.give_up();
         }
-        // Realigned frames are told by their looks, so only a walk that has failed allows for them.
+        // Realigned frames are recognised by a heuristic, so only a walk that has failed allows for
+        // them.
         let is_whole = is_simple
             || self.frames.len() < MAX_FRAMES / 2
                 && self.follow::<true>(origin, barrier_frame, log).is_some();

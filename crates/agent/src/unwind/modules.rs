@@ -1,9 +1,10 @@
 //! The modules of this process, learnt when an address in one is first met.
 //!
 //! glibc's `_dl_find_object` is lock-free and always current, so `dlopen` needs no hook. An entry
-//! here outlives its module, but is used only once the same file is known to be at the same address:
-//! by its build id, or else by its stamp, which is read again after each `dlclose`. Each entry has its own unwinder, and so its own
-//! generation in framehop's cache: a plug-in that replaces another inherits no rules.
+//! here outlives its module, but is used only once the same file is known to be at the same
+//! address: by its build id, or else by its stamp, which is read again after each `dlclose`. Each
+//! entry has its own unwinder, and so its own generation in framehop's cache: a plug-in that
+//! replaces another inherits no rules.
 
 use std::ffi::CStr;
 use std::ops::Range;
@@ -39,7 +40,7 @@ pub struct Module {
     extent: Range<u64>,
     name: Box<CStr>,
     layout: (u64, u64),
-    /// A copy, and where the original is if that is in the first page.
+    /// A copy of the build id, and the original's address if that is in the first page.
     build_id: (Box<[u8]>, Option<u64>),
     stamp: Option<FileStamp>,
     /// The count of unloads at which the stamp was last found to be right.
@@ -51,7 +52,7 @@ impl Module {
         self.extent.contains(&address)
     }
 
-    /// Whether it is the executable, which cannot be unloaded.
+    /// Whether this module is the executable, which cannot be unloaded.
     pub fn is_program(&self) -> bool {
         self.name.is_empty()
     }
@@ -116,7 +117,7 @@ fn find_or_learn(found: &Found, is_first: bool, log: &mut Log) -> Option<&'stati
     // SAFETY: as above; `next` does not change once a module is listed.
     let mut listed = std::iter::successors(first, |module| unsafe { module.next.as_ref() });
     listed.find(|module| module.is(found)).or_else(|| {
-        // Two threads may both add a module. The recorder merges them.
+        // Two threads may both add a module. The analysis merges them.
         let module = Box::into_raw(learn(found, is_first, log)?);
         // SAFETY: the module is ours alone until the exchange succeeds, and is never freed.
         unsafe {
@@ -150,7 +151,8 @@ fn learn(found: &Found, is_first: bool, log: &mut Log) -> Option<Box<Module>> {
 
     let mut unwinder = Unwinder::new();
     if let Some((index, frames)) = image.unwind_tables() {
-        // Addresses as loaded serve for the file's: the tables refer to code only relatively.
+        // Run-time addresses can replace the file's own, since the tables refer to code only
+        // relatively.
         let range = |bytes: &[u8]| bytes.as_ptr() as u64..bytes.as_ptr_range().end as u64;
         let sections = ExplicitModuleSectionInfo {
             base_svma: extent.start,

@@ -64,8 +64,8 @@ impl Stack {
     }
 }
 
-/// Reads the frames above a stack pointer. It checks each page first, even of the thread's own stack:
-/// the program may have protected a part of that, or put a coroutine's guard page inside it.
+/// Reads the frames above a stack pointer. It checks each page first, even of the thread's own
+/// stack: the program may have protected a part of that, or put a coroutine's guard page inside it.
 pub struct Reader {
     floor: u64,
     readable: std::ops::Range<u64>,

@@ -1,8 +1,8 @@
 //! Taking a lock, for every kind whose holders are seen.
 //!
-//! The fast path counts down a thread-local number, tries the lock, reads one word of the ledger and
-//! pushes the lock on the thread's holds. Everything else is out of line. For default mutexes and spin
-//! locks, the hooks' own first instructions do the same.
+//! The fast path counts down a thread-local number, tries the lock, reads one word of the ledger
+//! and pushes the lock on the thread's holds. Everything else is out of line. For default mutexes
+//! and spin locks, the hooks' own first instructions do the same.
 
 use std::ffi::c_int;
 
@@ -99,7 +99,8 @@ fn retry_then_wait(lock: impl Lock, caller: Caller, block: impl FnOnce() -> c_in
     after_wait(lock, caller, if took { 0 } else { block() })
 }
 
-/// A thread for which the tables had no room can still add its wait to the total that was dropped.
+/// A thread for which the live tables had no room can still add its wait to the total that was
+/// dropped.
 fn wait_unrecorded(block: impl FnOnce() -> c_int) -> c_int {
     let header = session::current().map(|session| session.arena.header());
     let is_shut_out =
@@ -192,7 +193,8 @@ pub fn without_wait(lock: impl Lock, caller: Caller, status: c_int) -> Outcome {
 pub fn begin_wait(lock: impl Lock, caller: Caller) -> bool {
     let begin = |recorder: &mut Recorder| {
         recorder.begin_wait(lock.site(caller), lock.queue())?;
-        // Read last: from here on, whoever takes the lock finds this waiter and says so.
+        // Read last: from here on, whoever takes the lock finds this waiter, and records the
+        // acquisition.
         recorder.thread.waiting_holder.set(lock.holder().unwrap_or(0).into());
         Some(())
     };
@@ -225,7 +227,8 @@ fn end_wait(recorder: &mut Recorder, lock: impl Lock, caller: Caller, took: bool
     Some(())
 }
 
-/// How much of the waiting that an acquisition finds was hand-off, and not an unseen holder's doing.
+/// How much of the waiting that an acquisition finds was hand-off, and not an unseen holder's
+/// doing.
 pub fn handoff(settled: Settled, is_shared: bool) -> u64 {
     let was_free = match (settled.after_release, is_shared) {
         (true, false) => true,

@@ -1,8 +1,8 @@
 //! Waits that another thread ends: on conditions, barriers and semaphores.
 //!
 //! Up to the signal, such a wait is the signaller's blame, and after it hand-off. But a signalled
-//! condition waiter also stands in its mutex's second queue, and whatever time a holder keeps it
-//! there is a wait for the mutex instead.
+//! condition waiter is also in its mutex's second queue, and whatever time a holder keeps it there
+//! is a wait for the mutex instead.
 //!
 //! These waits are cancellation points, so no value with a destructor may be alive across them.
 
@@ -93,7 +93,7 @@ pub fn wait_on_condition(
     })
 }
 
-/// What the holder of `mutex`, about to release it, owes to signalled waiters.
+/// The waiting that the holder of `mutex`, about to release it, has caused signalled waiters.
 pub fn settle_retakes(mutex: LockAddress) -> Settled {
     let queue = Queue::second(mutex);
     let settled = LEDGER.release(queue, os::now);

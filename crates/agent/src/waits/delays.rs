@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crate::os::{self, Random, syscall};
 
-/// Holds the seed, which is a number above zero.
+/// The environment variable that holds the seed, which is a number above zero.
 pub const VARIABLE: &std::ffi::CStr = c"LOCKPROF_DELAYS";
 /// A delay is from 1 µs up to 2 to the power of this, evenly on a logarithmic scale.
 const LONGEST_EXPONENT: u64 = 11;
@@ -45,7 +45,7 @@ fn perhaps_sleep() {
     }
     let mut random = Random::new(SEED.load(Relaxed));
     SEED.store(1 + random.below(u64::MAX), Relaxed);
-    // Otherwise the point after a quiet spell would always be the one.
+    // Otherwise the point after a quiet spell would always be the one delayed.
     if random.below(3) != 0 {
         return;
     }

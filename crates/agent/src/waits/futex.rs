@@ -1,5 +1,5 @@
-//! Futexes, as reached through libc's `syscall`. A wake is taken for a release, and a woken thread
-//! for the next holder. What the futex is really for is left to the analysis, which has names.
+//! Futexes, as reached through libc's `syscall`. A wake is treated as a release, and a woken thread
+//! as the next holder. What the futex is really for is left to the analysis, which has names.
 
 use std::ffi::{c_int, c_long};
 

@@ -31,7 +31,8 @@ pub trait Lock: Copy {
         false
     }
 
-    /// One round of such a lock's wait, less the sleep: takes it, or lets a moment pass.
+    /// One round of an inlinable lock's wait loop, without the sleep: takes the lock, or lets a
+    /// moment pass.
     fn try_or_pause(self) -> bool {
         false
     }

@@ -1,4 +1,5 @@
-//! What happens when a thread takes a lock, releases it, or waits for a signal. The hooks call these.
+//! What happens when a thread takes a lock, releases it, or waits for a signal. The hooks call
+//! these.
 
 pub mod acquire;
 pub mod conditions;

@@ -1,14 +1,15 @@
 //! Holds that are too short for the ledger.
 //!
-//! A waiter that has been woken may not run for milliseconds, while others take the lock thousands of
-//! times. If each of them updated the ledger, that would cost more than their sections. So a thread
-//! that is often blamed for very short holds may, for its next few holds of that lock, only read the
-//! lock's entry and the cycle counter:
+//! A waiter that has been woken may not run for milliseconds, while others take the lock thousands
+//! of times. If each of them updated the ledger, that would cost more than their sections. So a
+//! thread that is often blamed for very short holds may, for its next few holds of that lock, only
+//! read the lock's entry and the cycle counter:
 //!
-//! | the hold turns out | the ledger | the blame |
-//! |---|---|---|
-//! | short | is left alone, and later counts the time as hand-off | is added up in the thread. The hold that fills a batch is charged for all of it, and the analysis takes as much off the hand-off |
-//! | long | is settled at the release | is what was owed, less what was owed at the start of the hold, which is hand-off |
+//! - If the hold turns out short, the ledger is left alone, and later counts the time as hand-off.
+//!   The blame is added up in the thread. The hold that fills a batch is charged for all of it, and
+//!   the analysis takes as much off the hand-off.
+//! - If it turns out long, the ledger is settled at the release. What was already owed at the start
+//!   of the hold is hand-off, and the rest is blame.
 
 use crate::arch;
 use crate::os::{self, clock};
@@ -18,7 +19,7 @@ use crate::state::Local;
 
 /// A few microseconds.
 const SHORT_CYCLES: u64 = 8192;
-/// A hold fills a batch with a probability in proportion to its blame, so this favours none.
+/// A hold fills a batch with a probability in proportion to its blame, so batching adds no bias.
 const BATCH_CYCLES: u64 = 1 << 19;
 
 pub enum Ended {

@@ -1,10 +1,10 @@
 //! Waits that are too short for the ledger.
 //!
 //! Settling with a waiter adds about 200 ns to a section. Where sections are shorter than that, it
-//! would put waiters to sleep that never slept before, and each sleep costs tens of microseconds. So a
-//! thread whose waits are frequent and mostly short first retries the lock by itself. If that succeeds,
-//! the wait is timed but no holder hears of it. The analysis shares its blame among the holders of the
-//! short waits that did enter the ledger.
+//! would put waiters to sleep that never slept before, and each sleep costs tens of microseconds.
+//! So a thread whose waits are frequent and mostly short first retries the lock by itself. If that
+//! succeeds, the wait is timed but no holder is blamed for it directly. The analysis shares its
+//! blame among the holders of the short waits that did enter the ledger.
 
 use super::Lock;
 use crate::arch::Caller;

@@ -1,5 +1,6 @@
-//! Balancing blame and wait: exact totals are shared among sampled contexts, and whatever waiting no
-//! holder took is named, so that each lock's blame equals its wait to the nanosecond.
+//! Balancing blame and wait: exact totals are shared among sampled contexts, and waiting that no
+//! holder was blamed for becomes hand-off or unattributed, so that each lock's blame equals its
+//! wait to the nanosecond.
 
 use std::collections::BTreeMap;
 
@@ -131,8 +132,8 @@ fn follow_wake_chain(threads: &mut [ThreadTotals]) {
     }
 }
 
-/// Shares the blame for the waits that stayed out of the ledger, in proportion to that for the short
-/// ones that entered it. The blame for holds that stayed out is taken off the hand-off.
+/// Shares the blame for the waits that stayed out of the ledger, in proportion to the blame for the
+/// short waits that entered it. The blame for holds that stayed out is taken off the hand-off.
 fn blame_short_waits(threads: &mut [ThreadTotals]) {
     let all = |field: fn(&ThreadTotals) -> u64| threads.iter().map(field).sum::<u64>();
     let handoff = all(|totals| totals.handoff).saturating_sub(all(|totals| totals.short_blame));
@@ -161,7 +162,7 @@ fn write_lock(
 ) {
     let wait: u64 = threads.iter().map(ThreadTotals::whole_wait).sum();
     let within_wait = |claims: Vec<u64>| apportion(wait.min(claims.iter().sum()), &claims);
-    // Claims can exceed the wait only if a waiter vanished at a time that is not known.
+    // Blame and hand-off can exceed the wait only if a waiter vanished at a time that is not known.
     let handoff = threads.iter().map(|totals| totals.handoff).sum();
     let mut claims =
         within_wait(threads.iter().map(|totals| totals.blame).chain([handoff]).collect());

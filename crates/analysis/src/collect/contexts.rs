@@ -164,7 +164,7 @@ impl<'a> Contexts<'a> {
     }
 
     /// The frames of a function that left by one of `jumps`. Where those are on different lines,
-    /// the line that took the lock stands in, or else none.
+    /// the line that took the lock is used, or else no line.
     fn leaving_by(&mut self, jumps: &[Place], acquired: Option<Place>) -> Vec<u32> {
         let source = |place: Place| self.binaries[place.binary].frames(place.address);
         let first = source(jumps[0]);

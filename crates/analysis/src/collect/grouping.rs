@@ -22,7 +22,8 @@ pub struct Record {
     pub first_seen: u32,
 }
 
-/// What was seen at one place where a heap lock is taken. The greatest names the lock.
+/// What was seen at one place where a heap lock is taken. The place with the greatest `Use` names
+/// the lock.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 struct Use {
     /// A place that neither waited nor was blamed may belong to an earlier lock at the address.

@@ -6,9 +6,10 @@ use lockprof_profile::live::LockKind;
 use crate::names::{qualified, without_arguments, words};
 use crate::roles::Roles;
 
-/// How many of the program's own frames may speak for a futex, beyond those of its runtime.
+/// How many of the program's own frames may be used to classify a futex, beyond those of its
+/// runtime.
 const OWN_FRAMES: usize = 2;
-/// What a parked Rust thread expects, which is no lock's value.
+/// The futex value that a parked Rust thread expects. No lock uses it.
 const PARKED: u64 = u32::MAX as u64;
 
 /// Frames that put a thread to sleep for any purpose.
@@ -70,13 +71,13 @@ impl Kind {
         }
     }
 
-    /// Whether a waiter may be woken only after several holders have had their turns.
+    /// Whether a waiter may be woken only after several other threads have held the lock.
     pub fn uses_wake_chain(self) -> bool {
         self.class == Class::Lock
             && matches!(self.mechanism, Mechanism::FutexPair | Mechanism::FutexPerThread)
     }
 
-    /// What to call one that has no name, before saying where it is used.
+    /// What to call a lock that has no name, before saying where it is used.
     pub fn noun(self) -> &'static str {
         match (self.class, self.mechanism) {
             (Class::Lock, Mechanism::FutexPerThread) => "lock",

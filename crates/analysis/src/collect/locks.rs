@@ -1,4 +1,5 @@
-//! Naming locks, and giving each of the agent's records of them a row.
+//! Naming locks, and mapping each of the agent's lock records to a row: an entry in the profile's
+//! list of locks.
 
 use lockprof_profile::file::{self, Profile};
 use lockprof_profile::live::{Arena, Id, Lock, LockKind};

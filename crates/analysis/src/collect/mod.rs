@@ -30,7 +30,7 @@ pub use crate::symbols::{Artifact, Download, FileSources, debuginfod_cache};
 use crate::symbols::{Binary, Finder, Identity, Stamp};
 use contexts::Contexts;
 
-/// What only the recorder knows.
+/// What only the recorder process knows.
 pub struct Recording<'a> {
     pub run: Run,
     /// `CLOCK_MONOTONIC` when the recording ended.

@@ -54,10 +54,12 @@ struct Waiter<'a> {
 
 /// What is known of who holds each lock.
 struct Holders {
-    /// The locks of threads that are waiting themselves or whose hold skipped the ledger, which is certain.
+    /// The holders that are known for certain: threads that are waiting themselves, or whose hold
+    /// skipped the ledger.
     certain: FxHashMap<Instance, u32>,
-    /// When each was last seen, and who has had it since. A waiter looks when it arrives, and any
-    /// later acquisition finds the waiter there and is noted, so the latest sighting is the true one.
+    /// When each lock was last seen, and who has had it since. A waiter looks when it arrives, and
+    /// any later acquisition finds the waiter there and is noted, so the latest sighting is the
+    /// true one.
     sightings: FxHashMap<Instance, (u64, Option<u32>)>,
 }
 
@@ -142,7 +144,7 @@ pub fn find(
             continue;
         }
         let holder = |since| holders.of((process, record.waiting_address.get()), since);
-        // A signal can also be lost, so it takes a holder to show that the mutex is the trouble.
+        // A signal can also be lost, so it takes a holder to show that the wait is for the mutex.
         let is_overdue = signalled >= since && end.saturating_sub(signalled) >= RETAKE_NS;
         match (retake, holder(signalled).filter(|_| is_overdue)) {
             (Some(mutex), Some(holder)) => {

@@ -9,7 +9,8 @@ use rustc_hash::FxHashMap;
 use super::Indexes;
 use crate::fairness::{self, Acquisition};
 
-/// The log's orders, with what `run` has to say of it. `ended` is when the recording did.
+/// Returns the counts from the log, and notes in `run` whether there is a log and when it was cut
+/// short. `ended` is when the recording ended.
 pub fn read(arena: Arena, indexes: &Indexes, run: &mut Run, ended: u64) -> Vec<Order> {
     let header = arena.header();
     if header.logs_order.get() == 0 {
@@ -37,7 +38,8 @@ pub fn read(arena: Arena, indexes: &Indexes, run: &mut Run, ended: u64) -> Vec<O
 
     let mut orders = BTreeMap::new();
     for history in histories.into_values() {
-        // The tables of a running program are not copied in an instant, so later steps may be missing.
+        // The tables of a running program are not copied in an instant, so later steps may be
+        // missing.
         let until = |turn: &live::Turn| Some(turn.until.get()).filter(|at| (1..=end).contains(at));
         let known = |place: u32| Some(place).filter(|&place| place != 0);
         let turns = Vec::from_iter(history.iter().map(|&(turn, thread, _)| {

@@ -1,4 +1,4 @@
-//! One thread's dealings with one row of locks, gathered from the agent's records.
+//! One thread's totals for one row of locks, gathered from the agent's records.
 
 use std::collections::BTreeMap;
 
@@ -55,7 +55,7 @@ impl ThreadTotals {
         Self { counts, ..Self::default() }
     }
 
-    /// `dropped` is the context for what has none.
+    /// `dropped` is the context for the weights whose own context was dropped.
     pub fn add_account(&mut self, account: &Account, dropped: u32) {
         for (shares, weight) in
             [(&mut self.waits, &account.dropped_wait), (&mut self.blames, &account.dropped_blame)]

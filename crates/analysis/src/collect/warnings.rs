@@ -36,7 +36,7 @@ pub fn gaps(arena: Arena) -> impl Iterator<Item = (GapKind, Vec<u8>)> {
         .filter_map(move |gap| Some((GapKind::load(&gap.kind)?, arena.bytes(gap))))
 }
 
-/// The other kinds cost only samples of work.
+/// Whether this kind of gap hides locks. The other kinds cost only samples of work.
 pub fn hides_locks(kind: GapKind) -> bool {
     !matches!(kind, GapKind::SignalBlocked | GapKind::KeyedThreadStorage)
 }

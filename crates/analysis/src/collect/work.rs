@@ -1,4 +1,5 @@
-//! The metrics that have no exact total to add up to: samples of running threads, and what sections do.
+//! The metrics that have no exact total to add up to: samples of running threads, and what sections
+//! do.
 
 use std::collections::BTreeMap;
 

@@ -37,7 +37,7 @@ impl Contents {
         Some(Self { path: path.into(), bytes: Box::new(map) })
     }
 
-    /// The kernel gives every process the same one, so ours will do.
+    /// The kernel gives every process the same vDSO, so ours will do.
     pub fn of_vdso() -> Option<Self> {
         let maps = String::from_utf8_lossy(&fs::read("/proc/self/maps").ok()?).into_owned();
         let line = maps.lines().find(|line| line.ends_with("[vdso]"))?;

@@ -26,7 +26,7 @@ pub struct Identity {
     pub stamp: Option<Stamp>,
 }
 
-/// Tells a file from its replacements, and from itself after a change.
+/// Distinguishes a file from its replacements, and from itself after a change.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Stamp {
     pub inode: u64,
@@ -192,7 +192,7 @@ impl<'a> Finder<'a> {
 }
 
 impl Files {
-    /// The one that has the module's DWARF, if either has.
+    /// The debug file or the module's own file, if it has the module's DWARF.
     pub fn with_dwarf(&self) -> Option<&Contents> {
         let file = self.debug.as_ref().or(self.module.as_ref());
         file.filter(|file| file.elf().is_some_and(|elf| elf.has_debug_symbols()))

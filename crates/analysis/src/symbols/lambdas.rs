@@ -1,7 +1,7 @@
 //! Naming the C++ lambdas that have been inlined into the standard library.
 //!
-//! gcc describes such a one only as `operator()`. But the template that it was inlined into, as the
-//! body of a thread or of a `std::function`, has its type among its arguments.
+//! gcc describes such a lambda only as `operator()`. But the template that it was inlined into, as
+//! the body of a thread or of a `std::function`, has its type among its arguments.
 
 use super::SourceFrame;
 use crate::roles::is_standard;

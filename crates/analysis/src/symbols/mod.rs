@@ -140,7 +140,8 @@ impl<'a> Binary<'a> {
         self.imports.get_or_init(|| read().unwrap_or_default()).get(&slot).copied()
     }
 
-    /// The module's own address that a slot of its offset table holds. rustc calls through those.
+    /// The module's own address that a slot of its global offset table holds. rustc calls through
+    /// those.
     fn own_address(&self, slot: u64) -> Option<u64> {
         let (elf, table) =
             self.elf.as_ref().and_then(|elf| Some((elf, elf.section_by_name(".got")?)))?;
@@ -168,7 +169,7 @@ impl<'a> Binary<'a> {
         self.exports.get_or_init(read).get(name).copied()
     }
 
-    /// The import that the linker's stub at `address` leads to.
+    /// The import that the PLT stub at `address` leads to.
     fn stub(&self, address: u64) -> Option<&'a [u8]> {
         let elf = self.elf.as_ref()?;
         let sections = [".plt", ".plt.sec", ".plt.got"].map(|name| elf.section_by_name(name));

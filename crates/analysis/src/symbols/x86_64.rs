@@ -45,7 +45,7 @@ pub fn branches(code: &[u8], address: u64) -> impl Iterator<Item = Branch> {
     decode(code, address).filter_map(branch)
 }
 
-/// The slot that a linker's stub jumps through.
+/// The slot of the global offset table that a PLT stub jumps through.
 pub fn stub_slot(code: &[u8], address: u64) -> Option<u64> {
     // Some stubs first mark a branch target, or load their own index.
     let preamble = |one: &Instruction| matches!(one.mnemonic(), Mnemonic::Endbr64 | Mnemonic::Mov);

@@ -8,7 +8,7 @@ use anyhow::{Result, bail};
 use crate::unpack;
 
 static AGENT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/agent.so"));
-/// The first with `_dl_find_object`.
+/// The first glibc with `_dl_find_object`.
 const OLDEST_GLIBC: [u32; 2] = [2, 35];
 
 pub fn install() -> Result<PathBuf> {
@@ -20,7 +20,8 @@ pub fn install() -> Result<PathBuf> {
     unpack::install(AGENT, "so")
 }
 
-/// The value for `LD_PRELOAD`. The agent goes last, so that a library which has to be first still is.
+/// The value for `LD_PRELOAD`. The agent goes last, so that a library which has to be first still
+/// is.
 pub fn preload(agent: &std::path::Path) -> std::ffi::OsString {
     let mut preload = std::env::var_os("LD_PRELOAD").unwrap_or_default();
     if !preload.is_empty() {

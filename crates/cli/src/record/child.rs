@@ -25,8 +25,9 @@ pub fn spawn(
     command
         .env("LD_PRELOAD", agent::preload(agent))
         .env(OsStr::from_bytes(PATH_VARIABLE.to_bytes()), live);
-    // What the group was sent before the fork would count as having reached the program. Only the child
-    // can look late enough to miss none, and as it still blocks them, it gets none twice.
+    // A signal that the process group was sent before the fork would count as having reached the
+    // program, so the child raises it. Only the child can look late enough to miss none. It still
+    // blocks these signals, so it gets none twice.
     if let Ok(ours) = File::open("/proc/self/status") {
         // SAFETY: the recorder has one thread so far, so its child may allocate.
         unsafe { command.pre_exec(move || Ok(pending(&ours).iter().try_for_each(raise)?)) };

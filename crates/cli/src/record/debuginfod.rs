@@ -20,7 +20,7 @@ const LEAST_PROGRESS_BYTES: u64 = 100 << 10;
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
 pub struct Client {
-    /// Those that have not failed yet.
+    /// The servers that have not failed yet.
     servers: RefCell<Vec<String>>,
     timeout: Duration,
     warnings: RefCell<Vec<String>>,
@@ -62,7 +62,8 @@ impl Client {
         self.warnings.take()
     }
 
-    /// Asks each server in turn, and adds the file to the cache. A server that fails is not asked again.
+    /// Asks each server in turn, and adds the file to the cache. A server that fails is not asked
+    /// again.
     pub fn download(
         &self,
         build_id: &[u8],

@@ -1,4 +1,5 @@
-//! Leaving the inherited descriptors to the program, so that its closing one means what it would.
+//! Leaving the inherited descriptors to the program, so that closing one has the same effect as
+//! without lockprof.
 
 use std::fs::File;
 use std::os::fd::{AsRawFd, RawFd};
@@ -34,8 +35,8 @@ pub fn close_as_inherited() {
     }
 }
 
-/// Lets go of all but standard error, terminals and whatever `output` is. Returns whether any was more
-/// than a standard stream.
+/// Replaces each inherited descriptor with `/dev/null`, except standard error, terminals and
+/// whatever `output` is. Returns whether any that it replaced was not a standard stream.
 pub fn release(output: &Path) -> bool {
     let (Ok(null), Ok(listing)) = (File::open("/dev/null"), Path::new("/proc/self/fd").read_dir())
     else {
@@ -45,7 +46,7 @@ pub fn release(output: &Path) -> bool {
     let mut had_more = false;
     for entry in listing.flatten() {
         let number = entry.file_name().to_str().and_then(|name| name.parse().ok());
-        // The recorder's own all close on `exec`.
+        // The recorder's own descriptors all close on `exec`.
         let Some(descriptor) = number.filter(|&number| number != 2 && flags(number) == 0) else {
             continue;
         };

@@ -1,6 +1,6 @@
 //! Telling a signal that was sent to the recorder alone from one that its whole group got.
 //!
-//! Nothing in a signal says which, so an idle process stands in the group with those signals
+//! Nothing in a signal says which, so an idle process is kept in the group with those signals
 //! blocked. Whatever is pending there has reached the program too.
 
 use std::fs::File;
@@ -14,7 +14,7 @@ use crate::signals::pending;
 /// It must start before the program does.
 pub struct GroupSignals {
     idle: IdleProcess,
-    /// What earlier idle processes had, and nobody has asked about.
+    /// The signals that were pending in earlier idle processes, and that nobody has asked about.
     seen: SigSet,
 }
 
@@ -23,7 +23,8 @@ impl GroupSignals {
         Self { idle: IdleProcess::start(), seen: SigSet::empty() }
     }
 
-    /// Replaces the process, which is the one way to clear its signals. The two overlap, so none is missed.
+    /// Replaces the idle process, which is the one way to clear its signals. The two overlap, so
+    /// none is missed.
     pub fn renew(&mut self) {
         let old = std::mem::replace(&mut self.idle, IdleProcess::start());
         self.seen.extend(old.pending().iter());

@@ -118,7 +118,7 @@ impl LiveFile {
         let _ = self.file.write_all_at(&value.to_ne_bytes(), offset as u64);
     }
 
-    /// Gives the log of order a quarter of the tables, or of the free space if that is less.
+    /// Gives the log of `--order` a quarter of the tables, or of the free space if that is less.
     pub fn allow_turns(&self) {
         let free = statvfs(&self.path).map(|disk| disk.blocks_available() * disk.fragment_size());
         let bytes = self.file.metadata().map_or(0, |file| file.len()).min(free.unwrap_or(u64::MAX));
@@ -135,8 +135,8 @@ impl LiveFile {
         }
     }
 
-    /// Whether a process is still recording. Each holds a shared lock for as long as it has the file
-    /// mapped, and between two programs it is known by its id.
+    /// Whether a process is still recording. Each holds a shared lock for as long as it has the
+    /// file mapped, and during an `exec` it is known by its id.
     pub fn is_in_use(&self) -> bool {
         let is_locked = matches!(self.file.try_lock(), Err(std::fs::TryLockError::WouldBlock));
         let _ = self.file.unlock();

@@ -14,7 +14,7 @@ use procfs::process::{MMPermissions, MMapPath, MemoryMap, Process};
 const MAX_FILES: u64 = 4096;
 /// Descriptors that are left for everything else.
 const SPARE_DESCRIPTORS: u64 = 128;
-/// On these, a file that is open keeps its directory from being removed.
+/// On these file systems, a file that is open keeps its directory from being removed.
 const NETWORK_FILE_SYSTEMS: [&str; 4] = ["nfs", "fuse", "cifs", "smb"];
 
 #[derive(Default)]
@@ -70,7 +70,8 @@ impl MappedFiles {
     }
 }
 
-/// The wrong file does no harm here: each is checked against what the agent noted before it is used.
+/// The wrong file does no harm here: each is checked against what the agent noted before it is
+/// used.
 fn open(pid: u32, map: &MemoryMap, path: &Path) -> Option<File> {
     let (process, (start, end)) = (PathBuf::from(format!("/proc/{pid}")), map.address);
     let executable = process.join("exe");

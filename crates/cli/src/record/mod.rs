@@ -102,7 +102,7 @@ pub fn run(options: &Record) -> Result<u8, Failure> {
         }
     };
     if descriptors::release(&output.file) {
-        // It has inherited them too.
+        // The idle process has inherited those descriptors too.
         group_signals.renew();
     }
     if let Some(socket) = socket {

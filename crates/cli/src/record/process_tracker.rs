@@ -12,7 +12,8 @@ use super::live::LiveFile;
 use super::mapped_files::MappedFiles;
 use crate::processes::is_running;
 
-/// With more processes than this, the cheaper test serves, to which a zombie seems to be running.
+/// With more than twice this many processes, only the cheaper `kill` test is used, which counts a
+/// zombie as running.
 const FEW: usize = 16;
 const QUIET_POLLS: u32 = 25;
 

@@ -13,7 +13,7 @@ use lockprof_profile::live::Obstacle;
 use super::Failure;
 use crate::text::cause;
 
-// As a shell has them.
+// The exit statuses that a shell uses.
 const NOT_EXECUTABLE: u8 = 126;
 const NOT_FOUND: u8 = 127;
 

@@ -8,8 +8,8 @@ use crate::text::{cause, say};
 
 /// The usual tick. A timer cannot fire more often.
 const TICK_NS: u64 = 4_000_000;
-/// From this Linux, a CPU timer's signal is raised on the way back to user code, and so cannot
-/// interrupt a system call.
+/// From this version of Linux, a CPU timer's signal is raised on the way back to user code, and so
+/// cannot interrupt a system call.
 const QUIET_TIMERS: [u32; 2] = [5, 11];
 
 pub fn choose(wanted: arguments::Sampler) -> Result<Sampler> {

@@ -1,4 +1,4 @@
-//! From the live tables to a file, and a word on what it holds.
+//! From the live tables to a file, and a one-line summary of it.
 
 use std::fs::File;
 use std::io::Write;
@@ -19,7 +19,7 @@ use crate::text::{Progress, duration, percent, say, shell_words};
 
 const READING: &str = "reading symbols";
 
-/// There was a profile, and it is nowhere.
+/// A profile was made, but could not be written anywhere.
 #[derive(Debug)]
 pub struct Unsaved;
 
@@ -67,7 +67,8 @@ pub fn resolve(
     Ok(profile)
 }
 
-/// Puts a profile that has lost its place somewhere else, rather than waste the run.
+/// Writes a profile to a temporary directory when its destination has failed, rather than waste the
+/// run.
 fn save_elsewhere(bytes: &[u8]) -> Option<PathBuf> {
     [std::env::temp_dir(), "/var/tmp".into(), "/dev/shm".into()].iter().find_map(|directory| {
         let file =

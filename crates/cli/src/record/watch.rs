@@ -18,7 +18,8 @@ use crate::text::say;
 const SIGNAL_PAIR_INTERVAL: Duration = Duration::from_millis(20);
 /// How often to look which of the program's processes are running.
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
-/// The same while it stays one process. Each look may take a core from the holder of a lock.
+/// The same, while the program stays one process. Each look may take a core from the holder of a
+/// lock.
 const QUIET_POLL_INTERVAL: Duration = Duration::from_millis(250);
 /// A longer wait for descendants is explained.
 const NOTICE_DELAY: Duration = Duration::from_millis(500);
@@ -35,7 +36,7 @@ pub struct Watch<'a> {
     end: Option<u8>,
     /// How long to wait for descendants after that.
     linger: Duration,
-    /// Whether a signal has said not to.
+    /// Whether a signal has cancelled the wait for descendants.
     is_cut_short: bool,
 }
 

@@ -70,17 +70,22 @@ codes! {
         HeldOuter,
         /// A share of the waiting for a lock that was going on during a sample.
         Suspect,
-        /// The blame for a futex again, on the assumption that it is one thread's place in the
-        /// queue of a lock. It may be any thread's, and leaves out the hand-off along the queue.
+        /// The blame for a futex again, shared along the agent's wake chain among all the holders
+        /// that came before the waiter. That assumes the futex is one thread's place in the queue
+        /// of a lock. The tally may be for any thread, and it leaves out the hand-off along the
+        /// queue.
         Relayed,
         /// Time for which a section slept, at its release.
         Blocked,
-        /// What a section was seen to do, at the call that did it or else at its release.
+        /// This and the next three mark what a section was seen to do: signal, await a signal, take
+        /// another lock, and do I/O or sleep. The context is the call that did it, or else the
+        /// release.
         Signals,
         Awaits,
         Nests,
         Transfers,
-        /// The blame for brief waits again, by which that for those outside the ledger is shared.
+        /// The blame for short waits that entered the ledger, counted again. The blame for those
+        /// that stayed out is shared in proportion to it.
         BriefBlame,
     }
 
@@ -107,11 +112,11 @@ codes! {
         NoLibc,
         /// A thread whose thread pointer is not glibc's, or is another thread's too.
         ForeignThreadPointer,
-        /// A thread that got a real signal of the sampling kind while it had that blocked.
+        /// A thread that got a real `SIGURG`, the sampling signal, while it had that blocked.
         SignalBlocked,
         /// A library that defines a POSIX lock function itself.
         OwnLockFunction,
-        /// A thread whose own storage is under a protection key.
+        /// A thread whose thread-local storage is under a protection key.
         KeyedThreadStorage,
     }
 }

@@ -17,7 +17,7 @@ macro_rules! records {
 }
 
 records! {
-    /// Page 0: the recorder's settings and the few counters that all threads share.
+    /// Page 0: the recorder process's settings and the few counters that all threads share.
     Header = 1 {
         magic: Word,
         /// Processor time between two samples of a thread.
@@ -30,11 +30,13 @@ records! {
         pages_claimed: Word,
         /// Records for which there was no page.
         dropped_records: Word,
-        /// Waits for which the ledger had no room. They are timed, but reach no holder.
+        /// Waits for which the ledger had no room. They are timed, but their blame is not shifted
+        /// to a holder.
         unshifted_waits: Word,
         /// Waiting for locks for which there was not even an account.
         dropped_wait: Word,
-        /// The recorder's process, and when it started the program, also as time since the epoch.
+        /// The id of the recorder process. `started` is when it started the program, and `date` is
+        /// the same moment as time since the epoch.
         recorder: Word,
         started: Word,
         date: Word,
@@ -43,15 +45,16 @@ records! {
         window_end: Word,
         /// The inode of the recorder's namespace for process ids.
         pid_namespace: Word,
-        /// Whether the recording is to log [`Turn`]s, and how many it may from now on.
+        /// Whether the recording is to log [`Turn`]s. `turn_limit` is how many it may log.
+        /// `turns_taken` counts those that threads have reserved.
         logs_order: Word,
         turn_limit: Word,
         turns_taken: Word,
         /// When that log ended, if it has, and whether for lack of room.
         turns_ended: Word,
         turns_ran_out: Word,
-        /// How many times a process in the recorder's namespace has started or met a new module, and
-        /// a ring of the latest such processes' ids.
+        /// How many times a process in the recorder's namespace has started or met a new module.
+        /// `newborn` is a ring buffer of the latest such processes' ids.
         births: Word,
         newborn: [Word; 256],
     }
@@ -74,7 +77,8 @@ records! {
         modified: Word,
     }
 
-    /// A thread, or the many short threads that one table served once a process had had its fill.
+    /// A thread. Once a process has had thousands of threads, the later ones that use the same
+    /// thread slot of the agent share one record.
     Thread = 4 {
         process: Word,
         /// The kernel's id of the latest thread.
@@ -98,16 +102,18 @@ records! {
         waiting_since: Word,
         waiting_account: Word,
         waiting_tally: Word,
-        /// Where its lock is, and the kernel's id of the thread that held it then, if known.
+        /// The address of its lock, and the kernel's id of the thread that held it then, if known.
         waiting_address: Word,
         waiting_holder: Word,
-        /// Where the innermost locks that this thread holds meanwhile are.
+        /// The addresses of the innermost locks that this thread holds meanwhile.
         waiting_with: [Word; 4],
-        /// For a condition wait: the [`Account`] of its mutex, and when a signal left it wanting
-        /// only that. The signaller writes the second.
+        /// For a condition wait: the [`Account`] of its mutex, and when it was signalled and so
+        /// began to wait only for the mutex. The signaller writes the second.
         waiting_retake: Word,
         waiting_signalled: Word,
-        /// Where the lock is that this thread holds, if it took it past waiters without settling.
+        /// The address of the lock that this thread is in a short hold of, or zero. A short hold
+        /// takes a lock that has waiters without updating the ledger, so nothing else records the
+        /// holder.
         glancing_at: Word,
     }
 
@@ -137,7 +143,7 @@ records! {
         expected: Word,
     }
 
-    /// One thread's dealings with one lock. Times are exact.
+    /// One thread's totals for one lock. Times are exact.
     Account = 7 {
         thread: Word,
         lock: Word,
@@ -146,9 +152,11 @@ records! {
         blame: Word,
         /// Waiting that this thread, on taking the lock, found had passed with the lock free.
         handoff: Word,
-        /// The part of `wait` that no holder heard of, since it was over so soon.
+        /// The part of `wait` from short waits, which ended too soon to enter the ledger. No holder
+        /// has been blamed for it.
         brief_wait: Word,
-        /// The part of `blame` from brief holds, which is in some account's `handoff` too.
+        /// The part of `blame` from short holds, which skipped the ledger. It is in some account's
+        /// `handoff` too.
         brief_blame: Word,
         /// Acquisitions that had to wait.
         contended: Word,
@@ -162,14 +170,14 @@ records! {
         /// Estimates from the holds that were timed: their number and their length.
         holds: Word,
         hold: Word,
-        /// How many of them in a row were short.
+        /// How many of the timed holds in a row were short.
         short_holds: Word,
-        /// Of those that left the processor: their length, and their processor time as sampled and
-        /// at the most.
+        /// Of the timed holds that left the processor: their length, and their processor time as
+        /// sampled and at the most.
         switched_hold: Word,
         switched_cpu: Word,
         switched_cpu_bound: Word,
-        /// The least that the holds which kept others waiting can have lasted.
+        /// A lower bound on the total length of the holds that kept others waiting.
         awaited_hold: Word,
         /// The weights of the waits and of the blame for whose contexts there was no room.
         dropped_wait: Word,
@@ -177,7 +185,7 @@ records! {
         /// The latest acquisition that left others waiting: of which lock, and when.
         taken_address: Word,
         taken_at: Word,
-        /// The latest release that did.
+        /// When the latest release that left others waiting happened.
         released_at: Word,
     }
 
@@ -189,7 +197,8 @@ records! {
         node: Word,
         /// Zero for work.
         lock: Word,
-        /// For what happens in a section, a parentless [`Node`] for the call that took the lock, if known.
+        /// For what happens in a section, a parentless [`Node`] for the call that took the lock, if
+        /// known.
         acquired: Word,
         weight: Word,
     }
@@ -207,7 +216,8 @@ records! {
     Turn = 11 {
         /// A pair: its [`Thread`] and its [`Lock`].
         owners: Word,
-        /// Tells the locks of a process apart. A reader's has [`Turn::SHARED`] too.
+        /// The lock's address and kind, which tell the locks of a process apart. For a reader,
+        /// [`Turn::SHARED`] is set too.
         address: Word,
         /// Pairs of stamps: its arrival and its queueing, then its entry and its release.
         before: Word,
@@ -235,7 +245,7 @@ records! {
 
 impl Turn {
     pub const SHARED: u64 = 1 << 63;
-    /// With its head.
+    /// The size of a record, with its head word.
     pub const BYTES: u64 = 8 * (1 + Self::WORDS as u64);
 
     pub fn arrived(&self) -> u32 {

@@ -1,11 +1,11 @@
 //! The first instructions of each kind of hook, which check that the hook may run and capture the
 //! program's registers.
 //!
-//! These macros know nothing of the layers above. What they need from those, they take from a module
-//! called `entry`, which must be in scope where they are used.
+//! These macros know nothing of the layers above. They take what they need from a module called
+//! `entry`, which must be in scope where they are used.
 
-/// The body of a naked hook. `{next}` is its `entry::Next`, and label 99 passes the
-/// call on to that. The check may overwrite `r11`, which carries no argument.
+/// The body of a naked hook. `{next}` is its `entry::Next`, and label 99 passes the call on to that
+/// function. The entry check may overwrite `r11`, which carries no argument.
 macro_rules! entry_code {
     ($name:ident: $([$($before:expr),*])? {$($line:expr),*} $(($($numbers:tt)*))? with $($operands:tt)*) => {{
         static NEXT: entry::Next = entry::Next::new(
@@ -30,7 +30,7 @@ macro_rules! entry_code {
     }};
 }
 
-/// Puts a [`Caller`] in the two registers after those of these arguments.
+/// Passes a [`Caller`](super::Caller) in the two registers that follow these arguments.
 macro_rules! pass_caller {
     () => {
         "mov rdi, rsp; mov rsi, rbp"
@@ -49,8 +49,8 @@ macro_rules! pass_caller {
     };
 }
 
-/// Defines a C function. If its first parameter has no type, the body receives its [`Caller`]
-/// there, and the function may have up to four arguments.
+/// Defines a C function. If its first parameter has no type, the body receives its
+/// [`Caller`](super::Caller) there, and the function may have up to four arguments.
 macro_rules! hook {
     ($(#[$doc:meta])* fn $name:ident($($argument:ident: $type:ty),+) $(-> $result:ty)? $body:block) => {
         $(#[$doc])*
@@ -78,7 +78,7 @@ macro_rules! variadic_hook {
         #[unsafe(naked)]
         #[cfg_attr(preload, unsafe(no_mangle))]
         pub unsafe extern "C" fn $name() {
-            // Lifts the return address so that the five register arguments can sit directly below
+            // Pops the return address so that the five register arguments can sit directly below
             // those on the stack, and puts it back afterwards.
             entry_code!($name: {
                 "pop rax; push r9; push r8; push rcx; push rdx; push rsi; mov rsi, rsp",
@@ -90,8 +90,9 @@ macro_rules! variadic_hook {
 }
 
 /// Defines libc's `syscall`. A call with one of the `$wrapped` numbers goes to `$body`, with its
-/// [`Caller`], its six arguments and its number. One with an `$observed` number is shown to
-/// `$observer`. Any other jumps on with its stack and registers untouched, as `vfork` needs.
+/// [`Caller`](super::Caller), its six arguments and its number. One with an `$observed` number is
+/// shown to `$observer`. Any other jumps on with its stack and registers untouched, as `vfork`
+/// needs.
 ///
 /// A thread with no thread pointer at all can call this function, so that is tested first.
 macro_rules! syscall_hook {

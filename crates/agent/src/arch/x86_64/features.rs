@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 pub static HAS_FSGSBASE: AtomicBool = AtomicBool::new(false);
 pub static HAS_PROTECTION_KEYS: AtomicBool = AtomicBool::new(false);
 
-/// Where glibc's thread control block has the pointer guard.
+/// The offset of the pointer guard in glibc's thread control block.
 pub const POINTER_GUARD_OFFSET: usize = 0x30;
 
 pub fn detect_features() {
@@ -55,7 +55,7 @@ pub fn thread_pointer() -> u64 {
     pointer
 }
 
-/// What a thread may do with memory under each protection key.
+/// A value of the PKRU register: what a thread may do with memory under each protection key.
 #[derive(Clone, Copy)]
 #[repr(transparent)]
 pub struct KeyRights(u32);
@@ -90,7 +90,8 @@ impl KeyRights {
 }
 
 /// Whether a signal handler, which starts with the rights to key 0 alone, could read the word at
-/// `address`. The calling thread must be able to, and its own storage must be under key 0.
+/// `address`. The calling thread must be able to read that word, and its own thread-local storage
+/// must be under key 0.
 pub fn is_readable_in_handler(address: u64) -> bool {
     const KEY_0_ALONE: u32 = 0x5555_5554;
     let own = KeyRights::ALL.install();
@@ -99,8 +100,8 @@ pub fn is_readable_in_handler(address: u64) -> bool {
         return true;
     }
     let result: i64;
-    // SAFETY: the stack, which may be under a key, is not used until the rights are back. The kernel
-    // reads the signal set, and only then rejects the invalid operation.
+    // SAFETY: the stack, which may be under a key, is not used until the rights are back. The
+    // kernel reads the signal set, and only then rejects the invalid operation.
     unsafe {
         asm!(
             "wrpkru",

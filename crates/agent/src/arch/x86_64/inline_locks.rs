@@ -1,12 +1,13 @@
-//! The hooks of default mutexes and spin locks, whose usual case is over in about 30 instructions.
+//! The hooks of default mutexes and spin locks, whose fast path takes about 30 instructions.
 //!
-//! Each does inline what the general path and glibc together would do. It jumps to the general path in
-//! any other case: the lock is taken or has an entry in the ledger, a sample is due, or the hold is not
-//! the innermost. They are assembly because the jump from a hook's entry to compiled code costs a
-//! tenth of an uncontended lock. A locked instruction orders all that Acquire and Release would.
+//! Each does inline what the general path and glibc together would do. It jumps to the general path
+//! in any other case: the lock is taken or has an entry in the ledger, a sample is due, or the hold
+//! is not the innermost. They are assembly because the jump from a hook's entry to compiled code
+//! costs a tenth of an uncontended lock. A locked instruction orders all that Acquire and Release
+//! would.
 //!
-//! `rdi` is the lock, `rcx` its `LockAddress`, `r8` the offset of the thread's `Local`, and `r9` its
-//! `Holds`. Label 9 leads to the general path. The offsets come from `entry::layout`.
+//! `rdi` is the lock, `rcx` its `LockAddress`, `r8` the offset of the thread's `Local`, and `r9`
+//! its `Holds`. Label 9 leads to the general path. The offsets come from `entry::layout`.
 
 /// The parts that depend on the kind of lock.
 macro_rules! inline_lock_part {
@@ -39,14 +40,15 @@ macro_rules! inline_lock_part {
     (Spin release) => {
         "mov dword ptr [rdi], {spin_free}; xor eax, eax; ret"
     };
-    // Clears the zero flag if the ledger may hold the lock.
+    // Clears the zero flag if the ledger may have an entry for the lock.
     (look_in_ledger) => {
         "mov rax, {multiplier}; imul rax, rcx; shr rax, {bucket_shift}; shl eax, 6
          lea rdx, [rip + {ledger}]; cmp dword ptr [rdx + rax + {in_use}], 0"
     };
 }
 
-/// `$body` is the general path, and `$taken` the rest of it for a lock that has been taken.
+/// `$body` is the general path. `$taken` is the rest of that path, for a lock that the inline code
+/// has already taken.
 macro_rules! inline_lock_entry {
     ($name:ident, $kind:ident, $body:path, $taken:path, $($line:expr),*) => {
         entry_code!($name: {
@@ -55,7 +57,7 @@ macro_rules! inline_lock_entry {
             inline_lock_part!($kind check),
             $($line,)*
             "9: mov rsi, rsp; mov rdx, rbp; jmp {body}",
-            // No one hook uses them all.
+            // Every operand must be mentioned, and no single hook uses them all.
             "/* {kind} {unusual} {alone} {held} {tid} {owner} {users} {wake} {spin_tag} */",
             "/* {spin_free} {countdown} {taken} {taken_at} */"
             }
@@ -86,7 +88,7 @@ macro_rules! inline_lock_entry {
 }
 
 /// Defines a hook that takes a lock, or one that releases it, in front of the general path `$body`.
-/// `$kind` is its `Lock`. Success is zero.
+/// `$kind` is the type that implements `Lock` for it. The hook returns zero on success.
 macro_rules! inline_lock_hook {
     ($verb:ident $kind:ident, fn $name:ident($caller:ident, $lock:ident: $type:ty) $body:block) => {
         #[unsafe(naked)]

@@ -1,7 +1,7 @@
 //! The functions that the compiler calls for copies and comparisons, for the agent's use alone.
 //!
-//! libc's can be replaced. ThreadSanitizer's would report the agent's memory as races, and a
-//! program's own might do anything inside a signal handler.
+//! libc's versions can be interposed. ThreadSanitizer's would report the agent's memory as races,
+//! and a program's own might do anything inside a signal handler.
 
 macro_rules! hidden {
     ($name:literal: $($line:literal),*) => {

@@ -34,14 +34,14 @@ pub const SMALLEST_PAGE_BYTES: usize = 4096;
 pub const ADDRESS_RELOCATIONS: [u32; 3] = [1, 6, 7];
 pub const VDSO_CLOCK: &std::ffi::CStr = c"__vdso_clock_gettime";
 
-/// A counter that runs at a steady rate, and costs less to read than the clock.
+/// The time-stamp counter, which runs at a steady rate and costs less to read than the clock.
 #[inline(always)]
 pub fn cycles() -> u64 {
     // SAFETY: every x86-64 processor has the instruction.
     unsafe { std::arch::x86_64::_rdtsc() }
 }
 
-/// glibc's spin lock is 1 when free on this processor, and 0 on others.
+/// glibc's spin lock is 1 when free on x86-64, and 0 on other architectures.
 pub const SPIN_FREE: i32 = 1;
 
 /// A system call that sets no `errno`, is no cancellation point and passes through no hook.

@@ -25,7 +25,7 @@ impl Caller {
         Registers::new(self.return_address(), self.return_slot as u64 + 8, self.frame_pointer)
     }
 
-    /// Its stack pointer and return address, which between them nearly fix its context.
+    /// The call's stack pointer and return address, which together almost identify its context.
     pub fn call(self) -> (u64, u64) {
         (self.registers().sp(), self.return_address())
     }
@@ -36,15 +36,17 @@ pub fn return_slot(pointer: u64) -> u64 {
     pointer - 8
 }
 
-/// Whether a step of a walk has gone by the frame pointer.
+/// Whether an unwinding step has followed the frame pointer.
 pub fn follows_frame_pointer(before: Registers, after: Registers) -> bool {
     before.bp().wrapping_add(16) == after.sp()
 }
 
-/// Corrects the stack pointer in `after`, if the step from `before` left a frame that gcc realigned.
+/// Corrects the stack pointer in `after`, if the step from `before` left a frame that gcc
+/// realigned.
 ///
 /// Such a frame starts with a copy of its return address, and saves the true stack pointer among
-/// its first registers. framehop cannot follow the rule for that, and takes the copy for the real one.
+/// its first registers. framehop cannot follow the rule for that, and takes the copy for the real
+/// one.
 pub fn undo_realignment(
     before: Registers,
     after: &mut Registers,
@@ -85,7 +87,7 @@ pub fn stack_pointer() -> u64 {
     pointer
 }
 
-/// Registers from which a step of a walk can go nowhere by the frame pointer.
+/// The same registers with an invalid frame pointer, which an unwinding step cannot follow.
 pub fn without_frame_pointer(registers: Registers) -> Registers {
     Registers::new(registers.ip(), registers.sp(), 1)
 }

@@ -1,4 +1,5 @@
-//! The frame that the kernel builds for a signal handler, and entering a handler as the kernel does.
+//! The frame that the kernel builds for a signal handler, and entering a handler as the kernel
+//! does.
 
 use std::arch::asm;
 use std::ffi::{c_int, c_long};
@@ -14,8 +15,9 @@ const SYSCALL_INSTRUCTION: [u8; 2] = [0x0f, 0x05];
 
 /// Defines a signal handler that calls `$body(frame: &mut SignalFrame)` with access to all memory.
 ///
-/// The kernel enters a handler without the rights to any protection key, and the thread's stacks or
-/// its thread-local storage may be under one. So nothing is touched before the rights are changed.
+/// The kernel enters a handler with the rights to protection key 0 alone, and the thread's stacks
+/// or its thread-local storage may be under another key. So nothing is touched before the rights
+/// are changed.
 macro_rules! signal_handler {
     ($name:ident => $body:path) => {
         #[unsafe(naked)]
@@ -27,7 +29,8 @@ macro_rules! signal_handler {
                 rights: $crate::arch::KeyRights,
             ) {
                 let mut frame =
-                    // SAFETY: these come from the kernel, or from a sanitizer that stands in for it.
+                    // SAFETY: these come from the kernel, or from a sanitizer that calls the
+                    // handler in its place.
                     unsafe { $crate::arch::SignalFrame::new(stack_pointer, info, context, rights) };
                 $body(&mut frame);
                 frame.leave();
@@ -56,7 +59,8 @@ pub struct SignalFrame {
 
 impl SignalFrame {
     /// # Safety
-    /// These are the stack pointer, arguments and rights with which the running handler was entered.
+    /// These are the stack pointer, arguments and rights with which the running handler was
+    /// entered.
     pub unsafe fn new(
         start: u64,
         info: *mut siginfo_t,
@@ -114,7 +118,8 @@ impl SignalFrame {
         })
     }
 
-    /// Makes the thread repeat the [interrupted call](Self::interrupted_call), which had this number.
+    /// Makes the thread repeat the [interrupted call](Self::interrupted_call), which had this
+    /// number.
     pub fn restart_call(&mut self, number: c_long) {
         // SAFETY: the promise made to `new`.
         let registers = unsafe { &mut (*self.context).uc_mcontext.gregs };
@@ -140,7 +145,8 @@ impl SignalFrame {
     /// # Safety
     /// The program expects a signal on the interrupted stack, and that is not the current one.
     pub unsafe fn move_to_interrupted_stack(&mut self) {
-        /// In the legacy area of the floating-point state: this mark, then the size of the whole.
+        /// In the legacy area of the floating-point state: the offset and value of a magic number,
+        /// which the size of the whole state follows.
         const XSTATE: (usize, u32) = (464, 0x4650_5853);
         const LEGACY_BYTES: u32 = 512;
         const ALIGNMENT: u64 = 64;

@@ -31,11 +31,11 @@ macro_rules! thread_entry {
     };
 }
 
-/// Gives each thread a `$type`, which `$type::get()` returns. It starts as zero bytes, so those must
-/// be a valid value, and it must not be `Sync`.
+/// Gives each thread a thread-local `$type`, which `$type::get()` returns. It starts as zero bytes,
+/// so those must be a valid value, and it must not be `Sync`.
 ///
-/// `thread_local!` in a shared library calls `__tls_get_addr`, which may allocate. This storage is at
-/// a fixed offset from the thread pointer instead.
+/// `thread_local!` in a shared library calls `__tls_get_addr`, which may allocate. This storage is
+/// at a fixed offset from the thread pointer instead.
 macro_rules! thread_variable {
     ($type:ident, $symbol:literal) => {
         std::arch::global_asm!(
@@ -54,8 +54,8 @@ macro_rules! thread_variable {
             #[inline(always)]
             pub fn get() -> &'static Self {
                 let address: *const Self;
-                // SAFETY: neither the thread pointer nor the offset changes within a hook. The value
-                // lasts as long as the thread, which the reference cannot leave.
+                // SAFETY: neither the thread pointer nor the offset changes within a hook. The
+                // value lasts as long as the thread, which the reference cannot leave.
                 unsafe {
                     std::arch::asm!(
                         "mov {0}, qword ptr fs:[0]",

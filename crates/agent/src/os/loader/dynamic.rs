@@ -84,7 +84,8 @@ impl Dynamic {
         self.entries().filter_map(move |[tag, value]| (tag == wanted).then_some(value))
     }
 
-    /// The loader adds the bias to some entries, and to none of a read-only section.
+    /// The run-time address for an entry's value. The loader has already added the bias to some
+    /// entries, though to none in a read-only dynamic section.
     fn address(self, value: u64) -> u64 {
         if value < self.bias { value.wrapping_add(self.bias) } else { value }
     }
@@ -106,7 +107,7 @@ impl Dynamic {
         self.values(DT_NEEDED).map(move |offset| self.string(offset))
     }
 
-    /// Where the loader keeps its `r_debug`, which it tells only the executable.
+    /// The address of the loader's `r_debug`. Only the executable's dynamic section has it.
     pub fn debugger_interface(self) -> Option<u64> {
         self.values(DT_DEBUG).next()
     }
@@ -154,7 +155,7 @@ impl Dynamic {
             // SAFETY: the section gives the table's start and size.
             self.table(start).map_or(&[][..], |at| unsafe { std::slice::from_raw_parts(at, count) })
         };
-        // These come first, and name no symbol.
+        // Relative relocations come first, and name no symbol.
         let relative = self.values(DT_RELACOUNT).next().unwrap_or(0) as usize;
         let all =
             list(DT_RELA, DT_RELASZ).iter().skip(relative).chain(list(DT_JMPREL, DT_PLTRELSZ));
@@ -229,7 +230,7 @@ impl Symbol {
         }
     }
 
-    /// The address that a call of it goes to, if it is a function.
+    /// The address that a call of this symbol goes to, if it is a function.
     pub fn function(self) -> Option<u64> {
         let address = self.module.bias.wrapping_add(self.entry().st_value);
         self.is_function().then(|| match self.entry().st_info & 0xf {
@@ -248,7 +249,7 @@ impl Symbol {
         unsafe { *self.module.versions.add(self.index as usize) &= !HIDDEN };
     }
 
-    /// Makes the loader pass over this definition, as it does any whose value is zero.
+    /// Makes the loader skip this definition, as it skips any whose value is zero.
     ///
     /// # Safety
     /// As for [`Self::make_default`].

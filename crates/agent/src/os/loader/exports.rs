@@ -8,7 +8,7 @@
 //! |---|---|
 //! | the standard function | also serves `dlsym` and references with no version |
 //! | a library's own, under a version of its own | stays as it is |
-//! | a library's own, with no version | is withdrawn, since that would have had every call |
+//! | a library's own, with no version | is withdrawn, since all calls would have gone there |
 //! | in a glibc that is too old for the agent | is withdrawn |
 //!
 //! The program's libraries are relocated before the agent, so [`bind`] also corrects the references
@@ -21,8 +21,8 @@ use super::lookup::{agent, definitions, is_standard, later_modules};
 use super::{Dynamic, LinkMap};
 use crate::os::linked;
 
-/// Whether this glibc has what the agent needs. Every import is weak, so that the agent loads even
-/// if it has not.
+/// Whether this glibc has what the agent needs. Every import is weak, so that the agent loads in an
+/// older glibc too.
 pub fn is_supported() -> bool {
     linked::is_linked() || weak_import!("_dl_find_object") != 0
 }

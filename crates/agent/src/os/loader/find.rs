@@ -39,7 +39,8 @@ impl Found {
         if self.name().is_empty() {
             return Some(Image::of_executable(bias));
         }
-        // Of a module with gaps, the loader may give just the segment.
+        // If a module has gaps between its segments, the loader may give the start of just one
+        // segment.
         let starts = [self.start, bias].into_iter().filter(|&start| os::is_readable(start));
         // SAFETY: the page is readable and part of a loaded module.
         starts
@@ -50,11 +51,11 @@ impl Found {
     }
 }
 
-/// Tells a loaded module from the others, and from most that may come to replace it.
+/// Distinguishes a loaded module from the others, and from most that may come to replace it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Identity(u64, u64);
 
-/// That of the module which holds `address`.
+/// The identity of the module that holds `address`.
 pub fn identity(address: u64) -> Option<Identity> {
     Found::at(address).map(|found| Identity(found.link_map.dynamic_section, found.eh_frame))
 }

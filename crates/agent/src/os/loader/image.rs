@@ -96,13 +96,15 @@ impl Image {
         Some(unsafe { Dynamic::new(section.start, self.bias) })
     }
 
-    /// Runs `work` with the first segment writable, which in the agent holds its symbol tables.
+    /// Runs `work` with the first segment writable. In the agent, that segment holds the symbol
+    /// tables.
     pub(super) fn with_writable_tables(self, work: impl FnOnce()) -> Option<()> {
         let (range, header) = self.segments(libc::PT_LOAD).next()?;
         (header.p_flags == libc::PF_R).then(|| with_writable(range, work))?
     }
 
-    /// Stores `value` at a `place` in the module's data, even one that the loader has write-protected.
+    /// Stores `value` at a `place` in the module's data, even one that the loader has
+    /// write-protected.
     ///
     /// # Safety
     /// The module has been relocated, and no other thread is running.

@@ -36,8 +36,8 @@ impl LinkMap {
                 let interface = unsafe { (interface as *const DebuggerInterface).as_ref() }?;
                 Some(interface.first).filter(|first| !first.is_null())
             };
-            // The import is null until the agent is relocated. If the executable has a copy of the
-            // structure, that is empty until the executable is.
+            // The import is null until the agent is relocated. If the executable has a copy
+            // relocation for the structure, the copy is empty until the executable is relocated.
             let found = first(weak_import!("_r_debug") as u64)
                 .or_else(|| first(executable_from_stack()?.dynamic()?.debugger_interface()?));
             FIRST.store(found.unwrap_or_default(), Ordering::Relaxed);
@@ -73,7 +73,7 @@ impl LinkMap {
 }
 
 /// Finds the executable's headers in the auxiliary vector. While the loader starts a program, that
-/// lies further up the current stack.
+/// vector lies further up the current stack.
 fn executable_from_stack() -> Option<Image> {
     let start = arch::stack_pointer();
     let words = (start..).step_by(8).take_while(|&at| {
@@ -91,7 +91,7 @@ fn executable_from_stack() -> Option<Image> {
     })
 }
 
-/// False for a program that uses the loader only to relocate itself, as Go's without cgo do.
+/// False for a program that uses the loader only to relocate itself, as Go programs without cgo do.
 pub fn program_needs_libraries() -> bool {
     let program = LinkMap::all().next().and_then(LinkMap::dynamic);
     program.is_none_or(|program| program.needed_libraries().next().is_some())

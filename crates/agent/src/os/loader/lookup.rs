@@ -1,11 +1,11 @@
-//! Finding the definition that a hook stands in front of.
+//! Finding the definition that a hook interposes.
 
 use std::ffi::CStr;
 
 use super::dynamic::Symbol;
 use super::{Dynamic, LinkMap};
 
-/// The agent's own tables. `None` if it is part of the executable.
+/// The agent's own dynamic section. `None` if the agent is part of the executable.
 pub fn agent() -> Option<Dynamic> {
     LinkMap::from_agent().next().filter(|own| !own.name().is_empty())?.dynamic()
 }
@@ -27,12 +27,13 @@ pub fn definitions<'a>(
     later_modules().filter_map(move |module| module.dynamic()?.definitions(name).find(matches))
 }
 
-/// The same, for the version that the hook called `name` serves.
+/// As [`definitions`], for the version that the hook called `name` serves.
 fn behind_hook(name: &CStr) -> impl Iterator<Item = Symbol> {
     definitions(name, agent().and_then(|own| own.definitions(name).next()?.version()))
 }
 
-/// Whether a definition that was found by a hook's version has the contract that the hook relies on.
+/// Whether a definition that was found by a hook's version has the contract that the hook relies
+/// on.
 ///
 /// It does if it carries that version, as glibc's and libgomp's do, or if it wraps such a function.
 /// Any other may be a library's own, with other arguments and results, or not a function at all.

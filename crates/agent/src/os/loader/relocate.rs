@@ -1,7 +1,7 @@
 //! Relocating the agent early, for a hook that is called before the loader has done so.
 //!
-//! The loader runs a library's IFUNC resolvers while it relocates that library, and the agent's
-//! turn comes later. Until then every pointer in the agent's data is wrong. So this file follows no
+//! The loader runs a library's IFUNC resolvers while it relocates that library, and it relocates
+//! the agent later. Until then every pointer in the agent's data is wrong. So this file follows no
 //! such pointer: it calls no function and cannot panic.
 
 use libc::{Elf64_Ehdr, Elf64_Phdr};

@@ -1,4 +1,4 @@
-//! A sum kept beside an entry, for waiting that several threads are to share.
+//! A sum kept beside a ledger entry, for waiting that several threads are to share.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -6,10 +6,11 @@ use std::sync::atomic::Ordering::Relaxed;
 const SUM_BITS: u32 = 48;
 const SUM: u64 = (1 << SUM_BITS) - 1;
 
-/// Nanoseconds, below a count of the entries that have used the slot.
+/// The low bits are the sum, in nanoseconds. The high bits count the entries that have used the
+/// ledger slot.
 pub struct Accumulator(AtomicU64);
 
-/// What was in an accumulator at some moment.
+/// An accumulator's value at some moment.
 #[derive(Clone, Copy)]
 pub struct Reading {
     accumulator: *const Accumulator,
@@ -37,7 +38,8 @@ impl Accumulator {
 }
 
 impl Reading {
-    /// What has been added since `earlier`. With no level for the same entry, that is all of it.
+    /// What has been added since `earlier`. If `earlier` is not a reading for the same ledger
+    /// entry, that is the whole sum.
     pub fn above(self, earlier: Option<Self>) -> u64 {
         let same = |other: &Self| {
             other.accumulator == self.accumulator && (other.word ^ self.word) & !SUM == 0

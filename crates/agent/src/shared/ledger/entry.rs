@@ -7,8 +7,8 @@ const WAITER_BITS: u32 = 15;
 const OFFSET_BITS: u32 = 128 - KEY_BITS - 1 - WAITER_BITS;
 pub const MAX_WAITERS: u64 = (1 << WAITER_BITS) - 1;
 
-/// What is owed at the time `now` is `waiters * now + offset`, in arithmetic that wraps at the size
-/// of the offset.
+/// The waiting that nobody has been charged for yet is *owed*. At the time `now` it is
+/// `waiters * now + offset`, in arithmetic that wraps at the size of the offset.
 #[derive(Clone, Copy, Default)]
 pub struct Entry {
     /// Zero in a free slot.
@@ -32,7 +32,7 @@ pub struct Settled {
 }
 
 impl Settled {
-    /// The two together.
+    /// Combines two settlements.
     pub fn and(self, other: Self) -> Self {
         Self {
             ns: self.ns + other.ns,

@@ -1,7 +1,8 @@
 //! The blame ledger: how much waiting each contended lock has caused since it last changed hands.
 //!
-//! A queue has an entry only while it has waiters or unclaimed waiting, so a new lock cannot
-//! inherit from a dead one.
+//! A queue has an entry only while it has waiters or waiting that is *owed*, which means not yet
+//! charged to anyone. So a new lock cannot inherit from a destroyed one. To *settle* an entry is to
+//! take out what is owed.
 //!
 //! | event | waiters | what is owed |
 //! |---|---|---|
@@ -12,8 +13,8 @@
 //! | the lock is taken | one fewer, if the taker waited | is hand-off |
 //!
 //! A wait is timed by the same two clock readings that move its entry, so what is handed out adds
-//! up to what was waited. Each change loads the entry, reads the clock, then swaps: if the swap
-//! succeeds, no later reading got in first.
+//! up to what was waited. Each change loads the entry, reads the clock, then does a
+//! compare-and-swap. If that succeeds, no change with a later clock reading came first.
 //!
 //! Orderings are `Relaxed` because an entry is complete in itself and guards no other memory.
 
@@ -44,7 +45,7 @@ use crate::shared::address::LockAddress;
 pub const BUCKET_BITS: u32 = 12;
 #[cfg(not(test))]
 pub const BUCKET_BYTES: usize = size_of::<Bucket>();
-/// From the start of [`LEDGER`] to the first bucket's count.
+/// From the start of [`LEDGER`] to the first bucket's `in_use`.
 pub const IN_USE_OFFSET: usize = offset_of!(Ledger, buckets) + offset_of!(Bucket, in_use);
 pub const SLOTS: usize = 3;
 
@@ -67,8 +68,8 @@ impl Queue {
         Self { lock, is_second: true }
     }
 
-    /// Tells it from the other queues of its bucket. The hash is a multiplication by an odd number,
-    /// so two locks with the same low bits never have the same bucket.
+    /// Distinguishes this queue from the others in its bucket. The hash is a multiplication by an
+    /// odd number, so two locks with the same low bits never have the same bucket.
     fn key(self) -> u64 {
         (self.lock.bits() % (1 << (64 - BUCKET_BITS))) << 1 | u64::from(self.is_second)
     }
@@ -149,7 +150,8 @@ impl Ledger {
         self.entries(queue).map(|(_, entry)| entry.waiters).sum()
     }
 
-    /// The accumulator of a second queue or of a reader-writer lock, which is empty when its entry is new.
+    /// The accumulator of a second queue or of a reader-writer lock. It is zero when the queue's
+    /// entry is new.
     pub fn accumulator(&self, queue: Queue) -> Option<&Accumulator> {
         Some(&self.accumulators[queue.lock.hash(BUCKET_BITS)][self.entries(queue).next()?.0])
     }
@@ -210,8 +212,8 @@ impl Ledger {
     pub fn acquire(&self, queue: Queue, clock: impl Fn() -> u64) -> Settled {
         self.settle(queue, |entry| {
             let settled = entry.settle(clock(), false);
-            // With nobody waiting, this is left over from a holder that was out of sight, perhaps
-            // of an earlier lock at this address.
+            // With nobody waiting, this is left over from a holder that the agent did not see,
+            // perhaps of an earlier lock at this address.
             if entry.waiters == 0 { Settled::default() } else { settled }
         })
     }
@@ -221,7 +223,8 @@ impl Ledger {
         self.settle(queue, |entry| entry.settle(clock(), true))
     }
 
-    /// As [`Self::release`], but the entry and its accumulator stay for holders that have yet to release.
+    /// As [`Self::release`], but the entry and its accumulator stay for holders that have yet to
+    /// release.
     pub fn release_part(&self, queue: Queue, clock: impl Fn() -> u64) -> Settled {
         self.settle(queue, |entry| {
             let settled = entry.settle(clock(), true);
@@ -230,7 +233,7 @@ impl Ledger {
         })
     }
 
-    /// Writes off up to `ns` of what is owed.
+    /// Discards up to `ns` of what is owed.
     pub fn forgive(&self, queue: Queue, ns: u64, now: u64) {
         self.settle(queue, |entry| entry.take(now, ns));
     }

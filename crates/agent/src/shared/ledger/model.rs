@@ -83,7 +83,7 @@ enum Part {
 }
 
 /// Each thread plays its part on one of two locks that share a bucket. However they interleave,
-/// each lock pays out exactly what was waited for it, and the bucket ends empty.
+/// what is settled for each lock equals what was waited for it, and the bucket ends empty.
 fn check(scheduler: impl Scheduler + 'static, parts: &'static [(usize, Part)]) -> usize {
     let world: &World =
         Box::leak(Box::new(World { ledger: Ledger::new(), time: AtomicU64::new(1) }));

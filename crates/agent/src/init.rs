@@ -1,17 +1,30 @@
 //! Starting the agent in a process.
 
 use std::ffi::{c_int, c_void};
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use lockprof_profile::live::GapKind;
 use nix::errno::Errno;
 
-use crate::hooks::entry;
 use crate::os::session::{self, Session};
 use crate::os::{clock, gaps, glibc_locks, linked, loader, real};
 use crate::shared::{openmp, stamps};
 use crate::waits::delays;
-use crate::{sampling, thread, unwind};
+use crate::{arch, sampling, thread, unwind};
+
+/// Every hook compares this with its thread's pointer guard: see `hooks/entry.rs`.
+///
+/// Until [`open_hooks`] sets it, it is 1, which matches neither a zeroed control block nor, in practice,
+/// a real guard. Relaxed: it is set before there are threads.
+pub static POINTER_GUARD: AtomicU64 = AtomicU64::new(1);
+
+/// Lets calls into the hooks from now on, if this glibc is supported.
+extern "C" fn open_hooks() {
+    if loader::is_supported() {
+        arch::detect_features();
+        POINTER_GUARD.store(arch::pointer_guard(), Ordering::Relaxed);
+    }
+}
 
 // The constructor is an indirect function, so the loader calls `choose_constructor` as the last
 // step of relocating the agent. That is before any library's constructor runs.
@@ -23,7 +36,7 @@ extern "C" fn choose_constructor() -> extern "C" fn() {
     // A static program has no thread pointer yet.
     if !linked::is_linked() {
         loader::bind();
-        entry::open();
+        open_hooks();
     }
     start
 }
@@ -32,7 +45,7 @@ extern "C" fn choose_constructor() -> extern "C" fn() {
 #[cfg(preload)]
 #[used]
 #[unsafe(link_section = ".init_array.00001")]
-static FIRST_CONSTRUCTOR: extern "C" fn() = entry::open;
+static FIRST_CONSTRUCTOR: extern "C" fn() = open_hooks;
 
 #[used]
 #[cfg_attr(preload, unsafe(link_section = ".fini_array"))]
@@ -69,7 +82,7 @@ fn enter() {
     real::resolve_all();
     glibc_locks::check();
     openmp::note_first_modules();
-    let session = (!linked::is_spare()).then(Session::open).flatten();
+    let session = (!linked::is_duplicate()).then(Session::open).flatten();
     let Some(session) = session.filter(|_| thread::prepare()) else { return delays::prepare() };
     sampling::install();
     if session.arena.header().logs_order.get() != 0 {

@@ -27,8 +27,9 @@ mod thread;
 
 mod waits;
 
-pub mod hooks;
 mod init;
+
+pub mod hooks;
 
 pub use os::target;
 pub use sampling::source::perf_refusal;

@@ -4,8 +4,8 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 const LAYERS: [&str; 11] = [
-    "arch", "os", "unwind", "shared", "state", "record", "sampling", "thread", "waits", "hooks",
-    "init",
+    "arch", "os", "unwind", "shared", "state", "record", "sampling", "thread", "waits", "init",
+    "hooks",
 ];
 
 fn source_files(path: &Path) -> Vec<PathBuf> {

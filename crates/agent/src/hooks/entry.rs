@@ -9,10 +9,11 @@ use std::ffi::CStr;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
+pub use crate::init::POINTER_GUARD;
 pub use crate::os::real::c_name;
 pub use crate::waits::acquire::without_wait;
 
-use crate::arch::{self, Caller};
+use crate::arch::Caller;
 use crate::os::{loader, real};
 
 /// What the hooks' assembly code needs to know of the agent's data.
@@ -45,18 +46,6 @@ pub mod layout {
     const _: () = assert!(LockKind::Mutex as u64 == 0 && Holds::ENTRY_BYTES == 1 << 4);
     #[cfg(not(test))]
     const _: () = assert!(crate::shared::ledger::BUCKET_BYTES == 1 << 6);
-}
-
-/// Until [`open`] sets it, it is 1, which matches neither a zeroed control block nor, in practice,
-/// a real guard. Relaxed: it is set before there are threads.
-pub static POINTER_GUARD: AtomicU64 = AtomicU64::new(1);
-
-/// Lets calls into the hooks from now on, if this glibc is supported.
-pub extern "C" fn open() {
-    if loader::is_supported() {
-        arch::detect_features();
-        POINTER_GUARD.store(arch::pointer_guard(), Relaxed);
-    }
 }
 
 /// The function behind a hook, for jumping to. Its signature does not matter.

@@ -55,8 +55,8 @@ unsafe fn launch(
     environment: Strings,
     start: impl FnOnce(Strings) -> c_int,
 ) -> c_int {
-    let Some(session) = session::current() else { return start(environment) };
     let start = |environment| sampling::with_program_mask(|| start(environment));
+    let Some(session) = session::current() else { return start(environment) };
     // SAFETY: the caller's promise.
     unsafe {
         let obstacle = match program {

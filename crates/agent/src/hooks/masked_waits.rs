@@ -26,10 +26,10 @@ masked_waits! {
 extern "C" fn observe<const NUMBER: i64>(
     caller: Caller,
     next: &entry::Next,
-    _: &[usize; 6],
+    arguments: &[usize; 6],
 ) -> u64 {
     risks::note_transfer(caller);
-    masked_wait::note(caller, NUMBER);
+    masked_wait::note(caller, NUMBER, Some(arguments[0]));
     next.address()
 }
 
@@ -38,7 +38,7 @@ observing_hook!(__xpg_sigpause, always observe_pause);
 
 extern "C" fn observe_pause(caller: Caller, next: &entry::Next, arguments: &[usize; 6]) -> u64 {
     if arguments[0] as c_int == SIGNAL {
-        masked_wait::note(caller, libc::SYS_rt_sigsuspend);
+        masked_wait::note(caller, libc::SYS_rt_sigsuspend, None);
     }
     next.address()
 }
@@ -49,6 +49,6 @@ pub(super) extern "C" fn observe_syscall(
     next: &entry::Next,
     arguments: &[usize; 6],
 ) -> u64 {
-    masked_wait::note(caller, arguments[0] as i64);
+    masked_wait::note(caller, arguments[0] as i64, Some(arguments[1]));
     next.address()
 }

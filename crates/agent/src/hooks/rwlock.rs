@@ -85,7 +85,7 @@ impl<const READS: bool> ReadWrite<READS> {
         if self.defers_readers() {
             owed = owed.and(LEDGER.release(self.queue(), os::now));
         }
-        Settled { ns: accumulator.add(owed.ns / readers).above(hold.note.reading), ..owed }
+        Settled { ns: accumulator.add(owed.ns / readers).since(hold.note.reading), ..owed }
     }
 }
 

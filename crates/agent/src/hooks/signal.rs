@@ -8,7 +8,7 @@ use crate::os::session::{self, Session};
 use crate::sampling::{self, SIGNAL, sent_signals, signal_stack};
 use libc::{pid_t, pthread_t, sighandler_t, sigset_t};
 
-fn is_shared(number: c_int) -> bool {
+fn is_sampling_signal(number: c_int) -> bool {
     number == SIGNAL && session::current().is_some_and(Session::is_this_process)
 }
 
@@ -26,7 +26,7 @@ hook! {
     ) -> c_int {
         // SAFETY: the program's own call; its pointers are null or point to actions.
         unsafe {
-            if !is_shared(number) {
+            if !is_sampling_signal(number) {
                 let change = |new| real::sigaction(number, new, old);
                 let status = signal_stack::change_action(number, new, old, change);
                 // A child process that is not being recorded has inherited our handler.
@@ -56,7 +56,7 @@ hook! {
 
 hook! {
     fn signal(number: c_int, handler: sighandler_t) -> sighandler_t {
-        if is_shared(number) && handler != libc::SIG_ERR {
+        if is_sampling_signal(number) && handler != libc::SIG_ERR {
             return swap_handler(handler, libc::SA_RESTART);
         }
         // SAFETY: the program's own call.
@@ -67,7 +67,7 @@ hook! {
 hook! {
     /// What `signal` compiles to in strict ISO C.
     fn __sysv_signal(number: c_int, handler: sighandler_t) -> sighandler_t {
-        if is_shared(number) && handler != libc::SIG_ERR {
+        if is_sampling_signal(number) && handler != libc::SIG_ERR {
             return swap_handler(handler, libc::SA_RESETHAND | libc::SA_NODEFER);
         }
         // SAFETY: the program's own call.
@@ -94,7 +94,7 @@ hook! {
         const SIG_HOLD: sighandler_t = 2;
         // SAFETY: the program's own call, or the steps that it stands for.
         unsafe {
-            if !is_shared(number) || handler == libc::SIG_ERR {
+            if !is_sampling_signal(number) || handler == libc::SIG_ERR {
                 return real::sigset(number, handler);
             }
             let (mut only, mut old) = (std::mem::zeroed(), std::mem::zeroed());
@@ -153,7 +153,7 @@ hook! {
 
 /// Calls `send`, which sends signal `number` to the thread whose id `target` gives.
 pub(super) fn send<T>(number: c_int, target: impl FnOnce() -> u32, send: impl FnOnce() -> T) -> T {
-    if is_shared(number) { sent_signals::send(target(), send) } else { send() }
+    if is_sampling_signal(number) { sent_signals::send(target(), send) } else { send() }
 }
 
 hook! {

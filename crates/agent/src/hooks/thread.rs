@@ -123,7 +123,7 @@ extern "C" fn observe_clone(_: Caller, next: &entry::Next, &[_, _, flags, ..]: &
     let relevant = libc::CLONE_VM | libc::CLONE_VFORK | libc::CLONE_SETTLS;
     if flags as c_int & relevant == libc::CLONE_VM {
         gaps::note_in_program(GapKind::ForeignThreadPointer);
-        crate::thread::detach();
+        crate::thread::detach(true);
     }
     next.address()
 }

@@ -42,7 +42,7 @@ pub fn is_linked() -> bool {
 }
 
 /// Whether this copy was linked into a dynamic program, which gets the preloaded one as well.
-pub fn is_spare() -> bool {
+pub fn is_duplicate() -> bool {
     // SAFETY: always safe to call.
     is_linked() && unsafe { libc::getauxval(libc::AT_BASE) } != 0
 }

@@ -15,7 +15,7 @@ const TIMEOUT: libc::timespec = libc::timespec { tv_sec: 2, tv_nsec: 0 };
 
 /// A control message with one descriptor.
 #[repr(C)]
-struct Rights {
+struct DescriptorMessage {
     header: libc::cmsghdr,
     descriptor: c_int,
 }
@@ -50,10 +50,10 @@ pub fn ask_for_tables(path: &CStr) -> Option<File> {
     // SAFETY: as above.
     unsafe {
         while syscall!(SYS_ppoll, &raw mut ready, 1, &raw mut left) == Err(Errno::EINTR) {}
-        let (mut message, mut rights) = (zeroed::<libc::msghdr>(), zeroed::<Rights>());
+        let (mut message, mut rights) = (zeroed::<libc::msghdr>(), zeroed::<DescriptorMessage>());
         (message.msg_iov, message.msg_iovlen) = (&raw mut data, 1);
         (message.msg_control, message.msg_controllen) =
-            ((&raw mut rights).cast(), size_of::<Rights>());
+            ((&raw mut rights).cast(), size_of::<DescriptorMessage>());
         syscall!(SYS_recvmsg, socket.0, &raw mut message, libc::MSG_CMSG_CLOEXEC).ok()?;
         (rights.header.cmsg_type == libc::SCM_RIGHTS).then(|| File(rights.descriptor))
     }

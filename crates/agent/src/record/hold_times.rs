@@ -39,17 +39,17 @@ const LONGEST_PAGING_NS: u64 = 250_000_000;
 #[derive(Default)]
 pub struct Paging {
     holds: u64,
-    excused: u64,
+    ignored: u64,
 }
 
 impl Paging {
     const FIRST: u64 = 8;
     const THEN_ONE_IN: u64 = 32;
 
-    fn excuses(&mut self, may_have_paged: bool) -> bool {
-        let excuses = may_have_paged && self.excused < Self::FIRST + self.holds / Self::THEN_ONE_IN;
-        (self.holds, self.excused) = (self.holds + 1, self.excused + u64::from(excuses));
-        excuses
+    fn ignores(&mut self, may_have_paged: bool) -> bool {
+        let ignores = may_have_paged && self.ignored < Self::FIRST + self.holds / Self::THEN_ONE_IN;
+        (self.holds, self.ignored) = (self.holds + 1, self.ignored + u64::from(ignores));
+        ignores
     }
 }
 
@@ -134,7 +134,7 @@ impl Recorder {
             && now.page_faults > usage.page_faults
             && ns < LONGEST_PAGING_NS
             && transfers == Local::get().last_transfer.tick();
-        if self.paging.excuses(may_have_paged) {
+        if self.paging.ignores(may_have_paged) {
             return;
         }
         for (metric, own) in [(Metric::Blocked, blocked), (Metric::Transfers, used_disk)] {

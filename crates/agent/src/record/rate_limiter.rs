@@ -23,20 +23,20 @@ impl RateLimiter {
     /// For an event of known size: unwinds with probability `ns / T` and returns the weight
     /// `max(ns, T)`, which is unbiased for any threshold `T`.
     pub fn by_size(&mut self, ns: u64, now: u64, random: &mut Random) -> Option<u64> {
-        self.relax(now);
+        self.decay(now);
         let threshold = if self.level == 0 { 0 } else { 32 << self.level };
         (random.below(threshold) < ns).then(|| {
-            self.spend(now);
+            self.count_unwind(now);
             ns.max(threshold)
         })
     }
 
     /// For an event whose size is not known yet: returns how many events this one stands for.
     pub fn by_count(&mut self, now: u64, random: &mut Random) -> Option<u64> {
-        self.relax(now);
+        self.decay(now);
         let stride = 1 << self.level;
         (random.below(stride) == 0).then(|| {
-            self.spend(now);
+            self.count_unwind(now);
             stride
         })
     }
@@ -46,7 +46,7 @@ impl RateLimiter {
         self.level > 0
     }
 
-    fn relax(&mut self, now: u64) {
+    fn decay(&mut self, now: u64) {
         let elapsed = now.saturating_sub(self.window_start);
         if elapsed >= WINDOW_NS {
             let windows = (elapsed / WINDOW_NS).min(MAX_LEVEL.into()) as u32;
@@ -56,7 +56,7 @@ impl RateLimiter {
         }
     }
 
-    fn spend(&mut self, now: u64) {
+    fn count_unwind(&mut self, now: u64) {
         if self.opening < OPENING_UNWINDS {
             self.opening += 1;
             return;
@@ -109,7 +109,7 @@ mod tests {
     }
 
     #[test]
-    fn a_quiet_spell_makes_the_pacer_exact_again() {
+    fn a_quiet_spell_makes_the_limiter_exact_again() {
         let (mut limiter, mut random) = (RateLimiter::default(), Random::new(1));
         let seen: u64 =
             (0..2_000_000).filter_map(|at| limiter.by_count(at * 1000, &mut random)).sum();

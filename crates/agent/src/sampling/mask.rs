@@ -20,7 +20,10 @@ fn current_mask() -> u64 {
 pub(super) fn is_blocked(mask: impl FnOnce() -> u64) -> bool {
     let believed = &ThreadState::get().believed_mask;
     let others = believed.get() & !BIT;
-    if others != 0 && 2 * (others & mask()).count_ones() < others.count_ones() {
+    // If the kernel has ours blocked, this is a handler, whose mask lasts only until it returns.
+    let has_changed =
+        |mask: u64| mask & BIT == 0 && 2 * (others & mask).count_ones() < others.count_ones();
+    if others != 0 && has_changed(mask()) {
         believed.set(0);
     }
     believed.get() != 0

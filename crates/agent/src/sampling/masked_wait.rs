@@ -18,12 +18,19 @@ pub struct MaskedWait {
     pub(super) number: c_long,
     stack_pointer: u64,
     return_address: u64,
+    first_argument: Option<u32>,
 }
 
 /// The thread is about to make the system call `number`, for `caller`.
-pub fn note(caller: Caller, number: c_long) {
+pub fn note(caller: Caller, number: c_long, first_argument: Option<usize>) {
+    let first_argument = first_argument.map(|argument| argument as u32);
     let (stack_pointer, return_address) = caller.call();
-    ThreadState::get().masked_wait.set(MaskedWait { number, stack_pointer, return_address });
+    ThreadState::get().masked_wait.set(MaskedWait {
+        number,
+        stack_pointer,
+        return_address,
+        first_argument,
+    });
 }
 
 impl MaskedWait {
@@ -34,6 +41,8 @@ impl MaskedWait {
         let is_in_call = depth < WRAPPER_BYTES
             && os::read_word(arch::return_slot(self.stack_pointer)) == Some(self.return_address);
         let arguments = frame.interrupted_call(os::is_readable).filter(|_| is_in_call)?;
+        // A note is never removed, so this may be a later call at the same depth.
+        self.first_argument.is_none_or(|noted| noted == arguments[0] as u32).then_some(())?;
         os::read_word(match self.number {
             libc::SYS_rt_sigsuspend => arguments[0],
             libc::SYS_ppoll => arguments[3],

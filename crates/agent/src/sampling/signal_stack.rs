@@ -31,7 +31,7 @@ const SC_MINSIGSTKSZ: c_int = 249;
 const NONE: stack_t = stack_t { ss_sp: null_mut(), ss_flags: libc::SS_DISABLE, ss_size: 0 };
 
 /// The signals to whose handlers' masks we added ours. Relaxed: it only corrects what is shown.
-static WIDENED: AtomicU64 = AtomicU64::new(0);
+static MASKS_WITH_OUR_SIGNAL: AtomicU64 = AtomicU64::new(0);
 /// The signals whose handlers run on the alternate stack. Relaxed: it guards nothing else.
 static ON_STACK: AtomicU64 = AtomicU64::new(0);
 
@@ -63,13 +63,13 @@ impl State {
 
     /// Installs our stack in place of one that is missing, too small or shared, or that
     /// `is_abandoned`.
-    fn cover(mut self, is_abandoned: bool) {
+    fn install_ours(mut self, is_abandoned: bool) {
         let stack = current();
         // SAFETY: always safe to call.
         let needed = unsafe { libc::sysconf(SC_MINSIGSTKSZ) } as usize + HANDLER_BYTES;
-        let will_not_do =
+        let is_unusable =
             !self.is_ours(stack) && (is_shared(stack) || stack.ss_size < needed || is_abandoned);
-        if let Some(ours) = self.ours.filter(|_| will_not_do) {
+        if let Some(ours) = self.ours.filter(|_| is_unusable) {
             self.hidden = stack;
             // SAFETY: the memory is never freed, and is this thread's until `withdraw`.
             let _ = unsafe { exchange(&ours.description()) };
@@ -78,11 +78,11 @@ impl State {
     }
 
     /// Gives the program's stack back to the kernel, if it is usable.
-    fn uncover(self) {
+    fn restore_programs(self) {
         let is_hidden = self.hidden.ss_size > 0 && self.is_ours(current());
         // SAFETY: the program has asked for this stack.
         if is_hidden && unsafe { exchange(&self.hidden) }.is_ok() {
-            self.cover(false);
+            self.install_ours(false);
         }
     }
 }
@@ -108,9 +108,9 @@ fn note_action(bit: u64, action: &sigaction) {
     let state = ThreadState::get().signal_stack.get();
     if action.sa_flags & libc::SA_ONSTACK != 0 && action.sa_sigaction > libc::SIG_IGN {
         ON_STACK.fetch_or(bit, Relaxed);
-        with_signals_blocked(|| state.uncover());
+        with_signals_blocked(|| state.restore_programs());
     } else if ON_STACK.fetch_and(!bit, Relaxed) == bit {
-        with_signals_blocked(|| state.cover(true));
+        with_signals_blocked(|| state.install_ours(true));
     }
 }
 
@@ -118,7 +118,7 @@ fn note_action(bit: u64, action: &sigaction) {
 /// across `fork`.
 pub fn offer(stack: SignalStack) {
     let state = ThreadState::get().signal_stack.get();
-    State { ours: state.ours.or(Some(stack)), ..state }.cover(false);
+    State { ours: state.ours.or(Some(stack)), ..state }.install_ours(false);
 }
 
 /// Moves a signal's frame off the alternate stack, unless the kernel would have run the program's
@@ -145,11 +145,13 @@ pub(super) fn choose_for_handler(
 }
 
 /// The calling thread gives up our stack, for its slot's next thread.
-pub fn withdraw() {
+/// A thread that `lives_on` gets the program's stack back.
+pub fn withdraw(lives_on: bool) {
     let state = ThreadState::get().signal_stack.replace(State { ours: None, hidden: NONE });
     if state.is_ours(current()) {
-        // SAFETY: names no memory.
-        let _ = unsafe { exchange(&NONE) };
+        let stack = if lives_on && state.hidden.ss_size > 0 { state.hidden } else { NONE };
+        // SAFETY: this is no stack, or one that the program has asked for.
+        let _ = unsafe { exchange(&stack) };
     }
 }
 
@@ -169,7 +171,7 @@ pub unsafe fn change(is_setting: bool, old: *mut stack_t, change: impl FnOnce() 
         };
     }
     if is_setting && status == 0 {
-        state.cover(false);
+        state.install_ours(false);
     }
     os::mask_signals(libc::SIG_SETMASK, mask);
     status
@@ -197,9 +199,9 @@ pub unsafe fn change_action(
         let status = change(request.as_ref().map_or(null(), std::ptr::from_ref));
         if status == 0 {
             let before = match request {
-                None => WIDENED.load(Relaxed),
-                Some(_) if widens => WIDENED.fetch_or(bit, Relaxed),
-                Some(_) => WIDENED.fetch_and(!bit, Relaxed),
+                None => MASKS_WITH_OUR_SIGNAL.load(Relaxed),
+                Some(_) if widens => MASKS_WITH_OUR_SIGNAL.fetch_or(bit, Relaxed),
+                Some(_) => MASKS_WITH_OUR_SIGNAL.fetch_and(!bit, Relaxed),
             };
             request.inspect(|new| note_action(bit, new));
             if let Some(old) = old.as_mut().filter(|_| before & bit != 0) {

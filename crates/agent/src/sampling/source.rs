@@ -9,7 +9,7 @@ use perf_event::Builder;
 use perf_event::events::Software;
 
 use super::{SIGNAL, ThreadState};
-use crate::os::session::Session;
+use crate::os::session::{self, Session};
 use crate::os::{self, File, gaps, syscall};
 use crate::state::ThreadSlot;
 
@@ -135,8 +135,9 @@ pub fn forget_after_fork() {
 /// Returns whether the thread was being sampled.
 pub fn stop() -> bool {
     let source = ThreadState::get().source.replace(Source::None);
+    // The child of a raw `fork` has no session, and has inherited only the source's number or address.
     // SAFETY: the source is this thread's, and has just been forgotten.
-    unsafe { discard(source) };
+    session::current().inspect(|_| unsafe { discard(source) });
     source != Source::None
 }
 
@@ -174,7 +175,7 @@ pub(super) fn reconsider(session: &Session, slot: &ThreadSlot) -> Option<()> {
     const SAMPLES_PER_LOOK: u64 = 8;
     /// A thread switches often if it averages no more than this much processor time between
     /// switches.
-    const SHORT_TURN_NS: u64 = 1_000_000;
+    const SHORT_TIME_SLICE_NS: u64 = 1_000_000;
     let thread = ThreadState::get();
     let (samples, switches) = thread.sampled_switches.get();
     thread.sampled_switches.set((samples + 1, switches));
@@ -183,7 +184,7 @@ pub(super) fn reconsider(session: &Session, slot: &ThreadSlot) -> Option<()> {
         && session.arena.header().may_change_sampler.get() != 0;
     let now = is_due.then(os::usage)??.switches;
     thread.sampled_switches.set((0, now));
-    if now.saturating_sub(switches) * SHORT_TURN_NS >= SAMPLES_PER_LOOK * session.period {
+    if now.saturating_sub(switches) * SHORT_TIME_SLICE_NS >= SAMPLES_PER_LOOK * session.period {
         let timer = start_timer(session.period).ok()?;
         stop();
         thread.source.set(timer);

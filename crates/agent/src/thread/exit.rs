@@ -20,18 +20,18 @@ static EXIT_KEY: AtomicU32 = AtomicU32::new(0);
 /// It takes the last of the keys for which glibc allocates no memory. Key 0 must stay empty:
 /// programs get away with reading a static key before they have created it.
 pub fn prepare() -> bool {
-    const LAST_FREE_OF_COST: u32 = 31;
-    let mut keys = [None; LAST_FREE_OF_COST as usize + 1];
+    const LAST_INLINE_KEY: u32 = 31;
+    let mut keys = [None; LAST_INLINE_KEY as usize + 1];
     for slot in &mut keys {
         let mut key = 0;
         // SAFETY: the pointer is to a key.
         *slot = (unsafe { libc::pthread_key_create(&mut key, Some(end)) } == 0).then_some(key);
-        if slot.is_none_or(|key| key >= LAST_FREE_OF_COST) {
+        if slot.is_none_or(|key| key >= LAST_INLINE_KEY) {
             break;
         }
     }
     let keys = keys.into_iter().flatten();
-    let kept = keys.clone().max_by_key(|&key| (key <= LAST_FREE_OF_COST, key));
+    let kept = keys.clone().max_by_key(|&key| (key <= LAST_INLINE_KEY, key));
     for key in keys.filter(|&key| Some(key) != kept) {
         // SAFETY: the key is ours, and unused.
         unsafe { libc::pthread_key_delete(key) };
@@ -48,16 +48,16 @@ pub fn await_destructor_round(round: usize) {
 extern "C" fn end(round: *mut c_void) {
     match round as usize {
         round @ ..DESTRUCTOR_ROUNDS => await_destructor_round(round + 1),
-        _ => detach(),
+        _ => detach(false),
     }
 }
 
 /// Stops recording the calling thread, for good.
-pub fn detach() {
+pub fn detach(lives_on: bool) {
     let local = Local::get();
     let slot = super::record(|recorder| {
         source::stop();
-        signal_stack::withdraw();
+        signal_stack::withdraw(lives_on);
         recorder.close(local.countdown.get());
         local.phase.set(Phase::Detached);
         record::release();

@@ -237,8 +237,9 @@ impl Walker {
                     address = FrameAddress::from_return_address(caller)?;
                     // A realigned frame's copy of its return address can lead to the original.
                     let follows = arch::follows_frame_pointer(before, registers);
-                    let is_echo = left_frame_pointer && !follows && caller == before.ip();
-                    (REALIGNED || !is_echo).then_some(())?;
+                    let is_duplicate_return =
+                        left_frame_pointer && !follows && caller == before.ip();
+                    (REALIGNED || !is_duplicate_return).then_some(())?;
                     left_frame_pointer = follows;
                     self.memo.step(before, registers, &reads[..count.min(3)]);
                     if REALIGNED {

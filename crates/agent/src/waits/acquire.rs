@@ -47,7 +47,7 @@ pub fn lock(lock: impl Lock, caller: Caller, block: impl FnOnce() -> c_int) -> c
         return lock_sampled(lock, caller, block);
     }
     match lock.probe() {
-        Some(0) if !LEDGER.may_hold(lock.address()) => {
+        Some(0) if !LEDGER.may_have_entry(lock.address()) => {
             begin_hold(lock, caller);
             0
         }
@@ -183,7 +183,7 @@ pub fn without_wait(lock: impl Lock, caller: Caller, status: c_int) -> Outcome {
     let (took, mut waited) = (is_taken(status), false);
     if took {
         begin_hold(lock, caller);
-        waited = LEDGER.may_hold(lock.address()) && settle_acquisition(lock, caller);
+        waited = LEDGER.may_have_entry(lock.address()) && settle_acquisition(lock, caller);
     }
     order::log(if took { Step::Enter } else { Step::GiveUp }, lock, caller);
     Outcome { status, took, waited }
@@ -211,7 +211,7 @@ pub fn after_wait(lock: impl Lock, caller: Caller, status: c_int) -> Outcome {
     order::log(if took { Step::Enter } else { Step::GiveUp }, lock, caller);
     let waited =
         thread::record(|recorder| end_wait(recorder, lock, caller, took)).flatten().is_some()
-            || took && LEDGER.may_hold(lock.address()) && settle_acquisition(lock, caller);
+            || took && LEDGER.may_have_entry(lock.address()) && settle_acquisition(lock, caller);
     Outcome { status, took, waited }
 }
 

@@ -116,7 +116,7 @@ pub fn wait_on_semaphore(site: Site, sleep: impl FnOnce() -> bool) -> bool {
 /// The calling thread has taken a post without waiting, perhaps one that was meant for a sleeper.
 #[inline]
 pub fn overtake(semaphore: LockAddress) {
-    if LEDGER.may_hold(semaphore) {
+    if LEDGER.may_have_entry(semaphore) {
         sleepers::take_over(semaphore, u64::MAX);
     }
 }
@@ -158,7 +158,7 @@ fn claim(on: LockAddress, reach: Reach) -> (Option<Blame>, Option<LockAddress>) 
 #[inline(always)]
 pub fn signal(site: Site, reach: Reach, wake: impl FnOnce() -> c_int) -> c_int {
     risks::note_signal(site);
-    if LEDGER.may_hold(site.lock) { signal_watched(site, reach, wake) } else { wake() }
+    if LEDGER.may_have_entry(site.lock) { signal_watched(site, reach, wake) } else { wake() }
 }
 
 #[inline(never)]
@@ -172,7 +172,7 @@ fn signal_watched(site: Site, reach: Reach, wake: impl FnOnce() -> c_int) -> c_i
             if let Some(mutex) = mutex {
                 let now = os::now();
                 let ns = now.saturating_sub(blame.at) * blame.waiters;
-                LEDGER.forgive(Queue::second(mutex), ns, now);
+                LEDGER.discard_owed(Queue::second(mutex), ns, now);
                 if Local::holds().is_some_and(|holds| holds.depth_of(mutex) > 0) {
                     recorder.charge_handoff(mutex, 0, now);
                 }

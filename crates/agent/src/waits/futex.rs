@@ -34,7 +34,7 @@ pub fn call(caller: Caller, arguments: &[usize; 6]) -> c_long {
         | libc::FUTEX_REQUEUE
         | libc::FUTEX_CMP_REQUEUE => {
             risks::note_signal(site);
-            if LEDGER.may_hold(site.lock) {
+            if LEDGER.may_have_entry(site.lock) {
                 settle_wake(site);
             }
             call()

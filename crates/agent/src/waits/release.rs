@@ -17,7 +17,7 @@ use crate::thread;
 pub fn unlock(lock: impl Lock, caller: Caller) -> c_int {
     order::log(Step::Release, lock, caller);
     match Local::holds() {
-        Some(holds) if !LEDGER.may_hold(lock.address()) && holds.pop(lock.address()) => {
+        Some(holds) if !LEDGER.may_have_entry(lock.address()) && holds.pop(lock.address()) => {
             lock.unlock()
         }
         _ => release(lock, caller, move || lock.unlock()),
@@ -62,7 +62,7 @@ fn settle<T>(
         Some(Ended::Long(before)) => (None, Some(before)),
         None => (None, Some(0)),
     };
-    let before = before.filter(|_| changes_hands && LEDGER.may_hold(address));
+    let before = before.filter(|_| changes_hands && LEDGER.may_have_entry(address));
     let settled = before.map(|_| lock.settle_release(&hold)).unwrap_or_default();
     let handoff = settled.ns.min(before.unwrap_or(0));
     let blame = Blame::of(Settled { ns: settled.ns - handoff, ..settled }, address, hold.taken_at);

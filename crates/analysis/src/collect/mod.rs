@@ -26,7 +26,7 @@ pub use window::subtract;
 
 use crate::builder::Builder;
 use crate::names::text;
-pub use crate::symbols::{Artifact, Download, FileSources, debuginfod_cache};
+pub use crate::symbols::{Artifact, Download, FileSources, debuginfod_cache, is_file_for};
 use crate::symbols::{Binary, Finder, Identity, Stamp};
 use contexts::Contexts;
 

@@ -128,15 +128,15 @@ impl Holds {
         let switched_cpu =
             self.switched_cpu_bound.min(self.switched_cpu + noise(self.switched_cpu));
         let off_cpu = self.switched.saturating_sub(switched_cpu);
-        let (timed, blur) =
+        let (timed, timing_error) =
             (self.timed.saturating_sub(off_cpu), self.timed_count.saturating_mul(SHORT_HOLD_NS));
-        let on_cpu = match timed < blur {
+        let on_cpu = match timed < timing_error {
             true => self.sampled,
             false => timed.max(self.sampled.saturating_sub(noise(self.sampled))),
         };
         // Waiters also see the moments around a hold, which must not pass for sleep.
         let unexplained = self.awaited.saturating_sub(
-            blur.saturating_mul(2).saturating_add(on_cpu + off_cpu + noise(on_cpu)),
+            timing_error.saturating_mul(2).saturating_add(on_cpu + off_cpu + noise(on_cpu)),
         );
         (on_cpu + off_cpu + unexplained, off_cpu + unexplained)
     }

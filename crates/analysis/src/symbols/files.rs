@@ -177,9 +177,7 @@ impl<'a> Finder<'a> {
     /// `None` if `file` needs none, and the supplement's path if that cannot be found.
     fn supplement(&self, file: &Contents) -> Option<Result<Contents, PathBuf>> {
         let (name, id) = file.elf()?.gnu_debugaltlink().ok()?.or_else(|| debug_sup(file))?;
-        let is_right = |found: &Contents| {
-            found.has_build_id(id) || debug_sup(found).is_some_and(|(_, checksum)| checksum == id)
-        };
+        let is_right = |found: &Contents| has_id(found, id);
         let name = Path::new(OsStr::from_bytes(name));
         let path = resolved(&file.path).parent()?.join(name);
         let elsewhere =
@@ -219,4 +217,14 @@ fn debug_sup(file: &Contents) -> Option<(&[u8], &[u8])> {
     let name = reader.read_null_terminated_slice().ok()?.slice();
     let length = reader.read_uleb128().ok()?;
     Some((name, reader.slice().get(..length as usize)?))
+}
+
+/// Whether `id` is the file's build id or, for a supplement, its checksum.
+fn has_id(file: &Contents, id: &[u8]) -> bool {
+    file.has_build_id(id) || debug_sup(file).is_some_and(|(_, checksum)| checksum == id)
+}
+
+/// Whether `file` is a whole ELF file, and the one that a debuginfod server should have for `build_id`.
+pub fn is_file_for(file: &File, build_id: &[u8]) -> bool {
+    Contents::map(file, Path::new("")).is_some_and(|contents| has_id(&contents, build_id))
 }

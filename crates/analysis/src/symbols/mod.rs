@@ -22,7 +22,7 @@ use object::{
 use rustc_hash::FxHashMap;
 
 pub use debuginfod::{Artifact, debuginfod_cache};
-pub use files::{Download, FileSources, Files, Finder, Identity, Stamp, package_path};
+pub use files::{Download, FileSources, Files, Finder, Identity, Stamp, is_file_for, package_path};
 pub use tail_calls::{Callee, Place, TailCalls};
 
 use crate::names::{base_name, text};

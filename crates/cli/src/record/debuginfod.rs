@@ -3,12 +3,11 @@
 use std::cell::RefCell;
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
-use std::os::unix::fs::FileExt;
 use std::sync::mpsc::{RecvTimeoutError, SyncSender, sync_channel};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, bail};
-use lockprof_analysis::collect::{Artifact, debuginfod_cache};
+use lockprof_analysis::collect::{Artifact, debuginfod_cache, is_file_for};
 use tempfile::NamedTempFile;
 use ureq::tls::{RootCerts, TlsConfig};
 
@@ -76,7 +75,8 @@ impl Client {
             if found.is_some() {
                 return true;
             }
-            let outcome = self.download_from(server, &path, progress).map(|file| found = file);
+            let outcome =
+                self.download_from(server, build_id, &path, progress).map(|file| found = file);
             let warn = |error| {
                 // A URL can hold a password, and this goes into the profile.
                 let server = server.rsplit('@').next().unwrap_or_default();
@@ -88,7 +88,13 @@ impl Client {
         found
     }
 
-    fn download_from(&self, server: &str, path: &str, progress: &Progress) -> Result<Option<File>> {
+    fn download_from(
+        &self,
+        server: &str,
+        build_id: &[u8],
+        path: &str,
+        progress: &Progress,
+    ) -> Result<Option<File>> {
         let scheme = if server.contains("://") { "" } else { "http://" };
         let url = format!("{scheme}{server}/buildid/{path}");
         // A read can block for ever, so it has a thread that can be left behind.
@@ -113,7 +119,9 @@ impl Client {
                             .map_err(described)?;
                         received += bytes.len() as u64;
                     }
-                    Event::End => return file.map(|file| keep(file, &cached)).transpose(),
+                    Event::End => {
+                        return file.map(|file| keep(file, build_id, &cached)).transpose();
+                    }
                 },
             }
             progress.set(received, length.max(received).max(1));
@@ -172,10 +180,9 @@ fn temporary(cached: &Option<std::path::PathBuf>) -> Result<NamedTempFile> {
     in_cache.map_or_else(NamedTempFile::new, Ok).map_err(described)
 }
 
-fn keep(file: NamedTempFile, cached: &Option<std::path::PathBuf>) -> Result<File> {
-    let mut magic = [0; 4];
-    if file.as_file().read_exact_at(&mut magic, 0).is_err() || magic != *b"\x7fELF" {
-        bail!("what it sent is not an ELF file");
+fn keep(file: NamedTempFile, build_id: &[u8], cached: &Option<std::path::PathBuf>) -> Result<File> {
+    if !is_file_for(file.as_file(), build_id) {
+        bail!("it sent a damaged file, or one with another build id");
     }
     Ok(match cached {
         Some(path) => file.persist(path).unwrap_or_else(|error| error.file.into_file()),

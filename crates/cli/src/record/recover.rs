@@ -45,7 +45,7 @@ fn choose(options: &Recover) -> Result<LiveFile> {
 }
 
 /// The last moment at which the program is known to have been running.
-fn last_sign(arena: Arena) -> u64 {
+fn last_activity(arena: Arena) -> u64 {
     let ends = arena.records::<Process>().flat_map(|one| [one.started.get(), one.ended.get()]);
     let ends = ends.chain(arena.records::<Turn>().map(|turn| turn.until.get()));
     ends.chain(arena.records::<Account>().map(|account| account.taken_at.get())).max().unwrap_or(0)
@@ -63,7 +63,7 @@ pub fn run(options: &Recover) -> Result<()> {
         );
     };
     let header = arena.header();
-    let ended = if is_in_use { read_at } else { last_sign(arena).max(header.window_end.get()) };
+    let ended = if is_in_use { read_at } else { last_activity(arena).max(header.window_end.get()) };
     let is_mixed = header.window_start.get() != 0 || header.window_end.get() != 0;
     let command = arena.records::<Command>().next().map(|one| arena.bytes(one)).unwrap_or_default();
     let words = command.split_inclusive(|&byte| byte == 0);

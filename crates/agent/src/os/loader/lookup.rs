@@ -40,12 +40,13 @@ fn behind_hook(name: &CStr) -> impl Iterator<Item = Symbol> {
 pub fn is_standard(symbol: Symbol) -> bool {
     let module = symbol.module;
     let is_sanitizer = || module.export(c"__sanitizer_set_report_path").is_some();
-    // POSIX reserves the prefix, and a wrapper has to look the original up.
-    let wraps_pthreads = || {
-        symbol.name().to_bytes().starts_with(b"pthread_")
+    // No library has a use of its own for these names, and a wrapper has to look the original up.
+    let is_wrapper = || {
+        (symbol.name().to_bytes().starts_with(b"pthread_")
+            || [c"sigaction", c"sigprocmask", c"sigaltstack"].contains(&symbol.name()))
             && module.symbols().any(|import| [c"dlsym", c"dlvsym"].contains(&import.name()))
     };
-    symbol.is_function() && (symbol.has_version() || is_sanitizer() || wraps_pthreads())
+    symbol.is_function() && (symbol.has_version() || is_sanitizer() || is_wrapper())
 }
 
 /// Where a call that has reached the hook `name` would have gone without the agent.

@@ -40,7 +40,7 @@ impl Accumulator {
 impl Reading {
     /// What has been added since `earlier`. If `earlier` is not a reading for the same ledger
     /// entry, that is the whole sum.
-    pub fn above(self, earlier: Option<Self>) -> u64 {
+    pub fn since(self, earlier: Option<Self>) -> u64 {
         let same = |other: &Self| {
             other.accumulator == self.accumulator && (other.word ^ self.word) & !SUM == 0
         };

@@ -105,7 +105,7 @@ impl Entry {
     }
 
     /// Keeps a settled entry in its slot, though nobody waits, until it is next settled.
-    pub fn linger(&mut self) {
+    pub fn keep_slot(&mut self) {
         self.offset = self.offset.wrapping_add((self.waiters == 0).into());
     }
 }

@@ -71,7 +71,8 @@ impl Queue {
     /// Distinguishes this queue from the others in its bucket. The hash is a multiplication by an
     /// odd number, so two locks with the same low bits never have the same bucket.
     fn key(self) -> u64 {
-        (self.lock.bits() % (1 << (64 - BUCKET_BITS))) << 1 | u64::from(self.is_second)
+        // Zero marks a free entry.
+        (self.lock.bits() % (1 << (64 - BUCKET_BITS))).max(1) << 1 | u64::from(self.is_second)
     }
 
     fn has_accumulator(self) -> bool {
@@ -129,7 +130,7 @@ impl Ledger {
 
     /// False means that `lock` has no entry. True means that it may have one.
     #[inline(always)]
-    pub fn may_hold(&self, lock: LockAddress) -> bool {
+    pub fn may_have_entry(&self, lock: LockAddress) -> bool {
         self.bucket(lock).in_use.load(Relaxed) != 0
     }
 
@@ -228,13 +229,13 @@ impl Ledger {
     pub fn release_part(&self, queue: Queue, clock: impl Fn() -> u64) -> Settled {
         self.settle(queue, |entry| {
             let settled = entry.settle(clock(), true);
-            entry.linger();
+            entry.keep_slot();
             settled
         })
     }
 
     /// Discards up to `ns` of what is owed.
-    pub fn forgive(&self, queue: Queue, ns: u64, now: u64) {
+    pub fn discard_owed(&self, queue: Queue, ns: u64, now: u64) {
         self.settle(queue, |entry| entry.take(now, ns));
     }
 

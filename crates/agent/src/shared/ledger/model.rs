@@ -57,21 +57,21 @@ struct World {
 }
 
 /// What a thread waited, and what it took out of the ledger.
-type Books = (u64, u64);
+type Totals = (u64, u64);
 
 impl World {
     fn clock(&self) -> impl Fn() -> u64 {
         || self.time.fetch_add(7, Ordering::Relaxed)
     }
 
-    fn wait(&self, queue: Queue, ending: Ending) -> Books {
+    fn wait(&self, queue: Queue, ending: Ending) -> Totals {
         let ticket = self.ledger.begin_wait(queue, self.clock());
-        assert!(self.ledger.may_hold(queue.lock), "a waiter is hidden from the fast path");
+        assert!(self.ledger.may_have_entry(queue.lock), "a waiter is hidden from the fast path");
         let settled = self.ledger.end_wait(ticket, ending, self.clock());
         (settled.at - ticket.since, settled.ns)
     }
 
-    fn release(&self, queue: Queue) -> Books {
+    fn release(&self, queue: Queue) -> Totals {
         (0, self.ledger.release(queue, self.clock()).ns)
     }
 }
@@ -100,15 +100,15 @@ fn check(scheduler: impl Scheduler + 'static, parts: &'static [(usize, Part)]) -
                 Part::Release => (lock, world.release(queue)),
             })
         };
-        let mut books = [(0, 0); 2];
+        let mut totals = [(0, 0); 2];
         for thread in Vec::from_iter(parts.iter().map(start)) {
             let (lock, (waited, paid)) = thread.join().unwrap();
-            books[lock] = (books[lock].0 + waited, books[lock].1 + paid);
+            totals[lock] = (totals[lock].0 + waited, totals[lock].1 + paid);
         }
-        for (&queue, (waited, paid)) in queues.iter().zip(books) {
+        for (&queue, (waited, paid)) in queues.iter().zip(totals) {
             assert_eq!(waited, paid + world.release(queue).1);
         }
-        assert!(!world.ledger.may_hold(queues[0].lock));
+        assert!(!world.ledger.may_have_entry(queues[0].lock));
     });
     IN_MODEL.set(false);
     executions

@@ -64,7 +64,7 @@ proptest! {
             prop_assert_eq!(settled, std::mem::take(&mut model.owed));
         }
         let waited_for = models.iter().any(|model| !model.waiters.is_empty() || model.owed > 0);
-        prop_assert_eq!(ledger.may_hold(locks[0].lock), waited_for);
+        prop_assert_eq!(ledger.may_have_entry(locks[0].lock), waited_for);
     }
 }
 
@@ -84,7 +84,7 @@ fn a_new_lock_inherits_nothing_from_an_abandoned_one() {
     ledger.end_wait(ledger.begin_wait(lock, || 10), Ending::GaveUp, || 500);
     assert_eq!(ledger.acquire(lock, || 600).ns, 0);
     assert_eq!(ledger.release(lock, || 700).ns, 0);
-    assert!(!ledger.may_hold(lock.lock));
+    assert!(!ledger.may_have_entry(lock.lock));
 }
 
 #[test]
@@ -114,7 +114,7 @@ fn racing_threads_settle_exactly_what_they_waited() {
     });
     let waited: u64 = totals.iter().map(|total| total.0).sum();
     assert_eq!(waited, totals.iter().map(|total| total.1).sum());
-    assert!(waited > 0 && !ledger.may_hold(lock.lock));
+    assert!(waited > 0 && !ledger.may_have_entry(lock.lock));
 }
 
 #[test]
@@ -125,20 +125,20 @@ fn a_wait_that_withdraws_takes_only_its_own_time() {
     ledger.end_wait(leaves, Ending::Withdrew, || 500);
     assert_eq!(ledger.release(lock, || 700).ns, 600);
     ledger.end_wait(stays, Ending::Withdrew, || 900);
-    assert!(!ledger.may_hold(lock.lock));
+    assert!(!ledger.may_have_entry(lock.lock));
 }
 
 #[test]
-fn a_pot_lasts_as_long_as_its_entry() {
+fn an_accumulator_lasts_as_long_as_its_entry() {
     let ledger = Box::new(Ledger::new());
     let queue = Queue::second(queue(0x1000).lock);
     let ticket = ledger.begin_wait(queue, || 10);
     let early = ledger.accumulator(queue).unwrap().add(70);
     ledger.end_wait(ticket, Ending::GaveUp, || 20);
     ledger.release_part(queue, || 30);
-    assert_eq!(ledger.accumulator(queue).unwrap().add(5).above(Some(early)), 5);
+    assert_eq!(ledger.accumulator(queue).unwrap().add(5).since(Some(early)), 5);
     ledger.release(queue, || 40);
     assert!(ledger.accumulator(queue).is_none());
     ledger.begin_wait(queue, || 50);
-    assert_eq!(ledger.accumulator(queue).unwrap().add(90).above(Some(early)), 90);
+    assert_eq!(ledger.accumulator(queue).unwrap().add(90).since(Some(early)), 90);
 }

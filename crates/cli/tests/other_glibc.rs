@@ -15,7 +15,7 @@ fn build_old(bench: &Bench, source: &str, name: &str) {
 
 #[test]
 fn a_command_with_an_old_glibc_runs_and_is_warned_of() {
-    for source in ["five_waiters.c", "hazards/own_signals.c", "hazards/fork_amid_contention.c"] {
+    for source in ["demo.c", "hazards/own_signals.c", "hazards/fork_amid_contention.c"] {
         let bench = Bench::new();
         build_old(&bench, source, "old");
         let plain = bench.run("./old", &[]).ok();
@@ -34,7 +34,7 @@ fn a_command_with_an_old_glibc_runs_and_is_warned_of() {
 #[test]
 fn a_child_with_an_old_glibc_runs_beside_one_that_is_recorded() {
     let bench = Bench::with("five_waiters.c");
-    build_old(&bench, "five_waiters.c", "old");
+    build_old(&bench, "demo.c", "old");
     let truth = bench.record(&["sh", "-c", "./old > /dev/null && ./app"]);
     bench.blame().assert_blames(&truth, &["long_hold"]);
     assert!(bench.report(&[]).contains("old ran with a glibc older than 2.35"));

@@ -6,33 +6,41 @@
 //! costs a tenth of an uncontended lock. A locked instruction orders all that Acquire and Release
 //! would.
 //!
-//! `rdi` is the lock, `rcx` its `LockAddress`, `r8` the offset of the thread's `Local`, and `r9`
-//! its `Holds`. Label 9 leads to the general path. The offsets come from `entry::layout`.
+//! `rdi` is the lock, `r8` the offset of the thread's `Local`, and `r9` its `Holds`. Label 9 leads
+//! to the general path. The offsets come from `entry::layout`.
 
 /// The parts that depend on the kind of lock.
 macro_rules! inline_lock_part {
     (Mutex check) => {
-        "test dword ptr [rdi + {kind}], {unusual}; jnz 9f; mov rcx, rdi"
+        "test dword ptr [rdi + {kind}], {unusual}; jnz 9f"
     };
+    // The register that has the `LockAddress`. A mutex's kind is zero.
+    (Mutex key) => {
+        "rdi"
+    };
+    (Spin key) => {
+        "rcx"
+    };
+    // Each way of taking a lock leaves zero in `eax`, which is the result.
     (Mutex take) => {
         "mov rax, qword ptr [rip + {alone}@GOTPCREL]; cmp byte ptr [rax], 0; jne 7f
-         xor eax, eax; mov edx, {held}; lock cmpxchg dword ptr [rdi], edx; jne 9f
-         6: mov eax, dword ptr fs:[r8 + {tid}]; mov [rdi + {owner}], eax; inc dword ptr [rdi + {users}]"
+         xor eax, eax; mov edx, {held}; lock cmpxchg dword ptr [rdi], edx; jne 3f
+         6: mov edx, dword ptr fs:[r8 + {tid}]; mov [rdi + {owner}], edx; inc dword ptr [rdi + {users}]"
     };
     (Mutex take_alone) => {
-        "7: cmp dword ptr [rdi], 0; jne 9f; mov dword ptr [rdi], {held}; jmp 6b"
+        "7: mov eax, [rdi]; test eax, eax; jnz 3f; mov dword ptr [rdi], {held}; jmp 6b"
     };
     (Mutex release) => {
         "xor eax, eax; mov [rdi + {owner}], eax; dec dword ptr [rdi + {users}]
          mov rdx, qword ptr [rip + {alone}@GOTPCREL]; cmp [rdx], al; jne 7f
-         xor edx, edx; xchg [rdi], edx; cmp edx, {held}; ja {wake}; ret
+         xchg [rdi], eax; sub eax, {held}; jnz {wake}; ret
          7: mov [rdi], eax; ret"
     };
     (Spin check) => {
         "mov rcx, {spin_tag}; or rcx, rdi"
     };
     (Spin take) => {
-        "mov eax, {spin_free}; xor edx, edx; lock cmpxchg dword ptr [rdi], edx; jne 9f"
+        "mov eax, {spin_free}; xor edx, edx; lock cmpxchg [rdi], edx; jne 3f; xor eax, eax"
     };
     (Spin take_alone) => {
         ""
@@ -41,9 +49,10 @@ macro_rules! inline_lock_part {
         "mov dword ptr [rdi], {spin_free}; xor eax, eax; ret"
     };
     // Clears the zero flag if the ledger may have an entry for the lock.
-    (look_in_ledger) => {
-        "mov rax, {multiplier}; imul rax, rcx; shr rax, {bucket_shift}; shl eax, 6
-         lea rdx, [rip + {ledger}]; cmp dword ptr [rdx + rax + {in_use}], 0"
+    ($kind:ident look_in_ledger) => {
+        concat!("mov rsi, {multiplier}; imul rsi, ", inline_lock_part!($kind key), "
+        shr rsi, {bucket_shift}; shl esi, 6
+        lea rdx, [rip + {ledger}]; cmp dword ptr [rdx + rsi + {in_use}], 0")
     };
 }
 
@@ -105,31 +114,37 @@ macro_rules! inline_lock_hook {
     // The outermost hold has a path of its own, on which no store waits for the depth to be loaded.
     (take $name:ident, $kind:ident, $body:path, $taken:path) => {
         inline_lock_entry!($name, $kind, $body, $taken,
-            "cmp dword ptr fs:[r8 + {countdown}], 1; jle 9f",
+            "dec dword ptr fs:[r8 + {countdown}]; jle 3f",
             inline_lock_part!($kind take),
-            "dec dword ptr fs:[r8 + {countdown}]",
-            inline_lock_part!(look_in_ledger),
+            inline_lock_part!($kind look_in_ledger),
             "jne 8f",
-            "mov rdx, [rsp]; mov rax, [r9 + {depth}]; test rax, rax; jnz 5f",
-            "mov qword ptr [r9 + {depth}], 1; mov [r9 + {address}], rcx; mov [r9 + {taken_at}], rdx",
-            "ret",
-            "5: cmp rax, {capacity}; jae 8f; inc qword ptr [r9 + {depth}]; shl eax, 4",
-            "mov [r9 + rax + {address}], rcx; mov [r9 + rax + {taken_at}], rdx; xor eax, eax",
-            "ret",
+            "mov rdx, [rsp]; cmp qword ptr [r9 + {depth}], 0; jne 5f",
+            "mov qword ptr [r9 + {depth}], 1",
+            concat!("mov [r9 + {address}], ", inline_lock_part!($kind key)),
+            "mov [r9 + {taken_at}], rdx; ret",
+            "5: mov rax, [r9 + {depth}]; cmp rax, {capacity}; jae 8f",
+            "inc qword ptr [r9 + {depth}]; shl eax, 4",
+            concat!("mov [r9 + rax + {address}], ", inline_lock_part!($kind key)),
+            "mov [r9 + rax + {taken_at}], rdx; xor eax, eax; ret",
             "8: mov rsi, rsp; mov rdx, rbp; jmp {taken}",
-            inline_lock_part!($kind take_alone)
+            inline_lock_part!($kind take_alone),
+            // The general path counts the acquisition itself.
+            "3: inc dword ptr fs:[r8 + {countdown}]"
         )
     };
     (release $name:ident, $kind:ident, $body:path, $taken:path) => {
         inline_lock_entry!($name, $kind, $body, $taken,
-            inline_lock_part!(look_in_ledger),
+            inline_lock_part!($kind look_in_ledger),
             "jne 9f",
-            "mov rax, [r9 + {depth}]; sub rax, 1; jnz 5f",
-            "cmp [r9 + {address}], rcx; jne 9f; mov qword ptr [r9 + {depth}], 0",
+            "cmp qword ptr [r9 + {depth}], 1; jne 5f",
+            concat!("cmp [r9 + {address}], ", inline_lock_part!($kind key)),
+            "jne 9f; mov qword ptr [r9 + {depth}], 0",
             "4:",
             inline_lock_part!($kind release),
-            "5: cmp rax, {capacity}; jae 9f; mov rdx, rax; shl edx, 4",
-            "cmp [r9 + rdx + {address}], rcx; jne 9f; mov [r9 + {depth}], rax; jmp 4b"
+            "5: mov rax, [r9 + {depth}]; sub rax, 1; cmp rax, {capacity}; jae 9f",
+            "mov rdx, rax; shl edx, 4",
+            concat!("cmp [r9 + rdx + {address}], ", inline_lock_part!($kind key)),
+            "jne 9f; mov [r9 + {depth}], rax; jmp 4b"
         )
     };
 }

@@ -53,7 +53,7 @@ test-apps: $(VIEWER)/node_modules
 	.ci/debian sysbench pigz rocksdb-tools pkg-config libglib2.0-dev libabsl-dev \
 		memcached x264 xz-utils zstd python3 nodejs default-jdk-headless golang-go \
 		libjemalloc-dev libgoogle-perftools-dev util-linux mount chromium fonts-dejavu-core openmpi-bin \
-		debuginfod dwz iproute2
+		debuginfod dwz iproute2 postgresql
 	$(CARGO) test --locked --workspace --test apps --test hosts --test others -- --nocapture --test-threads 1
 
 $(TARGET)/glibc-2.28:

@@ -61,7 +61,11 @@ pub extern "C" fn start() {
     let errno = Errno::last_raw();
     match reason_to_stay_out() {
         None => enter(),
-        Some(kind) => _ = Session::open().map(|all| gaps::note(all.log(), kind, &[all.name])),
+        // The observer can still sample the process from outside.
+        Some(kind) => Session::open().into_iter().for_each(|session| {
+            gaps::note(session.log(), kind, &[session.name]);
+            session.begin_process();
+        }),
     }
     Errno::set_raw(errno);
 }

@@ -2,7 +2,7 @@
 
 use std::hash::Hash;
 
-use lockprof_profile::file::{Context, Frame, Function, Module, Profile};
+use lockprof_profile::file::{Context, Frame, Function, MAX_DEPTH, Module, Profile};
 use rustc_hash::FxHashMap;
 
 fn intern<T: Clone + Eq + Hash>(index: &mut FxHashMap<T, u32>, list: &mut Vec<T>, item: T) -> u32 {
@@ -23,6 +23,41 @@ pub struct Builder {
 }
 
 impl Builder {
+    /// Adds markers and contexts to a finished profile.
+    pub fn extending(profile: Profile) -> Self {
+        fn index<T: Clone + Eq + Hash>(list: &[T]) -> FxHashMap<T, u32> {
+            list.iter().cloned().zip(0..).collect()
+        }
+        let (functions, frames, contexts) =
+            (index(&profile.functions), index(&profile.frames), index(&profile.contexts));
+        Self {
+            modules: index(&profile.modules),
+            files: index(&profile.files),
+            functions,
+            frames,
+            contexts,
+            profile,
+        }
+    }
+
+    /// The context of a marker beneath `context`, or `context` itself if that is as deep as one may be.
+    pub fn beneath(&mut self, context: u32, marker: &str) -> u32 {
+        let parent = |&context: &u32| self.profile.contexts[context as usize].parent;
+        if std::iter::successors(Some(context), parent).nth(MAX_DEPTH - 1).is_some() {
+            return context;
+        }
+        let frame = self.marker(marker);
+        self.context(Some(context), frame)
+    }
+
+    /// `context` without a marker at its leaf.
+    pub fn above_marker(&self, context: u32) -> u32 {
+        let Context { parent, frame } = self.profile.contexts[context as usize];
+        let function =
+            &self.profile.functions[self.profile.frames[frame as usize].function as usize];
+        parent.filter(|_| function.module.is_none()).unwrap_or(context)
+    }
+
     pub fn module(&mut self, module: Module) -> u32 {
         intern(&mut self.modules, &mut self.profile.modules, module)
     }

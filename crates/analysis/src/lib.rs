@@ -10,6 +10,7 @@
 //! | [`tree`], [`stacks`] | Values by calling context, as trees and as lists for export |
 //! | [`locks`], [`advice`], [`fairness`] | Each lock's figures, its symptom, and the order in which it served threads |
 //! | [`threads`], [`runs`] | Values by thread and process; what was recorded, and what is missing |
+//! | [`time`], [`other_waits`] | The threads' lifetimes by class; the waiting that is not counted as contention |
 //! | [`lines`] | Values by source line |
 //! | [`waits`] | The waits that never ended, and deadlocks |
 //! | [`candidates`] | What skipping each section would gain |
@@ -28,7 +29,9 @@ pub mod lines;
 pub mod locks;
 mod merge;
 pub mod names;
+pub mod other_waits;
 mod pairing;
+pub mod reclassify;
 mod roles;
 pub mod runs;
 mod selection;
@@ -37,6 +40,7 @@ pub mod stacks;
 pub mod summary;
 mod symbols;
 pub mod threads;
+pub mod time;
 pub mod tree;
 pub mod waits;
 mod wrappers;

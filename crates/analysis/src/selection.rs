@@ -5,6 +5,7 @@ use lockprof_profile::file::{Metric, Profile, Sample};
 use crate::filters::{FilterMasks, Filters, NoMatch};
 use crate::names::base_name;
 use crate::roles::{Roles, is_system_library};
+use crate::time::TimeClass;
 
 /// What a view adds up.
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
@@ -15,11 +16,14 @@ pub enum Measure {
     Work,
     Held,
     Suspect,
+    /// A thread's elapsed time, on a processor or off it.
+    Wall,
 }
 
 impl Measure {
     /// In the order of their numbers.
-    pub const ALL: [Self; 5] = [Self::Blame, Self::Wait, Self::Work, Self::Held, Self::Suspect];
+    pub const ALL: [Self; 6] =
+        [Self::Blame, Self::Wait, Self::Work, Self::Held, Self::Suspect, Self::Wall];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -28,6 +32,7 @@ impl Measure {
             Self::Work => "work",
             Self::Held => "held",
             Self::Suspect => "suspect",
+            Self::Wall => "wall",
         }
     }
 
@@ -38,12 +43,13 @@ impl Measure {
             Self::Work => metric == Metric::Work,
             Self::Held => metric == Metric::Held,
             Self::Suspect => metric == Metric::Suspect,
+            Self::Wall => TimeClass::of(metric).is_some(),
         }
     }
 
-    /// Whether its contexts are those of running code, and do not end in lock calls.
+    /// Whether its contexts are those of any code, and need not end in lock calls.
     pub fn is_sampled(self) -> bool {
-        matches!(self, Self::Work | Self::Held | Self::Suspect)
+        matches!(self, Self::Work | Self::Held | Self::Suspect | Self::Wall)
     }
 }
 

@@ -19,7 +19,7 @@ pub fn top_sites(selection: &Selection, measure: Measure) -> Vec<Site> {
     match measure {
         Measure::Blame => locks::sites(selection, Metric::Blame),
         Measure::Wait => locks::sites(selection, Metric::Wait),
-        Measure::Work | Measure::Held | Measure::Suspect => Vec::new(),
+        Measure::Work | Measure::Held | Measure::Suspect | Measure::Wall => Vec::new(),
     }
 }
 
@@ -29,7 +29,12 @@ pub fn hot_path(selection: &Selection, measure: Measure, top_sites: &[Site]) -> 
     let heaviest = || {
         let values = selection.exclusive(measure, true).into_iter().zip(0..);
         let in_code = |&(value, context): &(u64, u32)| {
-            value > 0 && selection.module(selection.frame_of(context)).is_some()
+            // Wall time may end in a marker, beneath its code.
+            value > 0
+                && selection
+                    .frames(context)
+                    .take(1 + usize::from(measure == Measure::Wall))
+                    .any(|frame| selection.module(frame).is_some())
         };
         values.filter(in_code).max().map(|(_, context)| context)
     };

@@ -19,6 +19,7 @@ pub struct Row<'a> {
     pub work: u64,
     pub held: u64,
     pub suspect: u64,
+    pub wall: u64,
 }
 
 impl Row<'_> {
@@ -29,6 +30,7 @@ impl Row<'_> {
             Measure::Work => self.work,
             Measure::Held => self.held,
             Measure::Suspect => self.suspect,
+            Measure::Wall => self.wall,
         }
     }
 
@@ -39,6 +41,7 @@ impl Row<'_> {
             Measure::Work => &mut self.work,
             Measure::Held => &mut self.held,
             Measure::Suspect => &mut self.suspect,
+            Measure::Wall => &mut self.wall,
         } += ns;
     }
 }
@@ -49,7 +52,7 @@ pub fn rows<'a>(selection: &Selection<'a>, measure: Measure) -> Vec<Row<'a>> {
     let mut rows: Vec<_> = (profile.threads.iter())
         .map(|thread| {
             let (run, count) = (profile.runs.get(thread.run as usize), thread.count);
-            Row { thread, run, count, blame: 0, wait: 0, work: 0, held: 0, suspect: 0 }
+            Row { thread, run, count, blame: 0, wait: 0, work: 0, held: 0, suspect: 0, wall: 0 }
         })
         .collect();
     for sample in selection.by_thread.unwrap_or(&profile.samples) {

@@ -96,6 +96,27 @@ fn memory(bench: &Bench) {
     }
 }
 
+/// The recorder's observer thread, as a share of one core, and the recorder's memory.
+fn observer(bench: &Bench) {
+    bench.build("bench/sleepers.c", "sleepers", &[]);
+    for (threads, limit) in [(16, 1.0), (10_000, 3.0)] {
+        let runs =
+            (0..turns(3)).map(|_| output(bench, &RECORD, &format!("./sleepers {threads} 5")));
+        let share =
+            |truth: Truth| 100.0 * truth.total("observer") as f64 / truth.total("elapsed") as f64;
+        let share = Spread::of(runs.map(share)).median;
+        println!(
+            "observing {threads} threads: {share:.2}% of a core; under {limit}%: {}",
+            verdict(share < limit)
+        );
+    }
+    let [short, long] = [3, 30].map(|seconds| {
+        output(bench, &RECORD, &format!("./sleepers 16 {seconds}")).total("recorder") as f64 / MB
+    });
+    let is_met = verdict(long < short + 0.5);
+    println!("the recorder after 3 s and 30 s: {short:.1} and {long:.1} MB; flat: {is_met}");
+}
+
 /// lockprof's time from the program's end, which `date` marks, to that of its report. perf is spared
 /// its own finish, and is also timed without the inlined frames that take most of its time.
 fn finish(bench: &Bench) {
@@ -208,6 +229,7 @@ fn main() {
         ("distortion", distortion as fn(&Bench)),
         ("start", start),
         ("memory", memory),
+        ("observer", observer),
         ("finish", finish),
         ("large", large),
         ("fleet", fleet),

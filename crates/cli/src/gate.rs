@@ -3,7 +3,7 @@
 use lockprof_analysis::{runs, summary};
 
 use crate::input::Subject;
-use crate::text::say;
+use crate::text::{duration, say};
 
 /// The exit status when a limit is exceeded. 1 means an error, and 2 a bad command line.
 pub const FAILED: u8 = 3;
@@ -32,6 +32,11 @@ fn fails(
     let has_failed = value > limit * (1.0 + 1e-12);
     if has_failed {
         say(format_args!("failed: {}", words(&above(value, limit), limit)));
+    } else if let ns @ 1.. = subject.unexplained() {
+        say(format_args!(
+            "warning: this is within the limit, but {} of other waiting is unexplained and may be for locks; see `lockprof report --time`",
+            duration(ns)
+        ));
     } else if runs::is_incomplete(subject.selection.profile) {
         say("warning: this is within the limit, but part of the run was out of sight");
     }

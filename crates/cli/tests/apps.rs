@@ -9,6 +9,7 @@ use std::process::Stdio;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use support::checks::assert_slow_holder_is_blamed;
+use support::postgres::Cluster;
 use support::{Bench, LOCKPROF, fixture, number, run};
 
 /// Checks that the books balance and that sampled time has whole stacks.
@@ -111,7 +112,24 @@ fn language_runtimes() {
     .ok();
     for command in ["/usr/bin/python3 count.py", "node count.js", "java Count.java", "./count"] {
         check_output(&bench, command);
+        let (screen, program) = (bench.report(&[]), command.split(' ').next().unwrap());
+        assert_eq!(screen.contains("Go's mutex profile"), program == "./count", "{screen}");
+        assert_eq!(screen.contains("Java Flight Recorder"), program == "java", "{screen}");
     }
+}
+
+#[test]
+fn postgresql() {
+    let bench = Bench::new();
+    let mut cluster = Cluster::new(&bench);
+    cluster.start(&["./lockprof", "record", "--"]);
+    cluster.run(&["pgbench", "--client=16", "--jobs=2", "--time=5"]);
+    cluster.stop();
+    let screen = bench.report(&[]);
+    println!("{screen}");
+    assert!(screen.lines().next().unwrap().contains("may be for locks"), "{screen}");
+    assert!(screen.contains("LockAcquire"), "{screen}");
+    check_stacks(&bench, &["work"]);
 }
 
 #[test]

@@ -9,7 +9,7 @@ use lockprof_profile::file::Metric;
 use support::invented::Invented;
 use support::{Bench, LOCKPROF, MS, Truth, assert_near, line_of, number, run};
 
-const METRICS: [&str; 5] = ["blame", "wait", "work", "held", "suspect"];
+const METRICS: [&str; 6] = ["blame", "wait", "work", "held", "suspect", "wall"];
 
 fn pprof(bench: &Bench, options: &[&str]) -> String {
     let mut command = bench.command("go", &["tool", "pprof", "-unit=ns", "-nodefraction=0"]);

@@ -240,3 +240,14 @@ fn a_stripped_program_shows_its_futex_waits_and_says_what_is_unknown() {
     let report = bench.report(&[]);
     assert!(report.starts_with("Waiting took") && report.contains("stripped"), "{report}");
 }
+
+#[test]
+fn async_locks_are_named_as_unseen() {
+    let bench = Bench::new();
+    bench.run("objcopy", &["--strip-all", &support::approx::rust("async_lock"), "app"]).ok();
+    for program in [&support::approx::rust("async_lock"), "./app"] {
+        bench.record(&[program]);
+        let report = bench.report(&[]);
+        assert!(report.contains("tokio-console") && !report.contains("No contention"), "{report}");
+    }
+}

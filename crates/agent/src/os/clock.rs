@@ -71,7 +71,17 @@ pub fn now() -> u64 {
 /// The processor time of a thread of this process; 0 names the calling thread.
 pub fn cpu_time(tid: u32) -> Option<u64> {
     const PER_THREAD_SCHEDULER_CLOCK: i32 = 6;
-    let clock = !(tid as i32) << 3 | PER_THREAD_SCHEDULER_CLOCK;
+    thread_clock(tid, PER_THREAD_SCHEDULER_CLOCK)
+}
+
+/// The calling thread's time in user code, which most kernels count in whole ticks.
+pub fn user_time() -> Option<u64> {
+    const PER_THREAD_USER_CLOCK: i32 = 5;
+    thread_clock(0, PER_THREAD_USER_CLOCK)
+}
+
+fn thread_clock(tid: u32, kind: i32) -> Option<u64> {
+    let clock = !(tid as i32) << 3 | kind;
     let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
     // SAFETY: the pointer is to a timespec.
     unsafe { syscall!(SYS_clock_gettime, clock, &raw mut time) }.ok()?;

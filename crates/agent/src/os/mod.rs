@@ -17,7 +17,7 @@ pub mod session;
 pub mod target;
 
 pub use calls::*;
-pub use clock::{Usage, cpu_time, now, usage};
+pub use clock::{Usage, cpu_time, now, usage, user_time};
 pub use file::*;
 pub use memory::*;
 pub use random::Random;

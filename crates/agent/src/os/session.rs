@@ -81,6 +81,10 @@ impl Session {
         }
     }
 
+    pub fn record(&self) -> Option<live::Entry<'static, Process>> {
+        self.arena.get(self.process()?)
+    }
+
     pub fn log(&self) -> Log<'static> {
         Log::new(self.arena, reserve)
     }
@@ -127,6 +131,7 @@ impl Session {
             new.pid.set(os::pid().into());
             new.started.set(os::now());
         });
+        process.inspect(|new| header.latest_process.push_front(new.id, &new.previous));
         self.state.pid.store(os::pid().into(), Ordering::Relaxed);
         self.state.process.store(process.map_or(0, |new| new.id.bits()), Ordering::Relaxed);
     }

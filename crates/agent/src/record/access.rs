@@ -80,7 +80,7 @@ pub unsafe fn open<'a>(
             }
         };
         recorder.contexts.move_to(stack);
-        recorder.thread.begin();
+        recorder.thread.begin(session);
         Access::get().recorder.set(slot.saved.get().map(NonNull::cast));
         Some(recorder)
     }

@@ -115,6 +115,6 @@ impl Recorder {
     pub fn close(&mut self, countdown: i32) {
         self.acquisitions.countdown = countdown;
         self.abandon_wait();
-        self.thread.refresh();
+        self.thread.end();
     }
 }

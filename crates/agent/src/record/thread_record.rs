@@ -59,13 +59,25 @@ impl ThreadRecord {
     }
 
     /// From now on the record stands for the calling thread.
-    pub(super) fn begin(&mut self) {
+    pub(super) fn begin(&mut self, session: &Session) {
+        self.entry.is_pooled.set(self.is_pooled.into());
         self.tid.set(os::tid().into());
         self.count.add(1);
         self.sampled_cpu = self.cpu.get();
         // The clock does not restart at `exec`.
         self.cpu_offset.set(self.cpu.get().wrapping_sub(os::cpu_time(0).unwrap_or(0)));
         self.refresh();
+        self.started.set(os::now());
+        if self.count.get() == 1 {
+            session.arena.header().latest_thread.push_front(self.id, &self.previous);
+        }
+    }
+
+    pub(super) fn end(&self) {
+        self.refresh();
+        let started = self.started.get();
+        self.started.set(0);
+        self.lifetime.add(os::now().saturating_sub(started));
     }
 
     /// Reads the thread's clock and name, so that they are recent however the process ends.
@@ -75,9 +87,7 @@ impl ThreadRecord {
     }
 
     pub(super) fn read_name(&self) {
-        let name = u128::from_le_bytes(os::thread_name());
-        self.name[0].set(name as u64);
-        self.name[1].set((name >> 64) as u64);
+        self.set_name(os::thread_name());
     }
 
     /// The work that a sample stands for, which is its `period` less any time that was stolen.

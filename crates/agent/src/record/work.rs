@@ -7,6 +7,7 @@ use super::{Recorder, suspects};
 use crate::arch::Registers;
 use crate::os;
 use crate::shared::lock_index::LOCK_INDEX;
+use crate::state::Local;
 use crate::unwind::Origin;
 
 impl Recorder {
@@ -19,6 +20,7 @@ impl Recorder {
             self.thread.dropped_work.add(ns);
         }
         if let Some(node) = node {
+            self.charge_overhead(node, ns);
             let holds = &self.slot.holds;
             for (depth, (lock, taken_at)) in holds.each().enumerate() {
                 let metric = if depth == 0 { Metric::Held } else { Metric::HeldOuter };
@@ -31,6 +33,26 @@ impl Recorder {
             if let Some((lock, ns)) = suspects::share(self.slot, ns, os::now(), &mut self.random) {
                 self.add(Metric::Suspect, node, Some(lock), None, ns);
             }
+        }
+    }
+
+    /// Only the weights' proportions count: the analysis shares the thread's kernel time by them. Call
+    /// on the side stack.
+    pub fn charge_kernel(&mut self, registers: Registers, weight: u64) {
+        self.thread.refresh();
+        if let Some(node) = self.context(Origin::Interrupted(registers)) {
+            self.add(Metric::Kernel, node, None, None, weight);
+            self.charge_overhead(node, weight);
+        }
+    }
+
+    /// Counts a sample again if it has found the thread waking a lock's waiters, or in the hook of a
+    /// contended lock.
+    fn charge_overhead(&mut self, node: Id<Node>, ns: u64) {
+        let is_contended =
+            || self.slot.holds.latest().is_some_and(|(lock, _)| LOCK_INDEX.is_contended(lock));
+        if Local::get().is_waking.get() || self.contexts.was_in_hook() && is_contended() {
+            self.add(Metric::Overhead, node, None, None, ns);
         }
     }
 

@@ -6,7 +6,10 @@ use libc::{sigaction, siginfo_t};
 use lockprof_profile::live::GapKind;
 
 use super::action::{self, action, program_action};
-use super::{BIT, SIGNAL, ThreadState, bits, mask, sample, sent_signals, signal_stack, source};
+use super::sample::{self, Sample};
+use super::{
+    BIT, SIGNAL, ThreadState, bits, kernel_timer, mask, sent_signals, signal_stack, source,
+};
 use crate::arch::SignalFrame;
 use crate::os::{self, gaps, real, syscall};
 use crate::state::Local;
@@ -52,7 +55,11 @@ fn handle(frame: &mut SignalFrame) {
 }
 
 fn handle_sample(frame: &mut SignalFrame, thread: &ThreadState, periods: u64) {
-    sample::take(periods, frame.interrupted());
+    if !kernel_timer::has_raised(frame.info()) {
+        sample::take(Sample::Work { periods }, frame.interrupted());
+    } else if let Some(ns) = kernel_timer::kernel_time(frame, periods) {
+        sample::take(Sample::Kernel { ns }, frame.interrupted());
+    }
     sent_signals::after_sample();
     // A sample that was pending while the signal was blocked must not end a wait that unblocks it.
     let wait = thread.masked_wait.get();
@@ -92,7 +99,7 @@ fn defer(frame: &mut SignalFrame, thread: &ThreadState) {
     }
     *frame.mask() |= BIT;
     // The kernel would merge the signal into a sample that has come meanwhile.
-    let pending = take_pending().filter(|info| source::periods(info).is_none());
+    let pending = std::iter::from_fn(take_pending).find(|info| source::periods(info).is_none());
     pending.iter().chain([frame.info()]).for_each(raise_again);
 }
 

@@ -6,6 +6,7 @@
 
 mod action;
 mod handler;
+mod kernel_timer;
 mod mask;
 pub mod masked_wait;
 mod sample;
@@ -29,6 +30,9 @@ const BIT: u64 = 1 << (SIGNAL - 1);
 /// A thread's sampling state. It starts as zero bytes.
 struct ThreadState {
     source: Cell<source::Source>,
+    /// That of [`kernel_timer`], and the thread's user time at its last signal.
+    kernel_timer: Cell<Option<c_int>>,
+    user_time: Cell<u64>,
     /// See [`source::forbid`].
     is_forbidden: Cell<bool>,
     /// Samples since the thread's context switches were last counted, and that count.

@@ -7,13 +7,18 @@ use crate::record::{self, Recorder};
 use crate::shared::openmp;
 use crate::state::{Activity, Local};
 
+pub enum Sample {
+    Work { periods: u64 },
+    Kernel { ns: u64 },
+}
+
 /// Whether a signal handler has jumped out of the thread's wait.
 fn has_left_wait(registers: Registers) -> bool {
     record::with_recorder(|recorder| recorder.has_left_wait(registers.sp())) == Some(true)
 }
 
 /// Records a sample. Every signal is blocked, and `registers` are those that it interrupted.
-pub fn take(periods: u64, registers: Registers) {
+pub fn take(sample: Sample, registers: Registers) {
     let local = Local::get();
     let (Some(session), Some(slot)) = (session::current(), local.slot.get()) else { return };
     if session.is_over() {
@@ -21,15 +26,21 @@ pub fn take(periods: u64, registers: Registers) {
         return;
     }
     // Inside the agent, the thread may be in the middle of stopping its source.
-    if !record::is_busy() {
+    if !record::is_busy() && matches!(sample, Sample::Work { .. }) {
         // SAFETY: signals are blocked, and outside the agent the side stack is free.
         unsafe { slot.side_stack.run_masked(|| source::reconsider(session, slot)) };
     }
-    let weight = periods * session.period;
+    let weight = match sample {
+        Sample::Work { periods } => periods * session.period,
+        Sample::Kernel { ns } => ns,
+    };
     let work = |recorder: &mut Recorder| {
         let charge = || {
             recorder.found_working(weight);
-            recorder.charge_work(registers, weight);
+            match sample {
+                Sample::Work { .. } => recorder.charge_work(registers, weight),
+                Sample::Kernel { .. } => recorder.charge_kernel(registers, weight),
+            }
         };
         // SAFETY: having the `Recorder` proves that the side stack is free.
         unsafe { slot.side_stack.run_masked(charge) }

@@ -8,7 +8,7 @@ use nix::errno::Errno;
 use perf_event::Builder;
 use perf_event::events::Software;
 
-use super::{SIGNAL, ThreadState};
+use super::{SIGNAL, ThreadState, kernel_timer};
 use crate::os::session::{self, Session};
 use crate::os::{self, File, gaps, syscall};
 use crate::state::ThreadSlot;
@@ -23,6 +23,7 @@ const PERF_EVENT_IOC_ENABLE: c_int = 0x2400;
 
 /// Marks the signals of our timers.
 const TIMER_VALUE: usize = u64::from_le_bytes(*b"lockprof") as usize;
+pub(super) const KERNEL_TIMER_VALUE: usize = TIMER_VALUE + 1;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 #[repr(u8)]
@@ -72,7 +73,7 @@ fn map_event(period: u64, tid: u32) -> Result<NonNull<u8>, Errno> {
     event.map_shared(os::page_bytes())
 }
 
-fn start_timer(period: u64) -> Result<Source, Errno> {
+pub(super) fn create_timer(period: u64, value: usize) -> Result<c_int, Errno> {
     let interval = libc::timespec {
         tv_sec: (period / 1_000_000_000) as i64,
         tv_nsec: (period % 1_000_000_000) as i64,
@@ -85,7 +86,7 @@ fn start_timer(period: u64) -> Result<Source, Errno> {
         event.sigev_notify = libc::SIGEV_THREAD_ID;
         event.sigev_notify_thread_id = os::tid() as c_int;
         event.sigev_signo = SIGNAL;
-        event.sigev_value.sival_ptr = TIMER_VALUE as *mut _;
+        event.sigev_value.sival_ptr = value as *mut _;
         syscall!(
             SYS_timer_create,
             libc::CLOCK_THREAD_CPUTIME_ID,
@@ -94,7 +95,11 @@ fn start_timer(period: u64) -> Result<Source, Errno> {
         )?;
         syscall!(SYS_timer_settime, timer, 0, &raw const schedule)?;
     }
-    Ok(Source::Timer(timer))
+    Ok(timer)
+}
+
+fn start_timer(period: u64) -> Result<Source, Errno> {
+    create_timer(period, TIMER_VALUE).map(Source::Timer)
 }
 
 /// Starts a perf event for a thread of this process, if that is wanted and allowed. Returns the
@@ -105,7 +110,8 @@ pub fn start_event(session: &Session, tid: u32) -> Option<NonNull<u8>> {
 }
 
 /// Samples the calling thread by its `event` or, failing that, by a timer. Returns which.
-pub fn start(event: Option<NonNull<u8>>, session: &Session) -> Sampler {
+pub fn start(event: Option<NonNull<u8>>, session: &Session, slot: &ThreadSlot) -> Sampler {
+    event.inspect(|_| kernel_timer::start(session, slot));
     let timer = || (!is_forbidden()).then(|| start_timer(session.period).ok())?;
     let source = event.map(Source::Perf).or_else(timer);
     ThreadState::get().source.set(source.unwrap_or(Source::None));
@@ -129,11 +135,13 @@ pub fn is_forbidden() -> bool {
 
 /// The child of a `fork` inherits neither an event's page nor a timer.
 pub fn forget_after_fork() {
+    ThreadState::get().kernel_timer.take();
     ThreadState::get().source.set(Source::None);
 }
 
 /// Returns whether the thread was being sampled.
 pub fn stop() -> bool {
+    kernel_timer::stop();
     let source = ThreadState::get().source.replace(Source::None);
     // The child of a raw `fork` has no session, and has inherited only the source's number or address.
     // SAFETY: the source is this thread's, and has just been forgotten.
@@ -160,7 +168,10 @@ pub fn periods(info: &libc::siginfo_t) -> Option<u64> {
     unsafe {
         match info.si_code {
             POLL_IN => Some(1),
-            libc::SI_TIMER if info.si_value().sival_ptr as usize == TIMER_VALUE => {
+            libc::SI_TIMER
+                if [TIMER_VALUE, KERNEL_TIMER_VALUE]
+                    .contains(&(info.si_value().sival_ptr as usize)) =>
+            {
                 Some(1 + u64::from(info.si_uid()))
             }
             _ => None,

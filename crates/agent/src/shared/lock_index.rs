@@ -95,6 +95,10 @@ impl LockIndex {
         }
     }
 
+    pub fn is_contended(&self, lock: LockAddress) -> bool {
+        self.entries(lock).any(|(_, entry)| entry & CONTENDED != 0)
+    }
+
     /// False means that `lock` is not here.
     #[inline(always)]
     pub fn may_have(&self, lock: LockAddress) -> bool {

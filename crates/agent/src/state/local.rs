@@ -39,6 +39,8 @@ pub struct Local {
     pub short_holds: ShortHolds,
     pub phase: Cell<Phase>,
     pub activity: Cell<Activity>,
+    /// See [`Self::waking`].
+    pub is_waking: Cell<bool>,
     pub tid: Cell<u32>,
     /// Set when the thread attaches, for [`Self::if_reachable`].
     pub own_address: Cell<u64>,
@@ -76,6 +78,15 @@ impl Local {
         let may_inline = glibc_locks::may_inline() && !stamps::is_on();
         self.inline_holds.set(slot.filter(|_| may_inline).map(|slot| &slot.holds));
         self.slot.replace(slot)
+    }
+
+    /// Runs `wake`, which releases a lock that has waiters. A sample meanwhile is the lock's overhead.
+    #[inline(always)]
+    pub fn waking<T>(wake: impl FnOnce() -> T) -> T {
+        Self::get().is_waking.set(true);
+        let result = wake();
+        Self::get().is_waking.set(false);
+        result
     }
 
     #[inline(always)]

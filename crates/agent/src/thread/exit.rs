@@ -76,7 +76,7 @@ pub extern "C" fn finish_process() {
     for thread in ThreadSlot::all().filter_map(ThreadSlot::thread) {
         record::read_clock(&thread, thread.tid.get() as u32);
     }
-    if let Some(process) = session.process().and_then(|id| session.arena.get(id)) {
+    if let Some(process) = session.record() {
         process.ended.set(os::now());
     }
 }

@@ -68,7 +68,7 @@ pub fn attach(offered: Option<(&'static ThreadSlot, Option<NonNull<u8>>)>, stack
             signal_stack::offer(slot.signal_stack);
             let own_event = || source::start_event(session, local.tid.get());
             let event = offered.map_or_else(own_event, |(_, event)| event);
-            source::start(event, session).store(&recorder.thread.sampler);
+            source::start(event, session, slot).store(&recorder.thread.sampler);
             Some(())
         };
         // SAFETY: the thread owns the slot, and was not inside the agent.

@@ -91,6 +91,7 @@ pub fn locate(address: u64, log: &mut Log) -> Option<(Id<live::Module>, u64)> {
 
 pub fn note_unloading() {
     UNLOADS.fetch_add(1, Ordering::Relaxed);
+    session::current().and_then(|session| session.record()).map(|own| own.unloads.add_shared(1));
 }
 
 /// Learns those modules of a starting program that only their files can identify, before anything

@@ -13,6 +13,7 @@ use crate::record::{Blame, Recorder, Site, WaitEnd};
 use crate::shared::address::LockAddress;
 use crate::shared::ledger::{Ending, LEDGER, Queue};
 use crate::shared::wake_chain::FutexWord;
+use crate::state::Local;
 use crate::thread;
 
 pub fn call(caller: Caller, arguments: &[usize; 6]) -> c_long {
@@ -37,7 +38,7 @@ pub fn call(caller: Caller, arguments: &[usize; 6]) -> c_long {
             if LEDGER.may_have_entry(site.lock) {
                 settle_wake(site);
             }
-            call()
+            Local::waking(call)
         }
         _ => call(),
     }

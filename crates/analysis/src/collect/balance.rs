@@ -31,7 +31,7 @@ impl AllTotals {
 }
 
 /// Splits `total` in proportion to `weights`, in whole numbers that add up to it.
-fn apportion(total: u64, weights: &[u64]) -> Vec<u64> {
+pub fn apportion(total: u64, weights: &[u64]) -> Vec<u64> {
     let sum: u128 = weights.iter().copied().map(u128::from).sum();
     let (mut weighed, mut given) = (0, 0);
     let share = |&weight: &u64| {

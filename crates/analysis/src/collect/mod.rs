@@ -7,8 +7,11 @@ mod kinds;
 mod locks;
 mod open_waits;
 mod order;
+mod runtimes;
+mod sleeps;
 mod tallies;
 mod thread_totals;
+mod wall;
 mod warnings;
 mod window;
 mod work;
@@ -88,20 +91,35 @@ pub fn collect_from(
     let mut contexts = Contexts::new(arena, &binaries, modules, builder);
     let tallies = tallies::read(arena, &threads, &mut contexts, progress);
     let indexes = Indexes { threads, locks: locks::rows(arena, &tallies, &mut contexts) };
+    let sleeps = sleeps::read(arena, &indexes.threads, &mut contexts);
     let mut builder = contexts.builder;
     work::write(arena, recording.run.period_ns, &indexes, &tallies, &mut builder);
     let open = open_waits::find(arena, &recording, &indexes, &tallies);
     balance::write(arena, &indexes, &tallies, &open, &mut builder);
     balance::write_dropped(amount(&arena.header().dropped_wait), &mut builder);
+    if arena.header().is_observed.get() != 0 {
+        let (recording, threads) = (&recording, &indexes.threads);
+        let inputs = wall::Inputs {
+            arena,
+            recording,
+            threads,
+            tallies: &tallies,
+            sleeps: &sleeps,
+            binaries: &binaries,
+        };
+        wall::write(&inputs, &mut builder);
+    }
 
     let mut profile = builder.profile;
     profile.sources = crate::sources::fingerprints(&profile);
-    let warnings =
-        [recording.run.warnings.clone(), warnings::of(arena, &recording, &profile, &files)]
-            .concat();
-    let incomplete = arena.records::<live::Outsider>().next().is_some()
+    let unseen_locks =
+        runtimes::warnings(profile.modules.iter().map(|module| &*module.path).zip(&binaries));
+    let incomplete = !unseen_locks.is_empty()
+        || arena.records::<live::Outsider>().next().is_some()
         || warnings::gaps(arena).any(|(kind, _)| warnings::hides_locks(kind))
         || arena.header().dropped_records.get() > 0;
+    let gaps = warnings::of(arena, &recording, &profile, &files);
+    let warnings = [recording.run.warnings.clone(), unseen_locks, gaps].concat();
     let mut run = Run { warnings, incomplete, sees_risks: true, ..recording.run };
     profile.orders = order::read(arena, &indexes, &mut run, recording.ended);
     profile.runs.push(run);
@@ -112,12 +130,15 @@ pub fn collect_from(
 fn modules(arena: Arena) -> (Vec<Identity>, FxHashMap<Id<live::Module>, usize>) {
     let (mut distinct, mut indexes) = (Vec::new(), FxHashMap::default());
     let frames = arena.records::<live::Node>().map(|node| node.module.get());
-    let used: FxHashSet<_> =
-        frames.chain(arena.records::<live::Lock>().map(|lock| lock.module.get())).collect();
+    let locks = arena.records::<live::Lock>().map(|lock| lock.module.get());
+    let words = arena.records::<live::Sleep>().map(|sleep| sleep.word_module.get());
+    let used: FxHashSet<_> = frames.chain(locks).chain(words).collect();
     let files: FxHashMap<_, _> =
         arena.records::<live::ModuleFile>().map(|file| (file.module.get(), file)).collect();
     let records = arena.records::<live::Module>().filter(|one| used.contains(&one.id.bits()));
-    let by_record = records.filter_map(|module| {
+    let mut records = Vec::from_iter(records);
+    records.sort_by_key(|module| module.by_observer.get());
+    let by_record = records.into_iter().filter_map(|module| {
         let bytes = arena.bytes(module);
         let (build_id, path) = bytes.split_at_checked(module.build_id_length.get() as usize)?;
         let identity = Identity {
@@ -129,8 +150,10 @@ fn modules(arena: Arena) -> (Vec<Identity>, FxHashMap<Id<live::Module>, usize>) 
                 modified: (module.modified.get(), file.modified_ns.get()),
             }),
         };
-        let index = indexes.entry(identity).or_insert_with_key(|identity| {
-            distinct.push(identity.clone());
+        // The agent and the observer may know one file by two paths.
+        let path = identity.stamp.map_or(identity.path.clone(), |_| PathBuf::new());
+        let index = indexes.entry(Identity { path, ..identity.clone() }).or_insert_with(|| {
+            distinct.push(identity);
             distinct.len() - 1
         });
         Some((module.id, *index))

@@ -24,7 +24,7 @@ pub struct Open {
 type Instance = (Id<Process>, u64);
 
 /// When each program image ended, where that is known.
-fn process_ends(arena: Arena, recording: &Recording) -> FxHashMap<Id<Process>, u64> {
+pub fn process_ends(arena: Arena, recording: &Recording) -> FxHashMap<Id<Process>, u64> {
     let mut images: Vec<_> = arena.records::<Process>().collect();
     images.sort_by_key(|image| (image.is_foreign.get(), image.pid.get(), image.started.get()));
     let end = |(index, image): (usize, &Entry<Process>)| {

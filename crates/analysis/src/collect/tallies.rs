@@ -26,7 +26,12 @@ pub fn read(
     let name = |tally: Entry<live::Tally>| {
         let metric = Metric::load(&tally.metric)?;
         let hook = match metric {
-            Metric::Work | Metric::Held | Metric::HeldOuter | Metric::Suspect => None,
+            Metric::Work
+            | Metric::Held
+            | Metric::HeldOuter
+            | Metric::Suspect
+            | Metric::Kernel
+            | Metric::Overhead => None,
             Metric::Blame
             | Metric::BriefBlame
             | Metric::Relayed

@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use lockprof_profile::file::{Class, Profile, Sampler};
-use lockprof_profile::live::{Arena, Gap, GapKind, Obstacle, Outsider, Process};
+use lockprof_profile::file::{Class, Profile};
+use lockprof_profile::live::{Arena, Gap, GapKind, Obstacle, Outsider, Process, Sampler, Thread};
 
 use super::Recording;
 use crate::names::{base_name, text};
@@ -36,9 +36,10 @@ pub fn gaps(arena: Arena) -> impl Iterator<Item = (GapKind, Vec<u8>)> {
         .filter_map(move |gap| Some((GapKind::load(&gap.kind)?, arena.bytes(gap))))
 }
 
-/// Whether this kind of gap hides locks. The other kinds cost only samples of work.
+/// The other kinds cost only samples. Time that the observer has missed is `[unobserved]`.
 pub fn hides_locks(kind: GapKind) -> bool {
-    !matches!(kind, GapKind::SignalBlocked | GapKind::KeyedThreadStorage)
+    use GapKind::{KeyedThreadStorage, ObserverRefused, OtherNamespace, SignalBlocked};
+    !matches!(kind, SignalBlocked | KeyedThreadStorage | ObserverRefused | OtherNamespace)
 }
 
 fn of_gaps(arena: Arena) -> impl Iterator<Item = String> {
@@ -59,6 +60,8 @@ fn of_gaps(arena: Arena) -> impl Iterator<Item = String> {
             }
             GapKind::OwnLockFunction => ", so calls of that function were not seen",
             GapKind::KeyedThreadStorage => " has threads whose stacks are under a protection key, so their work was not sampled",
+            GapKind::ObserverRefused => " could not be observed, so its waits outside the known locks have no class or stack; that needs the right to trace it (root, or a dumpable process and kernel.yama.ptrace_scope of 1 or less)",
+            GapKind::OtherNamespace => " ran in another namespace for process ids, so its waits outside the known locks have no class or stack; record it from inside that namespace",
             _ => " was not recorded in full",
         };
         some_of(&subjects) + what
@@ -116,7 +119,10 @@ pub fn of(arena: Arena, recording: &Recording, profile: &Profile, files: &[Files
     let running = pids
         .into_iter()
         .filter(|&pid| recording.pid != 0 && pid != recording.pid && (recording.is_running)(pid));
-    let unsampled = profile.threads.iter().filter(|thread| thread.sampler() == Sampler::None);
+    let unsampled = arena.records::<Thread>().filter(|thread| {
+        Sampler::load(&thread.sampler) == Some(Sampler::None)
+            && thread.cpu.get() > recording.run.period_ns
+    });
     // A pool that is idle at the end is as it should be.
     let open = profile.open_waits.iter();
     let open = open.filter(|wait| profile.locks[wait.lock as usize].class() != Class::Condition);

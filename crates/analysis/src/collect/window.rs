@@ -1,6 +1,6 @@
 //! Keeping only the part of a recording that came after some moment.
 
-use lockprof_profile::live::{Account, Arena, Metric, Tally, Thread, Word};
+use lockprof_profile::live::{Account, Arena, Metric, Sleep, Tally, Thread, Word};
 
 fn reduce(word: &Word, by: u64) {
     word.set(word.get().saturating_sub(by));
@@ -14,6 +14,9 @@ pub fn subtract(tables: Arena, earlier: Arena, start: u64) {
         .records::<Tally>()
         .filter(|one| !Metric::load(&one.metric).is_some_and(Metric::is_risk))
     {
+        tables.get(then.id).inspect(|now| less(&now.weight, &then.weight));
+    }
+    for then in earlier.records::<Sleep>() {
         tables.get(then.id).inspect(|now| less(&now.weight, &then.weight));
     }
     for then in earlier.records::<Account>() {
@@ -30,6 +33,12 @@ pub fn subtract(tables: Arena, earlier: Arena, start: u64) {
     for then in earlier.records::<Thread>() {
         let Some(now) = tables.get(then.id) else { continue };
         now.sums().into_iter().zip(then.sums()).for_each(|(now, then)| less(now, then));
+        now.wall_sums().into_iter().zip(then.wall_sums()).for_each(|(now, then)| less(now, then));
+        match then.started.get() {
+            0 => {}
+            started if started == now.started.get() => now.started.set(start.max(started)),
+            started => reduce(&now.lifetime, start.saturating_sub(started)),
+        }
         cut_wait(tables, &now, &then, start);
     }
     for account in tables.records::<Account>() {

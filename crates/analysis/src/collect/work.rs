@@ -6,6 +6,7 @@ use std::collections::BTreeMap;
 use lockprof_profile::file::{Metric, Sample};
 use lockprof_profile::live::{self, Arena};
 
+use super::balance::apportion;
 use super::tallies::Tally;
 use super::{DROPPED, Indexes, amount};
 use crate::builder::Builder;
@@ -18,8 +19,13 @@ pub fn write(
     builder: &mut Builder,
 ) {
     let mut sums = BTreeMap::new();
+    let mut in_kernel = BTreeMap::<u32, Vec<&Tally>>::new();
     for tally in tallies {
         let metric = match tally.metric {
+            live::Metric::Kernel => {
+                in_kernel.entry(tally.thread).or_default().push(tally);
+                continue;
+            }
             live::Metric::Work => Metric::Work,
             live::Metric::Held => Metric::Held,
             live::Metric::HeldOuter => Metric::HeldOuter,
@@ -42,9 +48,15 @@ pub fn write(
             Some(live::Sampler::Perf) => unseen - unseen % period.max(1),
             _ => 0,
         };
+        let calls = in_kernel.remove(&index).unwrap_or_default();
+        let shares = apportion(unseen, &Vec::from_iter(calls.iter().map(|tally| tally.weight)));
+        let unplaced = unseen - shares.iter().sum::<u64>();
+        for (tally, ns) in calls.into_iter().zip(shares) {
+            *sums.entry((Metric::Work as i32, index, tally.context, None, None)).or_default() += ns;
+        }
         for (name, ns) in [
-            ("[kernel]", kernel),
-            ("[unsampled]", unseen - kernel),
+            ("[kernel]", kernel.min(unplaced)),
+            ("[unsampled]", unplaced.saturating_sub(kernel)),
             (DROPPED, amount(&thread.dropped_work)),
         ] {
             sums.insert((Metric::Work as i32, index, builder.markers(name, &[]), None, None), ns);

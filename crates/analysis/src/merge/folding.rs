@@ -10,6 +10,7 @@ use std::collections::hash_map::Entry;
 use lockprof_profile::file::{Account, Metric, Profile, Sample};
 use rustc_hash::FxHashMap;
 
+use crate::Measure;
 use crate::filters::{self, Filters, MatchQuality};
 
 #[derive(Default)]
@@ -135,7 +136,9 @@ impl<'a> Folding<'a> {
             let thread = sample.thread.map(|thread| self.threads.representative(thread));
             accumulate(&mut self.samples, &mut sum.samples, Sample { thread, ..sample });
             use Metric::{Blame, Held, HeldOuter, Suspect, Wait, Work};
-            if matches!(sample.metric(), Blame | Held | HeldOuter | Suspect | Wait | Work) {
+            if matches!(sample.metric(), Blame | Held | HeldOuter | Suspect | Wait | Work)
+                || Measure::Wall.includes(sample.metric())
+            {
                 let total = Sample {
                     context: self.contexts.representative(sample.context),
                     lock: sample.lock.map(|lock| self.locks.representative(lock)),

@@ -120,6 +120,23 @@ impl<'a> Binary<'a> {
         entry.ok().map(|entry| entry.initial_address()..entry.end_address())
     }
 
+    /// Whether the instruction at `address`, or the one before it, is the hint that a spin loop has.
+    pub fn is_spinning(&self, address: u64) -> bool {
+        let length = arch::SPIN_HINT.len() as u64;
+        let is_hint = |start: u64| self.bytes(start..start + length) == Some(arch::SPIN_HINT);
+        address >= length && (is_hint(address - length) || is_hint(address))
+    }
+
+    /// Whether `text` is in the names of the module's symbols or sections, or in a Rust program's constants.
+    pub fn mentions(&self, text: &str) -> bool {
+        let files = self.elf.iter().chain(&self.debug).filter(|_| !self.is_c_library());
+        let names: &[&str] =
+            if text.ends_with(".rs") { &[".rodata"] } else { &[".strtab", ".dynstr", ".shstrtab"] };
+        let mut sections = files
+            .flat_map(|elf| names.iter().filter_map(|name| elf.section_by_name(name)?.data().ok()));
+        sections.any(|bytes| memchr::memmem::find(bytes, text.as_bytes()).is_some())
+    }
+
     fn bytes(&self, range: Range<u64>) -> Option<&'a [u8]> {
         let mut segments = self.elf.as_ref()?.segments();
         segments

@@ -2,6 +2,9 @@
 
 use iced_x86::{Decoder, DecoderOptions, FlowControl, Instruction, Mnemonic};
 
+/// `pause`.
+pub const SPIN_HINT: &[u8] = &[0xf3, 0x90];
+
 /// The relocation that adds the module's base to an address of its own.
 pub const RELATIVE: object::RelocationFlags =
     object::RelocationFlags::Elf { r_type: object::elf::R_X86_64_RELATIVE };

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use clap::{Args, ValueEnum, ValueHint};
+use lockprof_analysis::reclassify::Overrides;
 use lockprof_analysis::tree::Naming;
 use lockprof_analysis::{Filters, Measure, waits};
 
@@ -31,6 +32,12 @@ pub struct Query {
     /// Which kinds of waiting count
     #[arg(long, value_enum, default_value_t)]
     pub waits: Waits,
+    /// Count the waiting beneath this function as waiting for a lock (repeatable)
+    #[arg(long, value_name = "FUNCTION")]
+    pub as_lock: Vec<String>,
+    /// Count the waiting beneath this function as idle, and not as contention (repeatable)
+    #[arg(long, value_name = "FUNCTION")]
+    pub as_idle: Vec<String>,
 
     /// Only this lock: a name, or part of one
     #[arg(long, value_name = "NAME", help_heading = "Filters (repeatable)")]
@@ -69,6 +76,8 @@ pub enum Metric {
     Held,
     /// Processor time that was not waiting
     Work,
+    /// Elapsed time, running or not, charged to the thread's own stack
+    Wall,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, ValueEnum)]
@@ -90,6 +99,7 @@ impl Query {
             Metric::Suspect => Measure::Suspect,
             Metric::Held => Measure::Held,
             Metric::Work => Measure::Work,
+            Metric::Wall => Measure::Wall,
         }
     }
 
@@ -99,6 +109,12 @@ impl Query {
             Waits::Conditions => waits::Waits::Conditions,
             Waits::All => waits::Waits::All,
         }
+    }
+
+    pub fn overrides(&self) -> Overrides {
+        let mut overrides = Overrides::default();
+        (overrides.as_lock, overrides.as_idle) = (self.as_lock.clone(), self.as_idle.clone());
+        overrides
     }
 
     pub fn naming(&self) -> Naming {

@@ -50,6 +50,9 @@ pub struct View {
     /// Each lock, with its holders and waiters
     #[arg(long)]
     pub locks: bool,
+    /// Where the threads' time went: computing, locks, conditions, I/O, sleep and the rest
+    #[arg(long)]
+    pub time: bool,
     /// One row for each thread
     #[arg(long)]
     pub threads: bool,

@@ -33,6 +33,9 @@ pub struct Record {
     /// Log the order of acquisitions, for `report --fairness`; this slows every one of them
     #[arg(long)]
     pub order: bool,
+    /// Do not sample the threads from outside; the profile then has no wall time and no other waits
+    #[arg(long)]
+    pub no_observer: bool,
     /// Also look here for separate debug files (repeatable)
     #[arg(long = "debug-dir", value_name = "DIR")]
     pub debug_directories: Vec<PathBuf>,

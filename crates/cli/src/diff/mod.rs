@@ -34,6 +34,7 @@ pub fn run(options: &Diff) -> Result<u8> {
     let old = input::load(from_ref(&options.old), &options.query)?;
     let new = input::load(from_ref(&options.new), &options.query)?;
     let files = [&old.files[..], &new.files[..]].concat();
+    input::check_overrides(&[&old, &new])?;
     // A filter need match only one side, since the user may ask about something that a fix removed.
     let [mut old, mut new] =
         [&old, &new].map(|one| Subject::even_if_unmatched(one, &options.query));

@@ -16,12 +16,14 @@ pub fn answer(change: &Change) -> String {
         Measure::Held => "Work inside critical sections",
         Measure::Suspect => "Waiting that had suspects",
         Measure::Work => "Work",
+        Measure::Wall => "Wall time",
     };
     let [from, to] = [0, 1].map(|side| {
         format!(
-            "{} ({} of effort)",
+            "{} ({} of {})",
             duration(totals[side]),
-            percent(change.sides[side].share(totals[side]))
+            percent(change.sides[side].share(totals[side])),
+            new.whole_name()
         )
     });
     let ratio = change.ratio(totals);

@@ -60,8 +60,9 @@ fn subtitle(subject: &Subject) -> String {
     let filters = subject.filters().map(|filters| format!(", only {filters}")).unwrap_or_default();
     let share = percent(subject.share(total));
     format!(
-        "{}, {share} of effort{filters}: {command} ({})",
+        "{}, {share} of {}{filters}: {command} ({})",
         duration(total),
+        subject.whole_name(),
         subject.circumstances()
     )
 }

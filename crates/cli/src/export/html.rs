@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use crate::arguments::{Export, Sources};
 use crate::input::Subject;
 use crate::report::json::{body, head, joined};
-use crate::report::{Threshold, View, time_lost};
+use crate::report::{Threshold, View, division_of_time, time_lost};
 use crate::sources::{Source, expand_tabs};
 use crate::text::{escape, fit, plural, say};
 
@@ -152,6 +152,8 @@ pub fn render(subject: &Subject, options: &Export) -> String {
     let mut data = json!({
         "title": options.title,
         "answer": time_lost(subject, subject.selection.total(Measure::Wait)),
+        "time": division_of_time(subject),
+        "wall_ns": lockprof_analysis::time::times(&subject.selection).total(),
         "command": subject.command(),
         "circumstances": subject.circumstances(),
         "filters": subject.filters(),

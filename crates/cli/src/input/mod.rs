@@ -1,6 +1,7 @@
 //! Opening the profiles that a command is about.
 
 mod files;
+mod overrides;
 mod subject;
 
 use std::path::PathBuf;
@@ -12,6 +13,7 @@ use lockprof_analysis::{Measure, Merged, Sum};
 use lockprof_profile::file::{Profile, Sample};
 
 pub use files::is_profile;
+pub use overrides::check_overrides;
 pub use subject::{Subject, no_match};
 
 use crate::arguments::{Query, Waits};
@@ -23,10 +25,11 @@ pub struct Loaded {
     profile: Profile,
     by_thread: Option<Vec<Sample>>,
     left_out: LeftOut,
+    unmatched: overrides::Unmatched,
 }
 
 /// Reads each file while the one before it is being added.
-fn add_all(sum: &mut Sum, files: &[PathBuf]) -> Result<()> {
+fn add_all(files: &[PathBuf], mut add: impl FnMut(Profile)) -> Result<()> {
     let progress = Progress::new("adding up profiles");
     std::thread::scope(|scope| {
         let (sender, receiver) = sync_channel(0);
@@ -34,7 +37,7 @@ fn add_all(sum: &mut Sum, files: &[PathBuf]) -> Result<()> {
             files.iter().try_for_each(|path| sender.send(files::read(path)).ok())
         })?;
         for (profile, done) in receiver.into_iter().zip(1..) {
-            sum.add(profile?);
+            add(profile?);
             progress.set(done, files.len() as u64);
         }
         Ok(())
@@ -45,18 +48,23 @@ pub fn load(paths: &[PathBuf], query: &Query) -> Result<Loaded> {
     if query.measure() == Measure::Held && query.waits == Waits::Conditions {
         bail!("only locks are held; leave out --waits conditions, or choose another metric");
     }
-    if query.measure() == Measure::Work && !query.lock.is_empty() {
-        bail!("work belongs to no lock; leave out --lock, or use --metric blame or wait");
+    if matches!(query.measure(), Measure::Work | Measure::Wall) && !query.lock.is_empty() {
+        bail!(
+            "{} belongs to no lock; leave out --lock, or use --metric blame or wait",
+            query.measure().name()
+        );
     }
     let (files, filters) = (files::expand(paths)?, query.filters());
     let mut sum = Sum::folding(&filters);
+    let mut unmatched = overrides::Unmatched::all(query)?;
+    let mut add = |profile| sum.add(unmatched.apply(query, profile));
     match &files[..] {
-        [only] => sum.add(files::read(only)?),
-        several => add_all(&mut sum, several)?,
+        [only] => add(files::read(only)?),
+        several => add_all(several, add)?,
     }
     let mut merged = sum.finish();
     merged.profile.check().map_err(|why| anyhow!("these profiles cannot be added up: {why}"))?;
     let left_out = query.waits().narrow_sum(&mut merged);
     let Merged { profile, by_thread } = merged;
-    Ok(Loaded { files, profile, by_thread, left_out })
+    Ok(Loaded { files, profile, by_thread, left_out, unmatched })
 }

@@ -1,10 +1,13 @@
 //! A profile as the user asked to see it, and the words for what that is.
 
+use std::cell::OnceCell;
+
 use anyhow::{Result, anyhow};
 use lockprof_analysis::candidates::{self, Candidate};
+use lockprof_analysis::other_waits::{self, OtherWait};
 use lockprof_analysis::tree::Naming;
 use lockprof_analysis::waits::{self, LeftOut};
-use lockprof_analysis::{Measure, NoMatch, Selection, runs};
+use lockprof_analysis::{Measure, NoMatch, Selection, runs, time};
 
 use super::Loaded;
 use crate::arguments::{Query, Waits};
@@ -30,10 +33,14 @@ pub struct Subject<'a> {
     pub naming: Naming,
     pub query: &'a Query,
     pub left_out: &'a LeftOut,
+    other_waits: OnceCell<Vec<OtherWait>>,
+    /// What shares are of: the whole profile's wall time for that metric, and otherwise its effort.
+    whole: u64,
 }
 
 impl<'a> Subject<'a> {
     pub fn new(loaded: &'a Loaded, query: &'a Query) -> Result<Self> {
+        super::check_overrides(&[loaded])?;
         let subject = Self::even_if_unmatched(loaded, query);
         subject.selection.unmatched().first().map(no_match).map_or(Ok(subject), Err)
     }
@@ -42,7 +49,32 @@ impl<'a> Subject<'a> {
         let mut selection = Selection::even_if_unmatched(&loaded.profile, &query.filters());
         selection.by_thread = loaded.by_thread.as_deref();
         let left_out = &loaded.left_out;
-        Self { selection, measure: query.measure(), naming: query.naming(), query, left_out }
+        let (measure, other_waits) = (query.measure(), OnceCell::new());
+        let wall = loaded.profile.samples.iter().filter(|one| Measure::Wall.includes(one.metric()));
+        let whole = if measure == Measure::Wall {
+            wall.map(|one| one.value).sum()
+        } else {
+            selection.effort.total()
+        };
+        Self { selection, measure, naming: query.naming(), query, left_out, other_waits, whole }
+    }
+
+    pub fn other_waits(&self) -> &[OtherWait] {
+        self.other_waits
+            .get_or_init(|| other_waits::of(&self.selection, self.query.waits == Waits::Locks))
+    }
+
+    /// The waiting that is not counted and may be for locks, or zero if it is too little to matter.
+    pub fn unexplained(&self) -> u64 {
+        match self.query.waits {
+            Waits::Conditions => 0,
+            _ => other_waits::unexplained(&self.selection, self.other_waits()),
+        }
+    }
+
+    /// What [`Self::share`] is a share of.
+    pub fn whole_name(&self) -> &'static str {
+        if self.measure == Measure::Wall { "all time" } else { "effort" }
     }
 
     pub fn metric_meaning(&self) -> &'static str {
@@ -55,6 +87,7 @@ impl<'a> Subject<'a> {
             Measure::Suspect => "Suspect: who was working while threads waited",
             Measure::Held => "Held: processor time inside critical sections",
             Measure::Work => "Work: processor time outside waits",
+            Measure::Wall => "Wall: where threads spent their time, running or not",
         }
     }
 
@@ -76,9 +109,9 @@ impl<'a> Subject<'a> {
         self.selection.total(self.measure)
     }
 
-    /// `ns` as a fraction of the whole profile's effort.
+    /// `ns` as a fraction of the whole profile's effort, or of its wall time under that metric.
     pub fn share(&self, ns: u64) -> f64 {
-        self.selection.effort.share(ns)
+        ns as f64 / self.whole.max(1) as f64
     }
 
     /// What was run.
@@ -154,11 +187,17 @@ impl<'a> Subject<'a> {
     /// Why there is nothing to show, when the metric's total is zero.
     pub fn why_empty(&self) -> &'static str {
         match self.measure {
+            Measure::Wall if !time::is_recorded(self.selection.profile) => {
+                crate::report::WALL_NOT_RECORDED
+            }
             _ if self.selection.is_filtered() => "Nothing passes the filters.",
             Measure::Work => "No work was measured.",
             Measure::Held => "No sample fell inside a section whose lock is seen being taken.",
             Measure::Suspect if self.selection.effort.wait > 0 => {
                 "No thread was sampled at work while others waited."
+            }
+            _ if self.unexplained() > 0 => {
+                "No wait for a known lock was seen, but other waits may be for locks."
             }
             _ if runs::is_incomplete(self.selection.profile) => {
                 "No waiting was seen, but part of the run was out of sight."

@@ -7,13 +7,13 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::sys::resource::{Resource, getrlimit};
 use procfs::process::{MMPermissions, MMapPath, MemoryMap, Process};
 
 /// Past this, files are found by their paths alone.
 const MAX_FILES: u64 = 4096;
 /// Descriptors that are left for everything else.
-const SPARE_DESCRIPTORS: u64 = 128;
+const SPARE_DESCRIPTORS: u64 = 32;
 /// On these file systems, a file that is open keeps its directory from being removed.
 const NETWORK_FILE_SYSTEMS: [&str; 4] = ["nfs", "fuse", "cifs", "smb"];
 
@@ -37,8 +37,7 @@ impl MappedFiles {
         Self { mounts: local.map(|mount| mount.mnt_id).collect(), ..Self::default() }
     }
 
-    /// Opens the files of code that process `pid` has mapped. Call it only once the program has
-    /// started, since it raises a limit that the program would inherit.
+    /// Opens the files of code that process `pid` has mapped.
     pub fn add_from(&mut self, pid: u32) -> Option<()> {
         let maps = Process::new(pid as i32).ok()?.maps().ok()?;
         for map in maps.iter().filter(|map| map.perms.contains(MMPermissions::EXECUTE)) {
@@ -53,12 +52,8 @@ impl MappedFiles {
     }
 
     fn has_room(&self) -> bool {
-        let (count, limits) = (self.files.len() as u64, getrlimit(Resource::RLIMIT_NOFILE));
-        let needed = count + SPARE_DESCRIPTORS;
-        let allow = |(soft, hard)| {
-            needed <= soft || setrlimit(Resource::RLIMIT_NOFILE, needed, hard).is_ok()
-        };
-        count < MAX_FILES && limits.is_ok_and(allow)
+        let limit = getrlimit(Resource::RLIMIT_NOFILE).map_or(0, |(soft, _)| soft);
+        (self.files.len() as u64) < MAX_FILES.min(limit.saturating_sub(SPARE_DESCRIPTORS) / 2)
     }
 
     fn may_keep(&self, file: &File) -> bool {

@@ -10,6 +10,7 @@ mod mapped_files;
 mod origin;
 mod process_tracker;
 mod program;
+mod quota;
 pub mod recover;
 mod sampler;
 mod saving;
@@ -26,13 +27,15 @@ use std::time::{Duration, Instant, SystemTime};
 use anyhow::{Result, anyhow, bail};
 use lockprof_analysis::collect::{self, Recording};
 use lockprof_analysis::names;
+use lockprof_observer::Observer;
 use lockprof_profile::file::Run;
 use lockprof_profile::live::{Arena, Header, Word};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::time::ClockId;
 
 use crate::arguments::Record;
 use crate::destination::{Destination, Earlier};
-use crate::text::say;
+use crate::text::{cause, say};
 use group_signals::GroupSignals;
 use live::LiveFile;
 use origin::{Origin, Output};
@@ -80,6 +83,8 @@ pub fn run(options: &Record) -> Result<u8, Failure> {
         header.period.set(options.period_ns());
         sampler.store(&header.sampler);
         header.may_change_sampler.set(sampler::may_change(options).into());
+        header.is_observed.set((!options.no_observer).into());
+        header.samples_kernel.set(sampler::has_quiet_timers().into());
         header.logs_order.set(options.order.into());
         header.started.set(now());
         header.date.set(date());
@@ -105,6 +110,9 @@ pub fn run(options: &Record) -> Result<u8, Failure> {
         // The idle process has inherited those descriptors too.
         group_signals.renew();
     }
+    // The program has its own limit by now. We keep files open for each of its processes and modules.
+    let _ = getrlimit(Resource::RLIMIT_NOFILE)
+        .and_then(|(_, most)| setrlimit(Resource::RLIMIT_NOFILE, most, most));
     if let Some(socket) = socket {
         socket.serve();
     }
@@ -159,18 +167,22 @@ fn observe(
     watch: &mut Watch,
     live: &LiveFile,
 ) -> Result<Observed> {
-    let mut earlier = None;
+    let observer = (!options.no_observer).then(|| Observer::start(live.path())).transpose();
+    let (mut earlier, mut throttling) = (None, quota::Throttling::now());
     if let Some(delay) = options.delay {
         if !watch.run_until(Some(Instant::now() + delay))? {
             bail!("the program ended before --delay had passed, so there is no profile");
         }
         live.set(offset_of!(Header, window_start), now());
         earlier = Some(live.words()?);
-        (started, started_ns) = (now(), date());
+        (started, started_ns, throttling) = (now(), date(), quota::Throttling::now());
         live.allow_turns();
     }
     watch.run_until(options.duration.map(|duration| Instant::now() + duration))?;
     live.end_turns(now());
+    let failure = observer.err().map(|error| {
+        format!("the observer could not start ({}), so waits outside the known locks have no class or stack", cause(&error))
+    });
     let (words, ended) = (live.words()?, now());
     live.set(offset_of!(Header, window_end), ended);
     let run = Run {
@@ -179,6 +191,7 @@ fn observe(
         duration_ns: ended - started,
         started_ns,
         period_ns: options.period_ns(),
+        warnings: failure.into_iter().chain(throttling.warning(ended - started)).collect(),
         host: origin.host,
         rank: origin.rank,
         ranks: origin.ranks,

@@ -27,8 +27,12 @@ pub fn choose(wanted: arguments::Sampler) -> Result<Sampler> {
 
 /// Whether the timer would do as well as a perf event, for the threads to which it is much cheaper.
 pub fn may_change(options: &Record) -> bool {
-    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
     options.sampler == arguments::Sampler::Auto
         && options.period_ns() >= TICK_NS
-        && release.split(['.', '-']).map_while(|part| part.parse::<u32>().ok()).ge(QUIET_TIMERS)
+        && has_quiet_timers()
+}
+
+pub fn has_quiet_timers() -> bool {
+    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
+    release.split(['.', '-']).map_while(|part| part.parse::<u32>().ok()).ge(QUIET_TIMERS)
 }

@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use anyhow::{Result, anyhow, bail};
 use lockprof_analysis::Effort;
 use lockprof_analysis::collect::{FileSources, Recording, collect_from};
+use lockprof_analysis::other_waits;
 use lockprof_analysis::waits::Waits;
 use lockprof_profile::file::{self, Profile};
 use lockprof_profile::live::{Arena, Gap};
@@ -101,16 +102,19 @@ pub fn save(
             old.display()
         ));
     }
-    let conditions = Waits::Locks.narrow(&mut profile);
+    Waits::Locks.narrow(&mut profile);
     let effort = Effort::of(&profile);
     let outcome = match effort.wait {
         0 if profile.threads.is_empty() => "nothing was recorded".into(),
-        0 if conditions.ns > 0 => "no waiting for locks was seen".into(),
-        0 => "no waiting was seen".into(),
+        0 => "no waiting for locks was seen".into(),
         wait => {
             let share = percent(wait as f64 / effort.total() as f64);
             format!("{} of waiting, {share} of effort", duration(wait))
         }
+    };
+    let outcome = match other_waits::unexplained_in(&profile) {
+        ns if ns > effort.wait => format!("{outcome}; {} more may be for locks", duration(ns)),
+        _ => outcome,
     };
     let input = match output.to_read.to_string_lossy() {
         name if name == DEFAULT_PROFILE => String::new(),

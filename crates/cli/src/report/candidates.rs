@@ -7,6 +7,9 @@ use super::{Threshold, sites, write_heading};
 use crate::input::Subject;
 use crate::text::{Cell, Page, Style, count, duration, percent, plural};
 
+/// A candidate that would save less of the effort is not worth a place in the summary.
+const SMALLEST_GAIN: f64 = 0.05;
+
 /// How many are listed, whatever their gain, and how many without risks are explained.
 const ALWAYS_LISTED: usize = 10;
 const EXPLAINED: usize = 5;
@@ -60,7 +63,9 @@ pub fn limitations(subject: &Subject, candidates: &[Candidate]) -> Vec<&'static 
 /// Writes the summary's lines about the first candidate, if any has much to gain.
 pub fn write_first(page: &mut Page, subject: &Subject) {
     let all = subject.candidates();
-    let Some(first) = all.first().filter(|_| first_notable(&all).is_some()) else {
+    let Some(first) =
+        all.first().filter(|first| first.gain >= SMALLEST_GAIN && first_notable(&all).is_some())
+    else {
         return;
     };
     let risk = if first.risks.is_empty() { "" } else { ", at a risk" };

@@ -24,7 +24,8 @@ pub fn joined(mut first: Value, second: Value) -> Value {
 pub fn body(subject: &Subject, view: View, threshold: Threshold) -> (&'static str, Value) {
     let selection = &subject.selection;
     match view {
-        View::Summary => ("summary", summary(subject)),
+        View::Summary => ("summary", joined(summary(subject), super::time::summary_json(subject))),
+        View::Time => ("time", super::time::json(subject)),
         View::Tree(shape) => {
             let smallest = threshold.of(subject.total());
             let roots = tree::build(selection, subject.measure, subject.naming, shape, smallest);
@@ -103,7 +104,7 @@ pub fn location(location: Option<Location>) -> Value {
     }
 }
 
-fn frame(subject: &Subject, frame: u32) -> Value {
+pub fn frame(subject: &Subject, frame: u32) -> Value {
     let selection = &subject.selection;
     let name = subject.naming.name(selection, frame);
     let function = json!({ "function": name, "module": selection.module(frame) });
@@ -204,7 +205,7 @@ fn summary(subject: &Subject) -> Value {
         &summary::top_sites(selection, subject.measure),
     );
     json!({
-        "wait_share": subject.share(selection.effort.wait),
+        "wait_share": selection.effort.share(selection.effort.wait),
         "locks": Value::from_iter(worst.map(|row| lock(subject, row))),
         "holders": top(Measure::Blame),
         "waiters": top(Measure::Wait),
@@ -252,6 +253,7 @@ fn run_and_times(row: &threads::Row) -> Value {
         "work_ns": row.work,
         "held_ns": row.held,
         "suspect_ns": row.suspect,
+        "wall_ns": row.wall,
     })
 }
 

@@ -47,7 +47,7 @@ pub fn write(page: &mut Page, subject: &Subject, threshold: Threshold) {
 fn write_table(page: &mut Page, subject: &Subject, listed: &[Row], rest: &[Row]) {
     let headings = [
         "wait",
-        "effort",
+        subject.whole_name(),
         "hand-off",
         "acquisitions",
         "contended",

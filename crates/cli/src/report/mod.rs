@@ -10,11 +10,15 @@ mod processes;
 mod sites;
 mod summary;
 mod threads;
+mod time;
 mod tree;
 
 use anyhow::{Result, bail};
+use lockprof_analysis::Measure;
 use lockprof_analysis::names::base_name;
 use lockprof_analysis::tree::Shape;
+
+pub use time::{NOT_RECORDED as WALL_NOT_RECORDED, sentence as division_of_time};
 
 use crate::arguments::{self, Report, Waits};
 use crate::gate;
@@ -28,6 +32,7 @@ pub enum View {
     Summary,
     Tree(Shape),
     Locks,
+    Time,
     Threads,
     Processes,
     Candidates,
@@ -41,6 +46,7 @@ impl From<&arguments::View> for View {
             arguments::View { bottom_up: true, .. } => Self::Tree(Shape::BottomUp),
             arguments::View { flat: true, .. } => Self::Tree(Shape::Flat),
             arguments::View { locks: true, .. } => Self::Locks,
+            arguments::View { time: true, .. } => Self::Time,
             arguments::View { threads: true, .. } => Self::Threads,
             arguments::View { processes: true, .. } => Self::Processes,
             arguments::View { candidates: true, .. } => Self::Candidates,
@@ -72,6 +78,9 @@ pub fn run(options: &Report) -> Result<u8> {
     if options.view.fairness && options.query.waits == Waits::Conditions {
         bail!("only locks have an order; leave out --waits conditions");
     }
+    if options.view.time && !options.query.lock.is_empty() {
+        bail!("time is divided by thread, and not by lock; leave out --lock");
+    }
     let loaded = input::load(&options.inputs.and(&options.more_inputs), &options.query)?;
     let subject = Subject::new(&loaded, &options.query)?;
     if options.view.fairness {
@@ -96,6 +105,7 @@ fn render(subject: &Subject, view: View, threshold: Threshold) -> String {
         View::Candidates => candidates::write(&mut page, subject, threshold),
         View::Fairness => fairness::write(&mut page, subject, threshold),
         View::Processes => processes::write(&mut page, subject, threshold),
+        View::Time => time::write(&mut page, subject, threshold),
         View::Threads => threads::write(&mut page, subject, threshold),
     }
     match view {
@@ -142,15 +152,22 @@ pub fn write_heading(page: &mut Page, subject: &Subject, answer: &str) {
 
 /// The answer of the views that are about all waiting.
 pub fn time_lost(subject: &Subject, ns: u64) -> String {
-    match ns {
+    let answer = match ns {
+        0 if subject.measure == Measure::Wall => return subject.metric_meaning().into(),
         0 => subject.why_empty().into(),
         _ => format!(
             "{} {} of effort: {} of {}.",
             subject.kind_of_waiting(),
-            percent(subject.share(ns)),
+            percent(subject.selection.effort.share(ns)),
             duration(ns),
             duration(subject.selection.effort.total())
         ),
+    };
+    match subject.unexplained() {
+        more if ns > 0 && more > ns => {
+            format!("{answer} Another {} may be for locks too.", duration(more))
+        }
+        _ => answer,
     }
 }
 

@@ -5,7 +5,7 @@ use lockprof_analysis::names::base_name;
 use lockprof_analysis::{Location, Measure, summary};
 use lockprof_profile::file::{Class, Metric};
 
-use super::{candidates, open_waits, processes, sites, time_cells, time_lost, write_heading};
+use super::{candidates, open_waits, processes, sites, time, time_cells, time_lost, write_heading};
 use crate::arguments::Waits;
 use crate::input::Subject;
 use crate::text::{Cell, Page, Style, count, duration, percent};
@@ -16,6 +16,9 @@ pub const TOP: usize = 3;
 const UNSEEN_LOCKS: &str = "Locks that spin on an atomic without marks, and those inside glibc \
     such as malloc's, are not seen.";
 
+const UNSEEN_SPINNING: &str =
+    "A lock that spins with no pause instruction and no marks counts as computing.";
+
 const MOSTLY_HAND_OFF: &str =
     "Mostly hand-off: take the lock less often, split it, or run fewer threads.";
 
@@ -23,29 +26,31 @@ pub fn write(page: &mut Page, subject: &Subject) {
     let (total, sites) = (subject.total(), summary::top_sites(&subject.selection, subject.measure));
     if total == 0 {
         write_heading(page, subject, subject.why_empty());
-        if !subject.selection.is_filtered()
-            && !subject.measure.is_sampled()
-            && subject.query.waits != Waits::Conditions
-        {
-            page.sentence(UNSEEN_LOCKS, Style::Plain);
+        let is_about_locks =
+            !subject.measure.is_sampled() && subject.query.waits != Waits::Conditions;
+        if is_about_locks && !subject.selection.is_filtered() {
+            let has_time = lockprof_analysis::time::is_recorded(subject.selection.profile);
+            page.sentence(if has_time { UNSEEN_SPINNING } else { UNSEEN_LOCKS }, Style::Dim);
         }
         if subject.query.waits == Waits::Locks && subject.left_out.ns > 0 {
             page.sentence("Threads did wait on conditions: see --waits conditions.", Style::Dim);
         }
         open_waits::write(page, subject, TOP);
+        time::write_summary(page, subject);
         return candidates::write_first(page, subject);
     }
     if subject.measure.is_sampled() {
         let what = match subject.measure {
             Measure::Held => "Work inside critical sections",
             Measure::Suspect => "Waiting that had suspects",
+            Measure::Wall => "Wall time",
             _ => "Work",
         };
         let share = percent(subject.share(total));
         write_heading(
             page,
             subject,
-            &format!("{what} was {share} of effort: {}.", duration(total)),
+            &format!("{what} was {share} of {}: {}.", subject.whole_name(), duration(total)),
         );
         write_functions(page, subject);
     } else {
@@ -53,9 +58,14 @@ pub fn write(page: &mut Page, subject: &Subject) {
         open_waits::write(page, subject, TOP);
         let rows = locks::rows_without_sites(&subject.selection);
         write_locks(page, subject, &rows);
+        // Who held such small locks would only distract from the waits that are unexplained.
+        if subject.unexplained() / 20 > total {
+            return time::write_summary(page, subject);
+        }
         write_sites(page, subject, &rows, &sites);
     }
     write_path(page, subject, &sites);
+    time::write_summary(page, subject);
     processes::write_worst(page, subject);
     candidates::write_first(page, subject);
 }
@@ -67,7 +77,7 @@ fn write_functions(page: &mut Page, subject: &Subject) {
         time_cells(subject, node.exclusive).into_iter().chain([name]).collect()
     });
     page.end_line();
-    page.table(&[subject.measure.name(), "effort", "function"], rows.collect());
+    page.table(&[subject.measure.name(), subject.whole_name(), "function"], rows.collect());
 }
 
 fn write_locks(page: &mut Page, subject: &Subject, rows: &[Row]) {

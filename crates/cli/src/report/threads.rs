@@ -20,6 +20,7 @@ pub fn write(page: &mut Page, subject: &Subject, threshold: Threshold) {
     // Suspect replaces the column of blame, and held replaces that of work.
     let measures = match subject.measure {
         Measure::Suspect => [Measure::Suspect, Measure::Wait, Measure::Work],
+        Measure::Wall => [Measure::Wall, Measure::Wait, Measure::Work],
         Measure::Held => [Measure::Blame, Measure::Wait, Measure::Held],
         _ => [Measure::Blame, Measure::Wait, Measure::Work],
     };
@@ -57,8 +58,9 @@ pub fn write(page: &mut Page, subject: &Subject, threshold: Threshold) {
         lines.push(line(sum(&rest), String::new(), more));
     }
     page.end_line();
+    let whole = subject.whole_name();
     let [first, second, third] = measures.map(Measure::name);
-    page.table(&[first, "effort", second, "effort", third, "effort", "id", "thread"], lines);
+    page.table(&[first, whole, second, whole, third, whole, "id", "thread"], lines);
     match selection.total(measures[0]) - totals[0] {
         0 => {}
         ns => {

@@ -20,7 +20,11 @@ pub fn write(page: &mut Page, subject: &Subject, shape: Shape, threshold: Thresh
         return write_heading(page, subject, subject.why_empty());
     }
     let (meaning, share) = (subject.metric_meaning(), percent(subject.share(total)));
-    write_heading(page, subject, &format!("{meaning}. {}, {share} of effort.", duration(total)));
+    write_heading(
+        page,
+        subject,
+        &format!("{meaning}. {}, {share} of {}.", duration(total), subject.whole_name()),
+    );
     page.end_line();
 
     let smallest = threshold.of(total);
@@ -43,7 +47,10 @@ pub fn write(page: &mut Page, subject: &Subject, shape: Shape, threshold: Thresh
         Shape::BottomUp => "function, then its callers",
         Shape::Flat => "function",
     };
-    page.table(&["inclusive", "effort", "exclusive", "effort", names], drawing.rows);
+    page.table(
+        &["inclusive", subject.whole_name(), "exclusive", subject.whole_name(), names],
+        drawing.rows,
+    );
 }
 
 impl Drawing<'_, '_> {

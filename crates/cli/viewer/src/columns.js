@@ -15,6 +15,7 @@ export const MEANINGS = {
   work: "Processor time that was not waiting",
   held: "Processor time inside critical sections",
   suspect: "Waiting, shared among the threads that were working meanwhile",
+  wall: "Elapsed time, running or not, charged to the thread's own stack",
 };
 
 /**
@@ -48,17 +49,18 @@ export function timeColumn(title, ns, hint = MEANINGS[title]) {
  * @param {Model} model
  * @param {Column<Row>} column as `timeColumn` makes it
  * @param {number} whole
+ * @param {string} metric
  * @returns {Column<Row>}
  */
-export function withShare(model, column, whole) {
+export function withShare(model, column, whole, metric = model.metricName) {
   const ns = (/** @type {Row} */ row) => Number(column.key?.(row));
   return {
     ...column,
-    hint: `${column.hint}; and its share of effort`,
+    hint: `${column.hint}; and its share of ${model.wholeName(metric)}`,
     width: "9rem",
     bar: (row) => ns(row) / Math.max(whole, 1),
     cell: (row) =>
-      ns(row) > 0 && [duration(ns(row)), element("span", "share", percent(model.share(ns(row))))],
+      ns(row) > 0 && [duration(ns(row)), element("span", "share", percent(model.share(ns(row), metric)))],
   };
 }
 

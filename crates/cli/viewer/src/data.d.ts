@@ -84,12 +84,15 @@ interface SourceFile {
 interface Data {
   title: string | null;
   answer: string;
+  /** How the threads' lifetimes divide, if that was recorded. */
+  time: string | null;
   command: string;
   circumstances: string;
   filters: string | null;
   warnings: string[];
   open_waits: OpenWait[];
   effort_ns: number;
+  wall_ns: number;
 
   metrics: string[];
   /** The metric and the naming to open with. */

@@ -101,7 +101,7 @@ export class FlameView {
     const { model } = this;
     const ns = this.time(node);
     const place = node.parent && model.place(node.heaviestFrame(model.choice.metric));
-    const figures = `${duration(ns)} of ${model.metricName}, ${percent(model.share(ns))} of effort`;
+    const figures = `${duration(ns)} of ${model.metricName}, ${percent(model.share(ns))} of ${model.wholeName()}`;
     fill(
       this.caption,
       element("span", "figures", ns > 0 ? figures : model.whyEmpty()),

@@ -33,6 +33,7 @@ export function writeHeading(data) {
     data.filters && `only ${data.filters}`,
   ];
   byId("about", HTMLElement).textContent = about.filter(Boolean).join(" · ");
+  byId("time", HTMLElement).textContent = data.time;
 
   const waits = data.open_waits.filter((wait) => wait.deadlocked || wait.wait_ns >= STUCK_NS);
   const deadlocked = waits.filter((wait) => wait.deadlocked).length;

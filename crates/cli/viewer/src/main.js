@@ -108,7 +108,7 @@ class Page {
         ? "in all"
         : "for this lock";
     byId("total", HTMLElement).textContent =
-      `${duration(ns)} of ${model.metricName} ${scope}, ${percent(model.share(ns))} of effort`;
+      `${duration(ns)} of ${model.metricName} ${scope}, ${percent(model.share(ns))} of ${model.wholeName()}`;
     for (const tab of this.tabs) tab.isStale = true;
     this.open(this.current);
   }

@@ -188,9 +188,17 @@ export class Model {
     return sum;
   }
 
-  /** @param {number} ns */
-  share(ns) {
-    return ns / Math.max(this.data.effort_ns, 1);
+  /**
+   * @param {number} ns
+   * @param {string} metric
+   */
+  share(ns, metric = this.metricName) {
+    return ns / Math.max(metric === "wall" ? this.data.wall_ns : this.data.effort_ns, 1);
+  }
+
+  /** What a share of this metric is a share of. */
+  wholeName(metric = this.metricName) {
+    return metric === "wall" ? "all time" : "effort";
   }
 
   /** Why the chosen metric has nothing to show. */
@@ -198,6 +206,7 @@ export class Model {
     const { lock } = this.choice;
     if (lock === null) return `This profile has no ${this.metricName} time.`;
     if (this.metricName === "work") return "Work belongs to no lock.";
+    if (this.metricName === "wall") return "Wall time belongs to no lock.";
     return `This lock has no ${this.metricName} time.`;
   }
 }

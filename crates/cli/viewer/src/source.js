@@ -117,7 +117,7 @@ export class SourcePane {
    */
   remark(place, source) {
     if (!place) return "Select a function to see its lines.";
-    if (place.module === null) return MARKERS.get(place.function) ?? "This is a lock, not code.";
+    if (place.module === null) return MARKERS.get(place.function) ?? (place.function.startsWith("[") ? "The thread was asleep in this system call." : "This is a lock, not code.");
     if (place.file === null)
       return `The profile has no lines for this part of ${baseName(place.module)}.`;
     if (!this.model.data.sources) return "This page was exported without source text.";
@@ -132,6 +132,10 @@ const MARKERS = new Map([
     "No release was seen: the holder was in another process, say, or a wait timed out.",
   ],
   ["[kernel]", "Work in the kernel, which was not sampled."],
+  ["[runnable]", "The thread could have run, but had no processor."],
+  ["[unobserved]", "The thread was not running, and no sample says why."],
+  ["[lockprof]", "Processor time that lockprof's agent used."],
+  ["[idle]", "Waiting that --as-idle has taken out of contention."],
   ["[unsampled]", "Work that no sample covered."],
   ["[dropped]", "The tables were full, so the context or the lock is not known."],
   ["[truncated]", "The stacks beneath could not be followed to their threads' roots."],

@@ -105,6 +105,7 @@ export function locksView(host) {
           model,
           timeColumn("wait", (/** @type {LockRow} */ lock) => lock.wait_ns),
           total,
+          "wait",
         ),
         timeColumn(
           "hand-off",

@@ -311,6 +311,23 @@ pub enum Metric {
     Awaits = 12,
     Nests = 13,
     Transfers = 14,
+    /// Wall time, in classes that add up to each thread's lifetime. The first three divide `Work`: into
+    /// useful work, spinning or yielding, and operating a contended lock.
+    WallCompute = 15,
+    WallSpin = 16,
+    WallOverhead = 17,
+    /// These two divide `Wait`.
+    WallLock = 18,
+    WallCondition = 19,
+    WallIo = 20,
+    WallSleep = 21,
+    /// Waiting for a processor.
+    WallRunnable = 22,
+    /// Asleep on a futex, semaphore or file lock that the agent did not see.
+    WallUnknownLock = 23,
+    WallOther = 24,
+    /// The part of the wall time in this context that is of threads which slept through the run.
+    Dormant = 25,
 }
 
 impl Metric {

@@ -44,6 +44,20 @@ impl Word {
         self.0.fetch_add(amount, Ordering::Relaxed)
     }
 
+    /// Makes the record `id` the head of this list. `link` is its field for the one before it.
+    pub fn push_front<R>(&self, id: Id<R>, link: &Self) {
+        // Release pairs with the Acquire in `front`, and publishes the link.
+        let _ = self.0.fetch_update(Ordering::Release, Ordering::Relaxed, |previous| {
+            link.set(previous);
+            Some(id.bits())
+        });
+    }
+
+    /// Reads the head of such a list.
+    pub fn front<R>(&self) -> Option<Id<R>> {
+        Id::from_bits(self.0.load(Ordering::Acquire))
+    }
+
     /// Reads the field as two halves.
     pub fn pair(&self) -> (u32, u32) {
         let bits = self.get();

@@ -87,6 +87,10 @@ codes! {
         /// The blame for short waits that entered the ledger, counted again. The blame for those
         /// that stayed out is shared in proportion to it.
         BriefBlame,
+        /// A sample of time in the kernel, for a thread whose perf event does not see that.
+        Kernel,
+        /// The part of `Work` and `Kernel` that was in the calls of a contended lock.
+        Overhead,
     }
 
     /// Why the agent cannot be loaded into a program.
@@ -118,6 +122,21 @@ codes! {
         OwnLockFunction,
         /// A thread whose thread-local storage is under a protection key.
         KeyedThreadStorage,
+        /// A process that the observer is not allowed to read.
+        ObserverRefused,
+        /// A process in another namespace for process ids, which the observer cannot find.
+        OtherNamespace,
+    }
+
+    /// What a sleeping thread's system call waits for.
+    #[non_exhaustive]
+    SleepKind {
+        Io,
+        /// A time or a signal.
+        Sleep,
+        /// A futex, a System V semaphore, a file lock or a lock of the kernel's.
+        MayBeLock,
+        Other,
     }
 }
 

@@ -57,6 +57,13 @@ records! {
         /// `newborn` is a ring buffer of the latest such processes' ids.
         births: Word,
         newborn: [Word; 256],
+        /// Whether the observer is running.
+        is_observed: Word,
+        /// Whether a thread that has a perf event may also have a timer, which samples its time in the kernel.
+        samples_kernel: Word,
+        /// The heads of the agent's lists of [`Process`] and [`Thread`] records, for the observer.
+        latest_process: Word,
+        latest_thread: Word,
     }
 
     /// One program image: `fork` and `exec` each start a new one. The bytes are its name.
@@ -67,6 +74,10 @@ records! {
         ended: Word,
         /// Whether `pid` is from another namespace than the recorder's.
         is_foreign: Word,
+        /// The one before it in the agent's list.
+        previous: Word,
+        /// Grows with each `dlclose`.
+        unloads: Word,
     }
 
     /// An executable or library. The bytes are its build id, then its path.
@@ -75,6 +86,8 @@ records! {
         /// Its file's size and modification time. See also [`ModuleFile`].
         size: Word,
         modified: Word,
+        /// Whether the observer wrote it. The agent's record of the same file has the loader's name for it.
+        by_observer: Word,
     }
 
     /// A thread. Once a process has had thousands of threads, the later ones that use the same
@@ -115,6 +128,20 @@ records! {
         /// takes a lock that has waiters without updating the ledger, so nothing else records the
         /// holder.
         glancing_at: Word,
+        /// The one before it in the agent's list.
+        previous: Word,
+        /// Whether later threads will use the record too.
+        is_pooled: Word,
+        /// When its present thread started, or zero, and the lifetimes of those that have ended.
+        started: Word,
+        lifetime: Word,
+        /// The observer writes the rest. This is how much of the lifetime its samples cover.
+        observed: Word,
+        /// The scheduler's totals: time spent waiting for a processor, and how often it got one.
+        runnable: Word,
+        turns: Word,
+        /// An estimate of the time in the agent's waits for which it was running or runnable.
+        running_in_wait: Word,
     }
 
     /// A node of a calling-context tree. The parent is the caller, or zero at a root.
@@ -241,6 +268,19 @@ records! {
         /// The part of its modification time that is less than a second.
         modified_ns: Word,
     }
+
+    /// The observer's samples of one thread asleep in one context, outside the waits that the agent
+    /// times. The bytes name the system call and its file.
+    Sleep = 14 {
+        thread: Word,
+        node: Word,
+        /// A [`super::SleepKind`].
+        kind: Word,
+        /// Where the futex word is, if it is a static variable.
+        word_module: Word,
+        word_address: Word,
+        weight: Word,
+    }
 }
 
 impl Turn {
@@ -266,6 +306,18 @@ impl Turn {
 }
 
 impl Thread {
+    /// `name` is padded with zeros.
+    pub fn set_name(&self, name: [u8; 16]) {
+        let name = u128::from_le_bytes(name);
+        self.name[0].set(name as u64);
+        self.name[1].set((name >> 64) as u64);
+    }
+
+    /// The fields for wall time that only grow.
+    pub fn wall_sums(&self) -> [&Word; 5] {
+        [&self.lifetime, &self.observed, &self.runnable, &self.turns, &self.running_in_wait]
+    }
+
     /// The fields that only grow.
     pub fn sums(&self) -> [&Word; 4] {
         [&self.cpu, &self.work, &self.not_work, &self.dropped_work]
@@ -298,5 +350,5 @@ impl Account {
 
 impl Header {
     /// Change the last byte with any change to the records.
-    pub const MAGIC: u64 = u64::from_le_bytes(*b"lplive\0\x06");
+    pub const MAGIC: u64 = u64::from_le_bytes(*b"lplive\0\x07");
 }

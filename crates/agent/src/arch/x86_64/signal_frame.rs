@@ -103,6 +103,11 @@ impl SignalFrame {
         read(self.register(libc::REG_RSP))
     }
 
+    /// Whether the thread was returning from a system call, which leaves its own address in `rcx`.
+    pub fn is_after_system_call(&self) -> bool {
+        self.register(libc::REG_RCX) == self.register(libc::REG_RIP)
+    }
+
     /// The arguments of the system call that this signal has ended with `EINTR`, if it has.
     pub fn interrupted_call(&self, is_readable: impl Fn(u64) -> bool) -> Option<[u64; 6]> {
         use libc::{REG_R8, REG_R9, REG_R10, REG_RDI, REG_RDX, REG_RSI};

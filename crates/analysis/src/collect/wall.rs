@@ -1,0 +1,249 @@
+//! Dividing each thread's lifetime among the classes of time, so that the parts add up to it.
+//!
+//! | part | comes from |
+//! |---|---|
+//! | work, and waits for locks and conditions | the agent's exact totals |
+//! | runnable | the scheduler's total, less the part that fell inside those waits |
+//! | sleep of each kind | all the rest, shared in proportion to the observer's samples |
+
+use std::collections::BTreeMap;
+
+use lockprof_profile::file::{Class, Metric, Profile, Sample};
+use lockprof_profile::live::{self, Arena, Entry};
+use rustc_hash::FxHashMap;
+
+use super::balance::apportion;
+use super::open_waits::process_ends;
+use super::sleeps::Sleep;
+use super::tallies::Tally;
+use super::{Recording, ThreadIndexes, amount};
+use crate::builder::Builder;
+use crate::roles::is_standard;
+use crate::symbols::Binary;
+use crate::time::{RUNNABLE, UNOBSERVED};
+
+/// A thread's samples of sleep stand for at most twice their weight, and this much more. The rest is
+/// more likely time that a hypervisor took, which no clock of the thread's counts.
+const SLACK_NS: u64 = 20_000_000;
+/// A thread slept through the run if it got a processor at most this often, and once a second more.
+const DORMANT_TURNS: u64 = 8;
+
+/// A thread's part of the profile.
+#[derive(Default)]
+struct Known {
+    /// By context.
+    work: Vec<(u32, u64)>,
+    waits: Vec<Wait>,
+    sleeps: Vec<Sleep>,
+}
+
+struct Wait {
+    metric: Metric,
+    context: u32,
+    ns: u64,
+    /// The thread's longest wait for the same lock.
+    longest_ns: u64,
+}
+
+/// The samples to be written, by thread, metric and context.
+#[derive(Default)]
+struct Parts(BTreeMap<(u32, i32, u32), u64>);
+
+impl Parts {
+    fn add(&mut self, thread: u32, metric: Metric, context: u32, ns: u64) {
+        if ns > 0 {
+            *self.0.entry((thread, metric as i32, context)).or_default() += ns;
+        }
+    }
+}
+
+/// The threads of one process that were sampled too little, and the samples that their threads had no time left for.
+#[derive(Default)]
+struct Pool {
+    unexplained: Vec<(u32, u64)>,
+    spare: Vec<Sleep>,
+}
+
+pub struct Inputs<'a> {
+    pub arena: Arena<'a>,
+    pub recording: &'a Recording<'a>,
+    pub threads: &'a ThreadIndexes,
+    pub tallies: &'a [Tally],
+    pub sleeps: &'a [Sleep],
+    pub binaries: &'a [Binary<'a>],
+}
+
+/// Call once the profile has its samples of work and of waiting.
+pub fn write(inputs: &Inputs, builder: &mut Builder) {
+    let (mut parts, mut pools) = (Parts::default(), BTreeMap::<u64, Pool>::new());
+    let known = known(inputs, &builder.profile);
+    divide_work(inputs, &builder.profile, &known, &mut parts);
+    let ends = process_ends(inputs.arena, inputs.recording);
+    for record in inputs.arena.records::<live::Thread>() {
+        let Some(&thread) = inputs.threads.get(&record.id) else { continue };
+        let end = record.process.id().and_then(|process| ends.get(&process)).copied();
+        let open = end
+            .filter(|_| record.started.get() != 0)
+            .map_or(0, |end| end.saturating_sub(record.started.get()));
+        let lifetime = amount(&record.lifetime) + open.min(inputs.recording.run.duration_ns);
+        let pool = pools.entry(record.process.get()).or_default();
+        divide_rest((thread, record), lifetime, &known[thread as usize], pool, &mut parts, builder);
+    }
+    let unobserved = builder.markers(UNOBSERVED, &[]);
+    pools.into_values().for_each(|pool| share_pool(pool, unobserved, &mut parts));
+    builder.profile.samples.extend(parts.0.into_iter().map(
+        |((thread, metric, context), value)| Sample {
+            metric,
+            context,
+            thread: Some(thread),
+            value,
+            ..Sample::default()
+        },
+    ));
+}
+
+fn known(inputs: &Inputs, profile: &Profile) -> Vec<Known> {
+    let mut all = Vec::from_iter(profile.threads.iter().map(|_| Known::default()));
+    let longest: FxHashMap<_, _> =
+        profile.accounts.iter().map(|one| ((one.thread, one.lock), one.longest_wait_ns)).collect();
+    for sample @ &Sample { context, value: ns, .. } in &profile.samples {
+        let Some(thread) = sample.thread else { continue };
+        match (sample.metric(), sample.lock) {
+            (Metric::Work, _) => all[thread as usize].work.push((context, ns)),
+            (Metric::Wait, Some(lock)) => {
+                let metric = match profile.locks[lock as usize].class() {
+                    Class::Condition => Metric::WallCondition,
+                    _ => Metric::WallLock,
+                };
+                let longest_ns = longest.get(&(thread, lock)).copied().unwrap_or(0);
+                all[thread as usize].waits.push(Wait { metric, context, ns, longest_ns });
+            }
+            _ => {}
+        }
+    }
+    inputs.sleeps.iter().for_each(|&sleep| all[sleep.thread as usize].sleeps.push(sleep));
+    all
+}
+
+/// What work in `context` is, by its innermost function and instruction.
+fn kind_of_work(profile: &Profile, binaries: &[Binary], context: u32) -> Metric {
+    let frame = profile.frames[profile.contexts[context as usize].frame as usize];
+    let function = &profile.functions[frame.function as usize];
+    let binary = function.module.and_then(|module| binaries.get(module as usize));
+    let spins = function.name.ends_with("sched_yield")
+        || binary.is_some_and(|binary| binary.is_spinning(frame.address));
+    match spins {
+        _ if function.name.contains("lll_lock_wa") => Metric::WallOverhead,
+        // The locks of these libraries are seen, and spin before they sleep.
+        true if is_standard(
+            &function.name,
+            frame.file.map(|file| &*profile.files[file as usize]),
+        ) =>
+        {
+            Metric::WallOverhead
+        }
+        true => Metric::WallSpin,
+        false => Metric::WallCompute,
+    }
+}
+
+fn divide_work(inputs: &Inputs, profile: &Profile, known: &[Known], parts: &mut Parts) {
+    let (mut in_lock_calls, mut kinds) = (FxHashMap::<_, u64>::default(), FxHashMap::default());
+    for tally in inputs.tallies.iter().filter(|tally| tally.metric == live::Metric::Overhead) {
+        *in_lock_calls.entry((tally.thread, tally.context)).or_default() += tally.weight;
+    }
+    for (own, thread) in known.iter().zip(0..) {
+        for &(context, ns) in &own.work {
+            let kind = *kinds
+                .entry(context)
+                .or_insert_with(|| kind_of_work(profile, inputs.binaries, context));
+            let overhead = in_lock_calls.remove(&(thread, context)).unwrap_or(0).min(ns);
+            parts.add(thread, Metric::WallOverhead, context, overhead);
+            parts.add(thread, kind, context, ns - overhead);
+        }
+    }
+}
+
+fn divide_rest(
+    (thread, record): (u32, Entry<live::Thread>),
+    lifetime: u64,
+    own: &Known,
+    pool: &mut Pool,
+    parts: &mut Parts,
+    builder: &mut Builder,
+) {
+    let works = Vec::from_iter(own.work.iter().map(|&(_, ns)| ns));
+    let (work, waited) =
+        (works.iter().sum::<u64>(), own.waits.iter().map(|wait| wait.ns).sum::<u64>());
+    let (rest, not_work) = (lifetime.saturating_sub(work + waited), amount(&record.not_work));
+    let runnable_in_waits = amount(&record.running_in_wait).saturating_sub(not_work).min(waited);
+    let mut runnable = amount(&record.runnable).saturating_sub(runnable_in_waits).min(rest);
+
+    let weights = Vec::from_iter(own.sleeps.iter().map(|sleep| sleep.weight));
+    let sampled: u64 = weights.iter().sum();
+    let asleep = if sampled == 0 { 0 } else { (rest - runnable).min(2 * sampled + SLACK_NS) };
+    let shares = own.sleeps.iter().zip(apportion(asleep, &weights));
+    pool.spare.extend(
+        shares
+            .clone()
+            .map(|(&sleep, ns)| Sleep { weight: sleep.weight.saturating_sub(ns), ..sleep }),
+    );
+
+    let is_dormant = (1..=DORMANT_TURNS + lifetime / 1_000_000_000)
+        .contains(&amount(&record.turns))
+        && work < lifetime / 100;
+    for (sleep, ns) in shares {
+        parts.add(thread, sleep.metric, sleep.context, ns);
+        parts.add(thread, Metric::Dormant, sleep.context, if is_dormant { ns } else { 0 });
+    }
+    for &Wait { metric, context, ns, longest_ns } in &own.waits {
+        parts.add(thread, metric, context, ns);
+        // One wait for most of a thread's life is how many runtimes join another thread.
+        let dormant = match metric {
+            Metric::WallCondition if is_dormant => ns,
+            Metric::WallCondition if longest_ns > lifetime / 4 * 3 => ns.min(longest_ns),
+            _ => 0,
+        };
+        parts.add(thread, Metric::Dormant, context, dormant);
+    }
+
+    let left = rest - runnable - asleep;
+    if amount(&record.observed) >= (lifetime / 2).max(SLACK_NS) {
+        // The observer found the thread running, but it did no work.
+        parts.add(
+            thread,
+            Metric::WallOverhead,
+            builder.markers("[lockprof]", &[]),
+            left.min(not_work),
+        );
+        runnable += left.saturating_sub(not_work);
+    } else if left > 0 {
+        pool.unexplained.push((thread, left));
+    }
+    // A thread is pre-empted where it works. A small total is not worth a frame beneath each stack.
+    if runnable < lifetime / 100 || work == 0 {
+        return parts.add(thread, Metric::WallRunnable, builder.markers(RUNNABLE, &[]), runnable);
+    }
+    for (&(context, _), ns) in
+        own.work.iter().zip(apportion(runnable, &works)).filter(|&(_, ns)| ns > 0)
+    {
+        parts.add(thread, Metric::WallRunnable, builder.beneath(context, RUNNABLE), ns);
+    }
+}
+
+/// A short thread that the observer happens to see has a sample that outweighs its life. That sample
+/// stands for the other short threads of its process.
+fn share_pool(Pool { unexplained, spare }: Pool, unobserved: u32, parts: &mut Parts) {
+    let weights = Vec::from_iter(spare.iter().map(|sleep| sleep.weight));
+    let total = unexplained.iter().map(|&(_, ns)| ns).sum::<u64>().min(weights.iter().sum());
+    let mut shares = Vec::from_iter(spare.into_iter().zip(apportion(total, &weights)));
+    for (thread, mut left) in unexplained {
+        while let Some((sleep, share)) = shares.last_mut().filter(|_| left > 0) {
+            let ns = left.min(*share);
+            parts.add(thread, sleep.metric, sleep.context, ns);
+            (left, *share) = (left - ns, *share - ns);
+            shares.pop_if(|&mut (_, share)| share == 0);
+        }
+        parts.add(thread, Metric::WallOther, unobserved, left);
+    }
+}

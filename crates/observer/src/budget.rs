@@ -1,0 +1,66 @@
+//! Spacing the rounds of samples so that they take a fixed share of one processor.
+
+use std::time::Duration;
+
+use nix::time::ClockId;
+
+/// The share for a program with few threads, and the most for one with many.
+const SHARES: (f64, f64) = (0.007, 0.022);
+/// The share grows with the number of threads between these counts.
+const THREADS: (usize, usize) = (32, 512);
+/// What the observer may spend ahead of its share, so that a short run still gets samples.
+const MOST_CREDIT_NS: f64 = 4e6;
+/// The mean pause is kept between these, so that one slow round leaves no long gap.
+const PAUSES_NS: (f64, f64) = (3e6, 100e6);
+/// A debt is paid off over about this many rounds.
+const REPAYMENT_ROUNDS: f64 = 16.0;
+
+pub struct Budget {
+    /// The clock and the observer's processor time at the last pause.
+    last: (u64, u64),
+    credit_ns: f64,
+    random: fastrand::Rng,
+}
+
+impl Budget {
+    pub fn new() -> Self {
+        Self { last: clocks(), credit_ns: MOST_CREDIT_NS, random: fastrand::Rng::new() }
+    }
+
+    /// How long to sleep now. It varies, so that it cannot keep step with a program's own period.
+    pub fn pause(&mut self, threads: usize) -> Duration {
+        let (before, now) = (self.last, clocks());
+        self.last = now;
+        let mean = self.mean_pause_ns(threads, now.0 - before.0, now.1 - before.1);
+        Duration::from_nanos((mean * (0.5 + self.random.f64())) as u64)
+    }
+
+    fn mean_pause_ns(&mut self, threads: usize, elapsed_ns: u64, spent_ns: u64) -> f64 {
+        let growth = (threads.clamp(THREADS.0, THREADS.1) - THREADS.0) as f64
+            / (THREADS.1 - THREADS.0) as f64;
+        let share = SHARES.0 + growth * (SHARES.1 - SHARES.0);
+        self.credit_ns =
+            (self.credit_ns + share * elapsed_ns as f64 - spent_ns as f64).min(MOST_CREDIT_NS);
+        // The pause follows the debt and not the last round, whose cost depends on what it found.
+        (-self.credit_ns / share / REPAYMENT_ROUNDS).clamp(PAUSES_NS.0, PAUSES_NS.1)
+    }
+}
+
+fn clocks() -> (u64, u64) {
+    (crate::now(), crate::read_clock(ClockId::CLOCK_THREAD_CPUTIME_ID))
+}
+
+#[test]
+fn rounds_of_any_cost_settle_at_the_share() {
+    for (threads, round_ns, share) in
+        [(16, 60_000, SHARES.0), (16, 400_000, SHARES.0), (10_000, 900_000, SHARES.1)]
+    {
+        let (mut budget, mut pause, mut elapsed) = (Budget::new(), 0, 0);
+        for _ in 0..5000 {
+            pause = budget.mean_pause_ns(threads, pause + round_ns, round_ns) as u64;
+            elapsed += pause + round_ns;
+        }
+        let taken = 5000.0 * round_ns as f64 / elapsed as f64;
+        assert!((taken / share - 1.0).abs() < 0.05, "{threads} {round_ns}: {taken}");
+    }
+}

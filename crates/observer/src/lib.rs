@@ -1,0 +1,69 @@
+//! Samples every thread of a recording from outside: whether it is running or asleep, in which
+//! system call, and with which stack. It knows addresses, never names.
+//!
+//! The observer is a thread of the recorder process. It reads `/proc`, so it sends no signal and
+//! stops no thread. It needs only the right to trace, which a process has over its descendants. It
+//! writes to the same live tables as the agent, and leaves out the waits that the agent is timing.
+
+mod arch;
+mod budget;
+mod calls;
+mod memory;
+mod modules;
+mod process;
+mod recording;
+mod tables;
+mod task;
+mod thread;
+mod unwind;
+
+use std::fs::File;
+use std::io;
+use std::path::Path;
+use std::sync::mpsc::{RecvTimeoutError, Sender, channel};
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use nix::time::ClockId;
+
+/// Observes until it is dropped.
+#[non_exhaustive]
+pub struct Observer(Option<(Sender<()>, JoinHandle<()>)>);
+
+impl Observer {
+    /// Starts to observe the processes that record into the live tables at `path`.
+    pub fn start(path: &Path) -> io::Result<Self> {
+        let mapping = tables::Mapping::new(&File::options().read(true).write(true).open(path)?)?;
+        let (stop, stopped) = channel();
+        let observe = move || {
+            let Some(tables) = mapping.tables() else { return };
+            let (mut recording, mut budget) =
+                (recording::Recording::new(tables), budget::Budget::new());
+            while stopped.recv_timeout(budget.pause(recording.thread_count()))
+                == Err(RecvTimeoutError::Timeout)
+            {
+                recording.sample();
+            }
+            recording.finish();
+        };
+        Ok(Self(Some((stop, std::thread::Builder::new().name("observer".into()).spawn(observe)?))))
+    }
+}
+
+impl Drop for Observer {
+    fn drop(&mut self) {
+        if let Some((stop, thread)) = self.0.take() {
+            drop(stop);
+            let _ = thread.join();
+        }
+    }
+}
+
+fn read_clock(clock: ClockId) -> u64 {
+    clock.now().map_or(0, |now| Duration::from(now).as_nanos() as u64)
+}
+
+/// `CLOCK_MONOTONIC`, as the agent reads it.
+fn now() -> u64 {
+    read_clock(ClockId::CLOCK_MONOTONIC)
+}

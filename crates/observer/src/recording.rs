@@ -1,0 +1,212 @@
+//! Keeping track of a recording's processes and threads, and choosing which to sample in each round.
+
+use std::os::unix::fs::MetadataExt;
+
+use lockprof_profile::live::{self, Arena, Entry, Gap, GapKind, Id, Record, Word};
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use crate::process::Process;
+use crate::tables::Tables;
+use crate::task::Task;
+use crate::thread::{Outcome, Sampler, Thread};
+
+/// The most threads whose files are read in one round. Later rounds go on from where it ended.
+const READS_PER_ROUND: usize = 64;
+/// The most rounds that a thread which stays asleep is left unread for, if there are many threads.
+const LONGEST_STRIDE: usize = 32;
+/// How often one process is searched for threads that the agent does not know.
+const SEARCH_INTERVAL_NS: u64 = 50_000_000;
+/// The most such threads, in a recording, that get records.
+const MAX_ADOPTED: usize = 16_384;
+
+pub struct Recording<'a> {
+    sampler: Sampler<'a>,
+    /// By pid. A later program in the same process replaces an earlier one.
+    processes: FxHashMap<u32, Process<'a>>,
+    threads: Vec<Thread<'a>>,
+    /// The next thread to sample.
+    cursor: usize,
+    /// The latest records that have been seen in the agent's two lists.
+    latest: [u64; 2],
+    last_round: u64,
+    /// The processes that are still to be searched in this pass, and when the next one is due.
+    to_search: Vec<u32>,
+    next_search: u64,
+    /// Threads that the agent did not know at the last search. A new thread takes a moment to tell it.
+    strangers: FxHashMap<u32, FxHashSet<u32>>,
+    adopted: usize,
+}
+
+/// The records that were added to a list since it started with `latest`, oldest first.
+fn added<'a, R: Record>(
+    arena: Arena<'a>,
+    head: &Word,
+    latest: &mut u64,
+    previous: fn(&R) -> &Word,
+) -> Vec<Entry<'a, R>> {
+    let (first, mut seen) = (head.front::<R>(), FxHashSet::default());
+    let known = std::mem::replace(latest, first.map_or(0, Id::bits));
+    // The program can overwrite the tables, and so make a loop.
+    let mut get = |id: Option<Id<R>>| {
+        arena.get(id.filter(|id| id.bits() != known && seen.insert(id.bits()))?)
+    };
+    let mut all = Vec::from_iter(get(first));
+    while let Some(next) = all.last().and_then(|last| get(previous(last).id())) {
+        all.push(next);
+    }
+    all.reverse();
+    all
+}
+
+impl<'a> Recording<'a> {
+    pub fn new(tables: Tables<'a>) -> Self {
+        let (unwinder, calls, processes, threads, to_search, strangers) = Default::default();
+        let (sampler, last_round) = (Sampler { tables, unwinder, calls }, crate::now());
+        Self {
+            sampler,
+            processes,
+            threads,
+            cursor: 0,
+            latest: [0; 2],
+            last_round,
+            to_search,
+            next_search: 0,
+            strangers,
+            adopted: 0,
+        }
+    }
+
+    pub fn thread_count(&self) -> usize {
+        self.threads.len()
+    }
+
+    /// Takes one round of samples.
+    pub fn sample(&mut self) {
+        let now = crate::now();
+        let round_ns = now - std::mem::replace(&mut self.last_round, now);
+        self.add_new();
+        if now >= self.next_search {
+            self.search_next_process();
+            self.next_search = now + SEARCH_INTERVAL_NS.max(200 * (crate::now() - now));
+        }
+        let longest_stride = (1 + self.threads.len() / READS_PER_ROUND).min(LONGEST_STRIDE) as u32;
+        let mut reads = 0;
+        for _ in 0..self.threads.len() {
+            self.cursor %= self.threads.len();
+            let thread = &mut self.threads[self.cursor];
+            thread.task.keeps_files = longest_stride == 1;
+            let process = self.processes.get_mut(&thread.task.pid);
+            let process =
+                process.filter(|process| thread.record.process.id() == Some(process.record.id));
+            match process.map_or(Outcome::Ended, |process| {
+                thread.sample(process, &mut self.sampler, round_ns, longest_stride)
+            }) {
+                Outcome::Ended => self.threads.swap_remove(self.cursor).finish(crate::now()),
+                outcome => {
+                    reads += usize::from(matches!(outcome, Outcome::Read));
+                    self.cursor += 1;
+                }
+            }
+            if reads == READS_PER_ROUND {
+                break;
+            }
+        }
+    }
+
+    pub fn finish(self) {
+        self.threads.iter().for_each(|thread| thread.finish(crate::now()));
+    }
+
+    fn add_new(&mut self) {
+        let (arena, [latest_process, latest_thread]) =
+            (self.sampler.tables.arena, &mut self.latest);
+        // A thread is listed after its process, so this order finds the process of every thread.
+        let threads =
+            added(arena, &arena.header().latest_thread, latest_thread, |one: &live::Thread| {
+                &one.previous
+            });
+        for record in
+            added(arena, &arena.header().latest_process, latest_process, |one: &live::Process| {
+                &one.previous
+            })
+        {
+            let pid = record.pid.get() as u32;
+            if record.is_foreign.get() != 0 {
+                self.sampler.tables.log.push_with(&[&arena.bytes(record)], |new: &Gap| {
+                    GapKind::OtherNamespace.store(&new.kind)
+                });
+            } else {
+                self.processes.insert(pid, Process { record, pid, space: None, refusals: 0 });
+            }
+        }
+        for record in threads {
+            let Some(process) = record.process.id::<live::Process>().and_then(|id| arena.get(id))
+            else {
+                continue;
+            };
+            let task = Task::new(process.pid.get() as u32, record.tid.get() as u32);
+            if self.adopted > 0 {
+                self.threads.retain(|known| !known.is_adopted || known.task.tid != task.tid);
+            }
+            self.threads.push(Thread::new(record, task, false));
+        }
+    }
+
+    /// Forgets a process that has gone, or gives records to its threads that the agent does not know.
+    fn search_next_process(&mut self) -> Option<()> {
+        if self.to_search.len() != 1 {
+            self.forget_ended_processes();
+        }
+        if self.to_search.is_empty() {
+            self.to_search.extend(self.processes.keys());
+        }
+        let pid = self.to_search.pop()?;
+        let (id, directory) = (self.processes.get(&pid)?.record.id, format!("/proc/{pid}/task"));
+        let earlier = self.strangers.remove(&pid).unwrap_or_default();
+        let own = self
+            .threads
+            .iter()
+            .filter(|one| one.task.pid == pid && (one.is_adopted || one.record.started.get() != 0));
+        let known = FxHashSet::from_iter(own.map(|one| one.record.tid.get() as u32));
+        // The directory has two links, and one more for each thread.
+        (std::fs::metadata(&directory).ok()?.nlink() > 2 + known.len() as u64).then_some(())?;
+        let tids = std::fs::read_dir(directory)
+            .ok()?
+            .filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok());
+        let (old, new): (FxHashSet<u32>, _) =
+            tids.filter(|tid| !known.contains(tid)).partition(|tid| earlier.contains(tid));
+        self.strangers.insert(pid, new);
+        old.into_iter().for_each(|tid| _ = self.adopt(id, Task::new(pid, tid)));
+        Some(())
+    }
+
+    fn forget_ended_processes(&mut self) {
+        let with_threads = FxHashSet::from_iter(
+            self.threads
+                .iter()
+                .filter(|one| one.record.is_pooled.get() == 0)
+                .map(|one| one.task.pid),
+        );
+        self.processes.retain(|&pid, process| {
+            with_threads.contains(&pid)
+                || process.record.ended.get() == 0 && Task::new(pid, pid).state().is_some()
+        });
+        self.strangers.retain(|pid, _| self.processes.contains_key(pid));
+    }
+
+    fn adopt(&mut self, process: Id<live::Process>, task: Task) -> Option<()> {
+        let status =
+            task.status().filter(|status| status.state != 'Z' && self.adopted < MAX_ADOPTED)?;
+        let mut name = [0; 16];
+        name.iter_mut().zip(status.comm.bytes()).for_each(|(to, from)| *to = from);
+        let record = self.sampler.tables.log.push(|new: &live::Thread| {
+            new.process.set_id(process);
+            new.tid.set(task.tid.into());
+            new.count.set(1);
+            new.set_name(name);
+        })?;
+        self.adopted += 1;
+        self.threads.push(Thread::new(record, task, true));
+        Some(())
+    }
+}

@@ -1,0 +1,110 @@
+//! The observer's part of the live tables.
+
+use std::fs::File;
+use std::io;
+
+use lockprof_profile::live::{
+    self, Arena, Entry, Id, Log, Module, Node, NodeKind, Sleep, SleepKind, Thread, Word,
+};
+use memmap2::{MmapOptions, MmapRaw};
+use rustc_hash::FxHashMap;
+
+pub struct Mapping(MmapRaw);
+
+impl Mapping {
+    pub fn new(file: &File) -> io::Result<Self> {
+        let length = (file.metadata()?.len() as usize).min(live::MAX_BYTES);
+        MmapOptions::new().len(length).map_raw(file).map(Self)
+    }
+
+    pub fn tables(&self) -> Option<Tables<'_>> {
+        // SAFETY: the mapping is aligned and outlives the result, and words are atomics for which
+        // any bits are valid.
+        let words = unsafe { std::slice::from_raw_parts(self.0.as_ptr().cast(), self.0.len() / 8) };
+        let arena = Arena::open(words)?;
+        let (nodes, sleeps) = Default::default();
+        Some(Tables { arena, log: Log::new(arena, reserve), nodes, sleeps })
+    }
+}
+
+/// Gives a page its storage, so that a full disk cannot raise `SIGBUS`.
+fn reserve(page: &[Word]) -> bool {
+    // SAFETY: the page was just claimed. A write by the kernel that cannot be backed is `EFAULT`.
+    let is_backed = unsafe {
+        libc::syscall(libc::SYS_clock_gettime, libc::CLOCK_MONOTONIC, page[1..].as_ptr())
+    } == 0;
+    page[1..3].iter().filter(|_| is_backed).for_each(|word| word.set(0));
+    is_backed
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Frame {
+    pub kind: NodeKind,
+    pub module: Option<Id<Module>>,
+    /// As the module's file gives it.
+    pub address: u64,
+}
+
+impl Frame {
+    pub const TRUNCATED: Self = Self { kind: NodeKind::Truncated, module: None, address: 0 };
+}
+
+/// What a sleeping thread is waiting for.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Reason {
+    pub kind: SleepKind,
+    /// The system call, and the file that it is on.
+    pub label: Vec<u8>,
+    /// A futex word that is a module's static variable.
+    pub word: Option<(Id<Module>, u64)>,
+}
+
+pub struct Tables<'a> {
+    pub arena: Arena<'a>,
+    pub log: Log<'a>,
+    nodes: FxHashMap<(Option<Id<Node>>, Frame), Id<Node>>,
+    sleeps: FxHashMap<(Id<Thread>, Id<Node>, Reason), Entry<'a, Sleep>>,
+}
+
+impl<'a> Tables<'a> {
+    /// The record for sleep with this stack, whose `frames` are innermost first.
+    pub fn sleep(
+        &mut self,
+        thread: Id<Thread>,
+        frames: &[Frame],
+        reason: Reason,
+    ) -> Option<Entry<'a, Sleep>> {
+        let node = frames
+            .iter()
+            .rev()
+            .try_fold(None, |parent, &frame| self.node(parent, frame).map(Some))??;
+        let key = (thread, node, reason);
+        if let Some(&known) = self.sleeps.get(&key) {
+            return Some(known);
+        }
+        let Reason { kind, label, word } = &key.2;
+        let new = self.log.push_with(&[label], |new: &Sleep| {
+            new.thread.set_id(thread);
+            new.node.set_id(node);
+            kind.store(&new.kind);
+            new.word_module.set_id(word.map(|(module, _)| module));
+            new.word_address.set(word.map_or(0, |(_, address)| address));
+        })?;
+        self.sleeps.insert(key, new);
+        Some(new)
+    }
+
+    fn node(&mut self, parent: Option<Id<Node>>, frame: Frame) -> Option<Id<Node>> {
+        if let Some(&known) = self.nodes.get(&(parent, frame)) {
+            return Some(known);
+        }
+        let new = self.log.push(|new: &Node| {
+            new.parent.set_id(parent);
+            frame.kind.store(&new.kind);
+            new.module.set_id(frame.module);
+            new.address.set(frame.address);
+        })?;
+        self.nodes.insert((parent, frame), new.id);
+        Some(new.id)
+    }
+}

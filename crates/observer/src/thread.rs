@@ -1,0 +1,250 @@
+//! Sampling one thread.
+//!
+//! Each sample stands for the time since the thread's last one. The analysis scales the samples to
+//! the thread's exact totals, so they need only be in the right proportions.
+
+use std::io::{self, ErrorKind};
+
+use lockprof_profile::live::{self, Entry, Gap, GapKind, Sleep};
+
+use crate::calls::Calls;
+use crate::process::Process;
+use crate::tables::{Reason, Tables};
+use crate::task::{Asleep, Task, Totals};
+use crate::unwind::Unwinder;
+
+/// One refusal may only mean that the process is ending.
+const REFUSALS_TO_REPORT: u32 = 4;
+
+/// What sampling any thread needs.
+pub struct Sampler<'a> {
+    pub tables: Tables<'a>,
+    pub unwinder: Unwinder,
+    pub calls: Calls,
+}
+
+/// What a sample found.
+#[derive(Clone, Copy, Default)]
+enum Found<'a> {
+    /// The thread ran while it was being read, or could not be read.
+    #[default]
+    Nothing,
+    /// Or runnable.
+    Running,
+    /// In a wait that the agent is timing, which began at this time.
+    AsleepInWait(u64),
+    RunningInWait,
+    Asleep(Entry<'a, Sleep>),
+}
+
+pub struct Thread<'a> {
+    pub record: Entry<'a, live::Thread>,
+    pub task: Task,
+    /// Whether the agent does not know this thread, so that the record is the observer's own.
+    pub is_adopted: bool,
+    /// When the thread that the record now stands for started.
+    started: u64,
+    last_sampled: Option<u64>,
+    found: Found<'a>,
+    totals: Option<Totals>,
+    /// A thread that stays asleep is read in one round of this many, of which some are left to skip.
+    stride: u32,
+    rounds_to_skip: u32,
+}
+
+pub enum Outcome {
+    /// Nothing had to be read.
+    Skipped,
+    Read,
+    Ended,
+}
+
+impl<'a> Thread<'a> {
+    pub fn new(record: Entry<'a, live::Thread>, task: Task, is_adopted: bool) -> Self {
+        let (started, last_sampled, found, totals) = Default::default();
+        Self {
+            record,
+            task,
+            is_adopted,
+            started,
+            last_sampled,
+            found,
+            totals,
+            stride: 1,
+            rounds_to_skip: 0,
+        }
+    }
+
+    /// `round_ns` is the time since the last round, and `longest_stride` the most rounds to skip.
+    pub fn sample(
+        &mut self,
+        process: &mut Process,
+        sampler: &mut Sampler<'a>,
+        round_ns: u64,
+        longest_stride: u32,
+    ) -> Outcome {
+        if let Some(left) = self.rounds_to_skip.checked_sub(1) {
+            self.rounds_to_skip = left;
+            return Outcome::Skipped;
+        }
+        let (started, waiting_since) = (self.record.started.get(), self.record.waiting_since.get());
+        if started == 0 && !self.is_adopted {
+            // A record that many short threads share will be used again.
+            return if self.record.is_pooled.get() != 0 {
+                Outcome::Skipped
+            } else {
+                Outcome::Ended
+            };
+        }
+        if started != self.started {
+            let task = Task::new(process.pid, self.record.tid.get() as u32);
+            *self = Self { started, ..Self::new(self.record, task, false) };
+        }
+        let (now, is_in_same_wait) = (
+            crate::now(),
+            matches!(self.found, Found::AsleepInWait(since) if since == waiting_since),
+        );
+        // Of many threads, those that stay in one wait are not worth reading at all.
+        let before = self.found;
+        let is_unchanged = match is_in_same_wait && longest_stride > 1 {
+            true => Ok(true),
+            false => self.read(process, sampler, waiting_since, now),
+        };
+        let is_unchanged = match is_unchanged {
+            Ok(is_unchanged) => is_unchanged,
+            Err(error) if error.kind() == ErrorKind::PermissionDenied => {
+                note_refusal(process, &mut sampler.tables);
+                self.found = Found::Nothing;
+                false
+            }
+            Err(error)
+                if error.kind() == ErrorKind::NotFound
+                    || error.raw_os_error() == Some(libc::ESRCH) =>
+            {
+                return if self.record.is_pooled.get() != 0 {
+                    Outcome::Read
+                } else {
+                    Outcome::Ended
+                };
+            }
+            Err(_) => false,
+        };
+
+        // A thread that lives for less than a round is seen only by chance, so it stands for others.
+        let age = if self.is_adopted { 0 } else { now.saturating_sub(started) };
+        let elapsed = self.last_sampled.replace(now).map(|last| now - last);
+        let weight = elapsed.unwrap_or(age.max(round_ns));
+        if !matches!(self.found, Found::Nothing) {
+            self.record.observed.add(elapsed.unwrap_or(age));
+        }
+        if self.is_adopted {
+            self.record.lifetime.add(elapsed.unwrap_or(0));
+        }
+        // After skipped rounds, the change came half-way through on average.
+        let earlier = if self.stride > 1 { weight / 2 } else { 0 };
+        self.charge(before, earlier);
+        self.charge(self.found, weight - earlier);
+        self.stride = if is_unchanged { (2 * self.stride).min(longest_stride) } else { 1 };
+        self.rounds_to_skip = self.stride - 1;
+        if is_in_same_wait && longest_stride > 1 { Outcome::Skipped } else { Outcome::Read }
+    }
+
+    /// Charges the time since the last sample to what that found.
+    pub fn finish(&self, now: u64) {
+        let elapsed = self.last_sampled.filter(|_| self.stride > 1).map_or(0, |last| now - last);
+        self.charge(self.found, elapsed);
+    }
+
+    fn charge(&self, found: Found, ns: u64) {
+        match found {
+            Found::Asleep(sleep) => sleep.weight.add(ns),
+            Found::RunningInWait => self.record.running_in_wait.add(ns),
+            Found::Nothing | Found::Running | Found::AsleepInWait(_) => {}
+        }
+    }
+
+    /// Sets `found`. Returns whether the thread has slept since its last sample.
+    fn read(
+        &mut self,
+        process: &mut Process,
+        sampler: &mut Sampler<'a>,
+        waiting_since: u64,
+        now: u64,
+    ) -> io::Result<bool> {
+        let totals = self.task.totals();
+        let was_asleep = matches!(self.found, Found::Asleep(_) | Found::AsleepInWait(_));
+        if was_asleep && totals.is_some() && totals == self.totals {
+            return Ok(true);
+        }
+        self.add_totals(totals, now);
+        self.found = Found::Nothing;
+        let asleep = self.task.asleep()?;
+        process.refusals = 0;
+        let waiting_since = self.record.waiting_since.get().max(waiting_since);
+        self.found = match (asleep, waiting_since) {
+            (None, 0) => Found::Running,
+            (None, _) => Found::RunningInWait,
+            // A thread that has ended, but has not been waited for, has no registers.
+            (Some(Asleep { address: 0, stack_pointer: 0, .. }), _) => {
+                return Err(ErrorKind::NotFound.into());
+            }
+            (Some(at), 0) => {
+                self.read_stack(process, sampler, at)?.map_or(Found::Nothing, Found::Asleep)
+            }
+            (Some(_), since) => Found::AsleepInWait(since),
+        };
+        Ok(false)
+    }
+
+    fn add_totals(&mut self, totals: Option<Totals>, now: u64) {
+        let Some(totals) = totals else { return };
+        let before = self.totals.replace(totals).unwrap_or(match self.is_adopted {
+            true => totals,
+            // The totals go back to before an `exec`.
+            false => Totals {
+                runnable: totals.runnable.saturating_sub(now.saturating_sub(self.started)),
+                ..Totals::default()
+            },
+        });
+        self.record.runnable.add(totals.runnable.saturating_sub(before.runnable));
+        self.record.turns.add(totals.turns.saturating_sub(before.turns));
+        if self.is_adopted {
+            self.record.cpu.add(totals.running.saturating_sub(before.running));
+        }
+    }
+
+    fn read_stack(
+        &mut self,
+        process: &mut Process,
+        sampler: &mut Sampler<'a>,
+        at: Asleep,
+    ) -> io::Result<Option<Entry<'a, Sleep>>> {
+        let Sampler { tables, unwinder, calls } = sampler;
+        let Some((kind, label, word)) = calls.describe(&self.task, at) else { return Ok(None) };
+        let space = process.space(&self.task)?;
+        let frames = unwinder.walk(space, &self.task, at, &mut tables.log);
+        let word = word.and_then(|word| {
+            let (module, bias) =
+                space.find(word, self.task.pid, &mut unwinder.modules, &mut tables.log)?;
+            Some((module.id, word.wrapping_sub(bias)))
+        });
+        // If the thread has run meanwhile, its stack may be a mixture of two.
+        let is_still_there = match self.totals {
+            Some(totals) => self.task.totals() == Some(totals),
+            None => self.task.asleep()? == Some(at),
+        };
+        Ok(is_still_there
+            .then(|| tables.sleep(self.record.id, &frames, Reason { kind, label, word }))
+            .flatten())
+    }
+}
+
+fn note_refusal(process: &mut Process, tables: &mut Tables) {
+    process.refusals += 1;
+    if process.refusals == REFUSALS_TO_REPORT {
+        let name = tables.arena.get(process.record.id).map(|record| tables.arena.bytes(record));
+        tables.log.push_with(&[&name.unwrap_or_default()], |new: &Gap| {
+            GapKind::ObserverRefused.store(&new.kind)
+        });
+    }
+}

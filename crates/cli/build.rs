@@ -115,9 +115,19 @@ fn parse_exports(table: &str) -> Vec<(&str, &str)> {
     exports
 }
 
+fn own_symbol(hook: &str) -> String {
+    hook.replace('/', "_")
+}
+
+fn exported_name(hook: &str) -> &str {
+    hook.split_once('/').map_or(hook, |(_, name)| name)
+}
+
 /// The crate around the agent, which gives each hook its versioned names.
 fn source(exports: &[(&str, &str)]) -> String {
-    let alias = |(name, version)| format!("\".symver {name}, {name}@{version}\",\n");
+    let alias = |(hook, version)| {
+        format!("\".symver {}, {}@{version}\",\n", own_symbol(hook), exported_name(hook))
+    };
     let aliases: String = exports.iter().copied().map(alias).collect();
     format!("extern crate lockprof_agent;\nstd::arch::global_asm!({aliases});\n")
 }
@@ -129,7 +139,7 @@ fn version_script(exports: &[(&str, &str)]) -> String {
         let names = exports.iter().filter(|export| export.1 == version);
         format!(
             "{version} {{ {} }};\n",
-            String::from_iter(names.map(|(name, _)| format!("{name}; ")))
+            String::from_iter(names.map(|(hook, _)| format!("{}; ", exported_name(hook))))
         )
     };
     let versions = BTreeSet::from_iter(exports.iter().map(|export| export.1));
@@ -140,10 +150,12 @@ fn version_script(exports: &[(&str, &str)]) -> String {
 }
 
 /// Gathers what the hooks need from the archive into one object.
-fn gather(archive: &Path, hooks: &BTreeSet<&str>, object: &Path, options: &[&OsStr]) {
+fn gather(archive: &Path, hooks: &BTreeSet<String>, object: &Path, options: &[&OsStr]) {
     let mut linker = linker();
     linker.args(["-r", "-nostdlib", "-Wl,--gc-sections", "-o"]).arg(object).arg(archive);
-    linker.args(hooks.iter().chain([&MARK]).flat_map(|hook| ["-u", hook])).args(options);
+    linker
+        .args(hooks.iter().map(String::as_str).chain([MARK]).flat_map(|hook| ["-u", hook]))
+        .args(options);
     require("linking the agent as an object", &run(&mut linker));
 }
 
@@ -151,7 +163,7 @@ fn gather(archive: &Path, hooks: &BTreeSet<&str>, object: &Path, options: &[&OsS
 /// too old for it to work in. A failure to load it would stop the program too.
 fn make_library(archive: &Path, exports: &[(&str, &str)], out: &Path) {
     let [object, script, libc] = ["library.o", "agent.map", "libc.so.6"].map(|name| out.join(name));
-    let hooks = BTreeSet::from_iter(exports.iter().map(|export| export.0));
+    let hooks = BTreeSet::from_iter(exports.iter().map(|export| own_symbol(export.0)));
     gather(archive, &hooks, &object, &["-lgcc_eh".as_ref(), "-lgcc".as_ref()]);
     let imports = run(Command::new("readelf").args(["--syms", "--wide"]).arg(&object));
     require("listing the agent's imports", &imports);
@@ -187,9 +199,9 @@ fn make_library(archive: &Path, exports: &[(&str, &str)], out: &Path) {
 /// with the Rust library in a program.
 fn make_object(archive: &Path, exports: &[(&str, &str)], script: &Path, out: &Path) {
     let object = out.join("agent.o");
-    // The program's link would fail if its glibc lacked a function that is wrapped.
-    let in_every_glibc = exports.iter().filter(|export| export.1 != "GLIBC_2.39");
-    let names = in_every_glibc.map(|export| export.0);
+    // The program's link would fail if its libraries lacked a function that is wrapped.
+    let everywhere = exports.iter().filter(|export| !["GLIBC_2.39", "VERSION"].contains(&export.1));
+    let names = everywhere.map(|export| own_symbol(export.0));
     let hooks = BTreeSet::from_iter(names.filter(|name| !name.starts_with("__asan_")));
     gather(archive, &hooks, &object, &["-T".as_ref(), script.as_ref()]);
     let mut objcopy = objcopy();

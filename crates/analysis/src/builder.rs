@@ -2,7 +2,9 @@
 
 use std::hash::Hash;
 
-use lockprof_profile::file::{Context, Frame, Function, MAX_DEPTH, Module, Profile};
+use lockprof_profile::file::{
+    Context, Frame, Function, MAX_DEPTH, Metric, Module, Profile, Sample,
+};
 use rustc_hash::FxHashMap;
 
 fn intern<T: Clone + Eq + Hash>(index: &mut FxHashMap<T, u32>, list: &mut Vec<T>, item: T) -> u32 {
@@ -56,6 +58,19 @@ impl Builder {
         let function =
             &self.profile.functions[self.profile.frames[frame as usize].function as usize];
         parent.filter(|_| function.module.is_none()).unwrap_or(context)
+    }
+
+    /// Waiting for `lock` that no holder has. `metric` is `HandOff` or `Unattributed`.
+    pub fn ownerless(&mut self, metric: Metric, lock: u32, value: u64) -> Sample {
+        let name = self.profile.locks[lock as usize].name.clone();
+        let root = if metric == Metric::HandOff { "[hand-off]" } else { "[unattributed]" };
+        Sample {
+            metric: metric as i32,
+            context: self.markers(root, &[&name]),
+            lock: Some(lock),
+            value,
+            ..Sample::default()
+        }
     }
 
     pub fn module(&mut self, module: Module) -> u32 {

@@ -25,6 +25,7 @@ pub mod collect;
 pub mod diff;
 pub mod fairness;
 mod filters;
+mod libraries;
 pub mod lines;
 pub mod locks;
 mod merge;
@@ -42,6 +43,7 @@ mod symbols;
 pub mod threads;
 pub mod time;
 pub mod tree;
+mod untimed;
 pub mod waits;
 mod wrappers;
 

@@ -47,9 +47,23 @@ impl Row<'_> {
         self.waits.iter().sum()
     }
 
+    /// Whether its waits were counted one by one. Samples find only their total.
+    pub fn has_wait_counts(&self) -> bool {
+        self.wait_count() > 0 && !self.lock.is_sampled
+    }
+
     /// Whether its holds are seen, and not only its waits.
     pub fn has_holds(&self) -> bool {
         self.lock.class() == Class::Lock && !self.lock.only_waits_seen
+    }
+
+    /// What shows it to be a lock: `hook`, `name`, `behaviour`, `shape` or `user`.
+    pub fn seen_by(&self) -> &str {
+        match &*self.lock.seen_by {
+            "" if self.lock.only_waits_seen => "name",
+            "" => "hook",
+            other => other,
+        }
     }
 
     /// `ns` as a fraction of the lock's waiting.

@@ -6,6 +6,7 @@ use std::cmp::Reverse;
 use lockprof_profile::file::{Metric, Profile};
 use rustc_hash::FxHashMap;
 
+use crate::libraries::{self, Verdict, Way};
 use crate::names::{base_name, without_arguments, words};
 use crate::reclassify::IDLE;
 use crate::time::{JOINS, UNOBSERVED};
@@ -44,8 +45,6 @@ const WAITING_WORDS: &[&str] = &[
 pub enum Kind {
     /// A futex, semaphore or file lock that no hook saw.
     UnknownLock,
-    /// A lock inside glibc, such as that of `malloc` or of a stream.
-    GlibcLock,
     Spin,
     Condition,
     Io,
@@ -58,8 +57,7 @@ pub enum Kind {
 impl Kind {
     /// As JSON has it.
     pub fn key(self) -> &'static str {
-        ["unknown_lock", "glibc_lock", "spin", "condition", "io", "sleep", "other", "unobserved"]
-            [self as usize]
+        ["unknown_lock", "spin", "condition", "io", "sleep", "other", "unobserved"][self as usize]
     }
 }
 
@@ -132,15 +130,10 @@ fn callers(selection: &Selection, context: u32) -> (Vec<u32>, bool) {
 }
 
 fn kind_of(selection: &Selection, metric: Metric, context: u32) -> Option<Kind> {
-    let mut names =
-        selection.frames(context).map(|frame| &*selection.function(frame).name).peekable();
-    let leaf = *names.peek()?;
-    let in_glibc_lock =
-        names.take(2).any(|name| name.contains("lll_lock_wa") && name.ends_with("_private"));
+    let leaf = &*selection.function(selection.frame_of(context)).name;
     Some(match metric {
         // A thread that waits for another thread or process to end is not what holds a program up.
         _ if JOINS.contains(&leaf) || leaf == IDLE => return None,
-        Metric::WallUnknownLock | Metric::WallOverhead if in_glibc_lock => Kind::GlibcLock,
         Metric::WallUnknownLock => Kind::UnknownLock,
         Metric::WallSpin => Kind::Spin,
         Metric::WallCondition => Kind::Condition,
@@ -172,7 +165,9 @@ pub fn of(selection: &Selection, with_conditions: bool) -> Vec<OtherWait> {
     for ((context, metric), ns) in by_context {
         let Some(kind) = kind_of(selection, metric, context) else { continue };
         let (callers, is_named_for_lock) = callers(selection, context);
-        let is_like_lock = is_named_for_lock || kind <= Kind::Spin;
+        let is_idle =
+            libraries::verdict(selection.profile, context, Way::Other) == Some(Verdict::Idle);
+        let is_like_lock = !is_idle && (is_named_for_lock || kind <= Kind::Spin);
         let dormant_ns = dormant.get(&context).map_or(0, |&dormant| dormant.min(ns));
         let key =
             (kind, is_like_lock, callers.first().map(|&frame| &selection.function(frame).name));
@@ -191,6 +186,7 @@ pub fn of(selection: &Selection, with_conditions: bool) -> Vec<OtherWait> {
         wait.ns += ns;
         wait.dormant_ns += dormant_ns;
         wait.unexplained_ns += match kind {
+            _ if is_idle => 0,
             _ if is_like_lock => ns,
             Kind::Condition | Kind::Unobserved => ns - dormant_ns,
             _ => 0,

@@ -5,9 +5,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use lockprof_profile::file::{Account, Class, Lock, Metric, Profile, Sample};
 use rustc_hash::FxHashMap;
 
+use crate::Measure;
 use crate::builder::Builder;
 use crate::filters::{self, MatchQuality};
 use crate::names::shorten;
+use crate::untimed;
 
 /// The marker beneath waiting that the user has called idle.
 pub(crate) const IDLE: &str = "[idle]";
@@ -128,6 +130,7 @@ impl Change {
                 instances: 1,
                 class: class as i32,
                 only_waits_seen: true,
+                seen_by: "user".into(),
                 ..Lock::default()
             });
             profile.locks.len() as u32 - 1
@@ -139,19 +142,6 @@ impl Change {
         let class = self.builder.profile.locks[lock as usize].class();
         let verdict = self.verdict(context).filter(|verdict| verdict.class != class)?;
         Some(self.lock(verdict))
-    }
-
-    /// Waiting on `lock` that no holder has.
-    fn ownerless(&mut self, metric: Metric, lock: u32, value: u64) -> Sample {
-        let name = self.builder.profile.locks[lock as usize].name.clone();
-        let root = if metric == Metric::HandOff { "[hand-off]" } else { "[unattributed]" };
-        Sample {
-            metric: metric as i32,
-            context: self.builder.markers(root, &[&name]),
-            lock: Some(lock),
-            value,
-            ..Sample::default()
-        }
     }
 
     /// Moves the agent's waits. A lock's blame and counts follow in proportion.
@@ -184,7 +174,7 @@ impl Change {
                 sample.value -= value.min(sample.value);
                 new.push(match sample.metric() {
                     metric @ (Metric::HandOff | Metric::Unattributed) => {
-                        self.ownerless(metric, to, value)
+                        self.builder.ownerless(metric, to, value)
                     }
                     _ => Sample { lock: Some(to), value, ..*sample },
                 });
@@ -224,37 +214,31 @@ impl Change {
     /// Changes the class of wall time. What the agent did not time becomes a wait with no known holder.
     fn move_observed_waits(&mut self) {
         use Metric::{
-            Dormant, WallCondition, WallIo, WallLock, WallOther, WallOverhead, WallSleep, WallSpin,
-            WallUnknownLock,
+            Dormant, WallCompute, WallCondition, WallLock, WallRunnable, WallUnknownLock,
         };
+        let mut counted = Vec::new();
+        for (index, waiting) in untimed::waits(&self.builder) {
+            if let Some(verdict) =
+                self.verdict(waiting.code).filter(|verdict| verdict.class == Class::Lock)
+            {
+                let lock = self.lock(verdict);
+                self.builder.profile.locks[lock as usize].is_sampled = true;
+                counted.push((
+                    index,
+                    waiting,
+                    vec![(lock, self.builder.profile.samples[index].value)],
+                ));
+            }
+        }
+        let totals = untimed::count(&mut self.builder.profile, counted);
         let mut samples = std::mem::take(&mut self.builder.profile.samples);
-        let (mut new, mut spun) = (Vec::new(), FxHashMap::<_, u64>::default());
         for sample in &mut samples {
             let Some(verdict) = self.verdict(sample.context) else { continue };
-            let is_untimed = matches!(
-                sample.metric(),
-                WallIo | WallSleep | WallUnknownLock | WallOther | WallSpin
-            );
             match (verdict.class, sample.metric()) {
                 (_, Dormant) => sample.value = 0,
                 (Class::Lock, WallCondition) => sample.set_metric(WallLock),
-                (Class::Lock, metric) if is_untimed => {
-                    let (lock, context) =
-                        (self.lock(verdict), self.builder.above_marker(sample.context));
-                    new.push(Sample {
-                        metric: Metric::Wait as i32,
-                        context,
-                        lock: Some(lock),
-                        ..*sample
-                    });
-                    new.push(self.ownerless(Metric::Unattributed, lock, sample.value));
-                    *spun.entry((sample.thread, sample.context)).or_default() +=
-                        if metric == WallSpin { sample.value } else { 0 };
-                    sample.set_metric(WallLock);
-                }
-                (Class::Condition, metric)
-                    if is_untimed || matches!(metric, WallLock | WallCondition | WallOverhead) =>
-                {
+                (_, WallCompute | WallRunnable) => {}
+                (Class::Condition, metric) if Measure::Wall.includes(metric) => {
                     sample.context = self.builder.beneath(sample.context, IDLE);
                     if matches!(metric, WallLock | WallUnknownLock) {
                         sample.set_metric(WallCondition);
@@ -263,13 +247,11 @@ impl Change {
                 _ => {}
             }
         }
-        // Spinning was work until now.
-        for sample in samples.iter_mut().filter(|sample| sample.metric() == Metric::Work) {
-            if let Some(spun) = spun.get_mut(&(sample.thread, sample.context)) {
-                let ns = sample.value.min(*spun);
-                (sample.value, *spun) = (sample.value - ns, *spun - ns);
-            }
-        }
-        self.builder.profile.samples = [samples, new].concat();
+        samples.extend(
+            totals
+                .into_iter()
+                .map(|(lock, ns)| self.builder.ownerless(Metric::Unattributed, lock, ns)),
+        );
+        self.builder.profile.samples = samples;
     }
 }

@@ -3,6 +3,7 @@
 
 use lockprof_profile::file::Profile;
 
+use crate::libraries;
 use crate::names::{base_name, qualified};
 use crate::wrappers::{is_lock_wrapper, lock_takers_and_releasers, mentions_locks};
 
@@ -21,6 +22,7 @@ pub fn is_standard(name: &str, file: Option<&str>) -> bool {
         "parking_lot_core::",
         "lock_api::",
         "absl::",
+        "libc++.so",
         "AbslInternal",
         "libabsl_",
         "g_mutex_",
@@ -38,6 +40,7 @@ pub fn is_standard(name: &str, file: Option<&str>) -> bool {
     let name = name.trim_start_matches('<');
     let is_standard_file = |file: &str| {
         file.contains("/include/c++/")
+            || file.contains("/include/oneapi/tbb/")
             || file.starts_with("/rustc/")
             || matches!(base_name(file), "lockprof.h" | "lockprof_approx.h")
             || file.ends_with("/sync/src/mark.rs")
@@ -61,6 +64,8 @@ pub struct Roles {
     /// Wrappers, and any other function that returns with its lock held.
     opener: Vec<bool>,
     in_program: Vec<bool>,
+    /// Empty if no frame is a part of a library's lock.
+    in_library_lock: Vec<bool>,
 }
 
 impl Roles {
@@ -69,6 +74,9 @@ impl Roles {
         // A name such as `db_lock` may be a wrapper's or a holder's, so it counts only with evidence.
         let wraps = profile.functions.iter().enumerate().map(|(index, one)| {
             is_lock_wrapper(&one.name)
+                || one
+                    .module
+                    .is_some_and(|module| is_system_library(&profile.modules[module as usize].path))
                 || (takes[index] || releases[index]) && mentions_locks(&one.name)
         });
         let wraps: Vec<_> = wraps.collect();
@@ -85,13 +93,18 @@ impl Roles {
             let module = profile.functions[frame.function as usize].module;
             module.is_some_and(|module| !is_system_library(&profile.modules[module as usize].path))
         });
-        Self { standard, wrapper, opener, in_program: in_program.collect() }
+        let parts = Vec::from_iter(
+            profile.functions.iter().map(|one| libraries::is_part_of_lock(&one.name)),
+        );
+        let frames = profile.frames.get(..).filter(|_| parts.contains(&true)).unwrap_or_default();
+        let in_library_lock = frames.iter().map(|frame| parts[frame.function as usize]).collect();
+        Self { standard, wrapper, opener, in_program: in_program.collect(), in_library_lock }
     }
 
     /// `context` is a call that takes a lock. Returns it without the innermost frames that return
     /// with the lock held, so that it ends in the function that contains the section.
     pub fn opening(&self, profile: &Profile, context: u32) -> u32 {
-        self.skip_frames(profile, context, &self.opener)
+        self.skip_frames(profile, self.above_library_lock(profile, context), &self.opener)
     }
 
     pub fn is_opener(&self, frame: u32) -> bool {
@@ -105,7 +118,16 @@ impl Roles {
 
     /// The part of `context` that ends where the program chose to take or release a lock.
     pub fn site(&self, profile: &Profile, context: u32) -> u32 {
-        self.skip_frames(profile, context, &self.wrapper)
+        self.skip_frames(profile, self.above_library_lock(profile, context), &self.wrapper)
+    }
+
+    fn above_library_lock(&self, profile: &Profile, context: u32) -> u32 {
+        let get = |context: u32| profile.contexts[context as usize];
+        let depth = if self.in_library_lock.is_empty() { 0 } else { libraries::DEPTH };
+        let near = std::iter::successors(Some(context), |&context| get(context).parent).take(depth);
+        let outermost =
+            near.filter(|&context| self.in_library_lock[get(context).frame as usize]).last();
+        outermost.and_then(|context| get(context).parent).unwrap_or(context)
     }
 
     pub fn is_standard(&self, frame: u32) -> bool {

@@ -12,6 +12,8 @@ use crate::{Measure, Selection};
 pub(crate) const RUNNABLE: &str = "[runnable]";
 /// The marker for time in which a thread was not running, and that no sample stands for.
 pub(crate) const UNOBSERVED: &str = "[unobserved]";
+/// The marker above [`RUNNABLE`] for a thread that gave up its processor.
+pub(crate) const YIELD: &str = "[sched_yield]";
 /// The markers for waiting until another thread or process ends.
 pub(crate) const JOINS: [&str; 3] = ["[join]", "[child]", "[vfork]"];
 

@@ -14,8 +14,11 @@ const MOST_CREDIT_NS: f64 = 4e6;
 const PAUSES_NS: (f64, f64) = (3e6, 100e6);
 /// A debt is paid off over about this many rounds.
 const REPAYMENT_ROUNDS: f64 = 16.0;
+/// Each sample of a lock's holder earns this much more time, until there have been this many. Later ones earn less.
+const EARNINGS: (f64, f64) = (400e3, 3000.0);
 
 pub struct Budget {
+    resolved: u64,
     /// The clock and the observer's processor time at the last pause.
     last: (u64, u64),
     credit_ns: f64,
@@ -24,11 +27,18 @@ pub struct Budget {
 
 impl Budget {
     pub fn new() -> Self {
-        Self { last: clocks(), credit_ns: MOST_CREDIT_NS, random: fastrand::Rng::new() }
+        Self {
+            resolved: 0,
+            last: clocks(),
+            credit_ns: MOST_CREDIT_NS,
+            random: fastrand::Rng::new(),
+        }
     }
 
     /// How long to sleep now. It varies, so that it cannot keep step with a program's own period.
-    pub fn pause(&mut self, threads: usize) -> Duration {
+    pub fn pause(&mut self, threads: usize, resolved: u64) -> Duration {
+        let new = resolved - std::mem::replace(&mut self.resolved, resolved);
+        self.credit_ns += new as f64 * EARNINGS.0 * (EARNINGS.1 / resolved.max(1) as f64).min(1.0);
         let (before, now) = (self.last, clocks());
         self.last = now;
         let mean = self.mean_pause_ns(threads, now.0 - before.0, now.1 - before.1);
@@ -43,6 +53,24 @@ impl Budget {
             (self.credit_ns + share * elapsed_ns as f64 - spent_ns as f64).min(MOST_CREDIT_NS);
         // The pause follows the debt and not the last round, whose cost depends on what it found.
         (-self.credit_ns / share / REPAYMENT_ROUNDS).clamp(PAUSES_NS.0, PAUSES_NS.1)
+    }
+}
+
+/// Asks the scheduler to run the calling thread as soon as its pause ends. A thread that waits its turn mostly gets a
+/// processor just as another goes to sleep, and so finds the starts of waits too often. Linux 6.12 and later favour a
+/// thread that wants a short time slice.
+pub fn wake_promptly() {
+    const SHORTEST_SLICE_NS: u64 = 100_000;
+    // SAFETY: the struct is made of numbers, and the kernel reads and writes no more than its size.
+    unsafe {
+        let mut own: libc::sched_attr = std::mem::zeroed();
+        if libc::syscall(libc::SYS_sched_getattr, 0, &raw mut own, size_of_val(&own), 0) == 0
+            && own.sched_policy == libc::SCHED_OTHER as u32
+        {
+            own.sched_runtime = SHORTEST_SLICE_NS;
+            libc::syscall(libc::SYS_sched_setattr, 0, &raw const own, 0);
+        }
+        libc::prctl(libc::PR_SET_TIMERSLACK, 1000);
     }
 }
 

@@ -1,5 +1,6 @@
 //! Samples every thread of a recording from outside: whether it is running or asleep, in which
-//! system call, and with which stack. It knows addresses, never names.
+//! system call, and with which stack. It also finds the loops in which threads spin, and the
+//! holders of the locks that no hook sees. It knows addresses, never names.
 //!
 //! The observer is a thread of the recorder process. It reads `/proc`, so it sends no signal and
 //! stops no thread. It needs only the right to trace, which a process has over its descendants. It
@@ -8,6 +9,8 @@
 mod arch;
 mod budget;
 mod calls;
+mod code;
+mod loops;
 mod memory;
 mod modules;
 mod process;
@@ -16,11 +19,12 @@ mod tables;
 mod task;
 mod thread;
 mod unwind;
+mod watch;
 
 use std::fs::File;
-use std::io;
+use std::io::{self, PipeWriter};
+use std::os::fd::AsFd;
 use std::path::Path;
-use std::sync::mpsc::{RecvTimeoutError, Sender, channel};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
@@ -28,20 +32,23 @@ use nix::time::ClockId;
 
 /// Observes until it is dropped.
 #[non_exhaustive]
-pub struct Observer(Option<(Sender<()>, JoinHandle<()>)>);
+pub struct Observer(Option<(PipeWriter, JoinHandle<()>)>);
 
 impl Observer {
     /// Starts to observe the processes that record into the live tables at `path`.
     pub fn start(path: &Path) -> io::Result<Self> {
         let mapping = tables::Mapping::new(&File::options().read(true).write(true).open(path)?)?;
-        let (stop, stopped) = channel();
+        let (stopped, stop) = io::pipe()?;
         let observe = move || {
             let Some(tables) = mapping.tables() else { return };
+            budget::wake_promptly();
             let (mut recording, mut budget) =
                 (recording::Recording::new(tables), budget::Budget::new());
-            while stopped.recv_timeout(budget.pause(recording.thread_count()))
-                == Err(RecvTimeoutError::Timeout)
-            {
+            loop {
+                let pause = budget.pause(recording.thread_count(), recording.resolved());
+                if !recording.pause(pause, stopped.as_fd()) {
+                    break;
+                }
                 recording.sample();
             }
             recording.finish();

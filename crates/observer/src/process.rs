@@ -4,10 +4,11 @@ use std::fs::File;
 use std::io;
 use std::rc::Rc;
 
-use lockprof_profile::live::{self, Entry, Log};
+use lockprof_profile::live::{self, Entry, Id, Log};
 use procfs::FromRead;
-use procfs::process::{MMapPath, MemoryMap, MemoryMaps};
+use procfs::process::{MMPermissions, MMapPath, MemoryMap, MemoryMaps};
 
+use crate::loops::Loops;
 use crate::memory::Memory;
 use crate::modules::{Module, Modules};
 use crate::task::Task;
@@ -27,10 +28,22 @@ struct Mapped {
     module: Option<Option<Loaded>>,
 }
 
+/// Names a word of memory in every process that has it mapped.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Place {
+    Private(Id<live::Process>, u64),
+    /// A device, an inode and an offset.
+    Shared((i32, i32), u64, u64),
+}
+
 pub struct AddressSpace {
     pub memory: Rc<Memory>,
     /// By address.
     files: Vec<Mapped>,
+    shared: Vec<MemoryMap>,
+    /// The ranges of all mappings.
+    extents: Vec<(u64, u64)>,
+    pub loops: Loops,
     /// The agent's count of `dlclose` calls when the mappings were read.
     unloads: u64,
     next_reading: u64,
@@ -43,6 +56,8 @@ pub struct Process<'a> {
     pub space: Option<AddressSpace>,
     /// How many reads in a row the system has refused.
     pub refusals: u32,
+    /// When it last refused a watchpoint.
+    pub watch_refused_at: Option<u64>,
 }
 
 impl Process<'_> {
@@ -53,13 +68,60 @@ impl Process<'_> {
             Some(space) => space,
             none => {
                 let memory = Rc::new(Memory(File::open(task.path("mem"))?));
-                none.insert(AddressSpace { memory, files: Vec::new(), unloads, next_reading: 0 })
+                let (files, shared, extents, loops) = Default::default();
+                none.insert(AddressSpace {
+                    memory,
+                    files,
+                    shared,
+                    extents,
+                    loops,
+                    unloads,
+                    next_reading: 0,
+                })
             }
         };
         if space.unloads != unloads {
             (space.files, space.unloads, space.next_reading) = (Vec::new(), unloads, 0);
+            space.loops = Loops::default();
         }
         Ok(space)
+    }
+
+    pub fn place(&mut self, task: &Task, address: u64) -> Option<Place> {
+        let (id, space) = (self.record.id, self.space(task).ok()?);
+        let after = space.extents.partition_point(|extent| extent.0 <= address);
+        if after == 0 || address >= space.extents[after - 1].1 {
+            space.refresh(task);
+        }
+        Some(
+            match space.shared.iter().find(|map| (map.address.0..map.address.1).contains(&address))
+            {
+                Some(map) => {
+                    Place::Shared(map.dev, map.inode, map.offset + (address - map.address.0))
+                }
+                None => Place::Private(id, address),
+            },
+        )
+    }
+
+    /// Where `place` is in this process, if it is mapped here.
+    pub fn address(&mut self, task: &Task, place: Place) -> Option<u64> {
+        let (device, inode, offset) = match place {
+            Place::Private(process, address) => {
+                return (process == self.record.id).then_some(address);
+            }
+            Place::Shared(device, inode, offset) => (device, inode, offset),
+        };
+        let find = |space: &AddressSpace| {
+            let mut same_file =
+                space.shared.iter().filter(|map| (map.dev, map.inode) == (device, inode));
+            same_file.find_map(|map| {
+                Some(map.address.0 + offset.checked_sub(map.offset)?)
+                    .filter(|&at| at < map.address.1)
+            })
+        };
+        let space = self.space(task).ok()?;
+        find(space).or_else(|| space.refresh(task).then(|| find(space))?)
     }
 }
 
@@ -70,6 +132,9 @@ impl AddressSpace {
         let maps =
             (start >= self.next_reading).then(|| MemoryMaps::from_file(task.path("maps")).ok());
         let Some(maps) = maps.flatten() else { return false };
+        self.extents = maps.iter().map(|map| map.address).collect();
+        self.shared =
+            maps.iter().filter(|map| map.perms.contains(MMPermissions::SHARED)).cloned().collect();
         let mut old = std::mem::take(&mut self.files).into_iter().peekable();
         for map in maps.into_iter().filter(|map| matches!(map.pathname, MMapPath::Path(_))) {
             // Some linkers map the start of a file once for each of several segments.
@@ -104,6 +169,19 @@ impl AddressSpace {
         let loaded =
             module.get_or_insert_with(|| modules.load(pid, &self.memory, (map, path), log));
         loaded.clone().filter(|(module, bias)| module.extent.contains(&address.wrapping_sub(*bias)))
+    }
+
+    /// As [`Self::find`], but reads the mappings again if `address` is in none.
+    pub fn module(
+        &mut self,
+        address: u64,
+        task: &Task,
+        modules: &mut Modules,
+        log: &mut Log,
+    ) -> Option<Loaded> {
+        let is_mapped =
+            self.has_file_at(address) || self.refresh(task) && self.has_file_at(address);
+        is_mapped.then(|| self.find(address, task.pid, modules, log))?
     }
 
     /// Whether a file is mapped at `address`. Unlike [`Self::find`], this loads nothing.

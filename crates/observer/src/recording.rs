@@ -1,6 +1,8 @@
 //! Keeping track of a recording's processes and threads, and choosing which to sample in each round.
 
+use std::os::fd::BorrowedFd;
 use std::os::unix::fs::MetadataExt;
+use std::time::Duration;
 
 use lockprof_profile::live::{self, Arena, Entry, Gap, GapKind, Id, Record, Word};
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -9,6 +11,7 @@ use crate::process::Process;
 use crate::tables::Tables;
 use crate::task::Task;
 use crate::thread::{Outcome, Sampler, Thread};
+use crate::watch::{Program, Watcher};
 
 /// The most threads whose files are read in one round. Later rounds go on from where it ended.
 const READS_PER_ROUND: usize = 64;
@@ -21,6 +24,7 @@ const MAX_ADOPTED: usize = 16_384;
 
 pub struct Recording<'a> {
     sampler: Sampler<'a>,
+    watcher: Watcher<'a>,
     /// By pid. A later program in the same process replaces an earlier one.
     processes: FxHashMap<u32, Process<'a>>,
     threads: Vec<Thread<'a>>,
@@ -64,6 +68,7 @@ impl<'a> Recording<'a> {
         let (sampler, last_round) = (Sampler { tables, unwinder, calls }, crate::now());
         Self {
             sampler,
+            watcher: Watcher::default(),
             processes,
             threads,
             cursor: 0,
@@ -80,10 +85,27 @@ impl<'a> Recording<'a> {
         self.threads.len()
     }
 
+    /// How many samples have had their holders looked for.
+    pub fn resolved(&self) -> u64 {
+        self.watcher.resolved
+    }
+
+    fn watch<T>(&mut self, work: impl FnOnce(&mut Watcher<'a>, &mut Program<'_, 'a>) -> T) -> T {
+        let Self { watcher, threads, processes, sampler, .. } = self;
+        work(watcher, &mut Program { threads, processes, sampler })
+    }
+
+    /// Returns false if `stop` has been closed.
+    pub fn pause(&mut self, pause: Duration, stop: BorrowedFd) -> bool {
+        self.watch(|watcher, program| watcher.pause(program, pause, stop))
+    }
+
     /// Takes one round of samples.
     pub fn sample(&mut self) {
         let now = crate::now();
         let round_ns = now - std::mem::replace(&mut self.last_round, now);
+        // The observer may be keeping a thread off its processor, and so changing who waits. This cannot be put off.
+        self.watch(|watcher, program| watcher.begin_round(program, round_ns));
         self.add_new();
         if now >= self.next_search {
             self.search_next_process();
@@ -103,7 +125,13 @@ impl<'a> Recording<'a> {
             }) {
                 Outcome::Ended => self.threads.swap_remove(self.cursor).finish(crate::now()),
                 outcome => {
-                    reads += usize::from(matches!(outcome, Outcome::Read));
+                    if matches!(outcome, Outcome::Read) {
+                        reads += 1;
+                        let index = self.cursor;
+                        self.watch(|watcher, program| {
+                            watcher.note_thread(program, index, round_ns)
+                        });
+                    }
                     self.cursor += 1;
                 }
             }
@@ -113,7 +141,8 @@ impl<'a> Recording<'a> {
         }
     }
 
-    pub fn finish(self) {
+    pub fn finish(mut self) {
+        self.watch(Watcher::finish);
         self.threads.iter().for_each(|thread| thread.finish(crate::now()));
     }
 
@@ -136,7 +165,10 @@ impl<'a> Recording<'a> {
                     GapKind::OtherNamespace.store(&new.kind)
                 });
             } else {
-                self.processes.insert(pid, Process { record, pid, space: None, refusals: 0 });
+                self.processes.insert(
+                    pid,
+                    Process { record, pid, space: None, refusals: 0, watch_refused_at: None },
+                );
             }
         }
         for record in threads {

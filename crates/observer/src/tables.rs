@@ -4,10 +4,12 @@ use std::fs::File;
 use std::io;
 
 use lockprof_profile::live::{
-    self, Arena, Entry, Id, Log, Module, Node, NodeKind, Sleep, SleepKind, Thread, Word,
+    self, Arena, Entry, Id, Log, LoopShape, Module, Node, NodeKind, Sleep, SleepKind, Thread, Word,
 };
 use memmap2::{MmapOptions, MmapRaw};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use crate::code::Loop;
 
 pub struct Mapping(MmapRaw);
 
@@ -22,8 +24,8 @@ impl Mapping {
         // any bits are valid.
         let words = unsafe { std::slice::from_raw_parts(self.0.as_ptr().cast(), self.0.len() / 8) };
         let arena = Arena::open(words)?;
-        let (nodes, sleeps) = Default::default();
-        Some(Tables { arena, log: Log::new(arena, reserve), nodes, sleeps })
+        let (nodes, loops, sleeps) = Default::default();
+        Some(Tables { arena, log: Log::new(arena, reserve), nodes, loops, sleeps })
     }
 }
 
@@ -37,16 +39,19 @@ fn reserve(page: &[Word]) -> bool {
     is_backed
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy)]
 pub struct Frame {
     pub kind: NodeKind,
     pub module: Option<Id<Module>>,
     /// As the module's file gives it.
     pub address: u64,
+    /// Where the function goes on from.
+    pub in_process: u64,
 }
 
 impl Frame {
-    pub const TRUNCATED: Self = Self { kind: NodeKind::Truncated, module: None, address: 0 };
+    pub const TRUNCATED: Self =
+        Self { kind: NodeKind::Truncated, module: None, address: 0, in_process: 0 };
 }
 
 /// What a sleeping thread is waiting for.
@@ -59,10 +64,14 @@ pub struct Reason {
     pub word: Option<(Id<Module>, u64)>,
 }
 
+/// A parent, and a frame's kind, module and address.
+type NodeKey = (Option<Id<Node>>, NodeKind, Option<Id<Module>>, u64);
+
 pub struct Tables<'a> {
     pub arena: Arena<'a>,
     pub log: Log<'a>,
-    nodes: FxHashMap<(Option<Id<Node>>, Frame), Id<Node>>,
+    nodes: FxHashMap<NodeKey, Id<Node>>,
+    loops: FxHashSet<(Id<Module>, LoopShape, Vec<u8>)>,
     sleeps: FxHashMap<(Id<Thread>, Id<Node>, Reason), Entry<'a, Sleep>>,
 }
 
@@ -74,10 +83,7 @@ impl<'a> Tables<'a> {
         frames: &[Frame],
         reason: Reason,
     ) -> Option<Entry<'a, Sleep>> {
-        let node = frames
-            .iter()
-            .rev()
-            .try_fold(None, |parent, &frame| self.node(parent, frame).map(Some))??;
+        let node = self.context(frames)?;
         let key = (thread, node, reason);
         if let Some(&known) = self.sleeps.get(&key) {
             return Some(known);
@@ -94,8 +100,27 @@ impl<'a> Tables<'a> {
         Some(new)
     }
 
+    pub fn context(&mut self, frames: &[Frame]) -> Option<Id<Node>> {
+        frames.iter().rev().try_fold(None, |parent, &frame| self.node(parent, frame).map(Some))?
+    }
+
+    /// `bias` is that of the loop's module.
+    pub fn add_loop(&mut self, module: Id<Module>, bias: u64, found: &Loop) {
+        let bounds = found.ranges.iter().flat_map(|range| [range.start, range.end]);
+        let bytes =
+            Vec::from_iter(bounds.flat_map(|address| address.wrapping_sub(bias).to_le_bytes()));
+        if self.loops.insert((module, found.shape, bytes.clone())) {
+            self.log.push_with(&[&bytes], |new: &live::Loop| {
+                new.module.set_id(module);
+                found.shape.store(&new.shape);
+                new.has_delay.set(found.has_delay.into());
+            });
+        }
+    }
+
     fn node(&mut self, parent: Option<Id<Node>>, frame: Frame) -> Option<Id<Node>> {
-        if let Some(&known) = self.nodes.get(&(parent, frame)) {
+        let key = (parent, frame.kind, frame.module, frame.address);
+        if let Some(&known) = self.nodes.get(&key) {
             return Some(known);
         }
         let new = self.log.push(|new: &Node| {
@@ -104,7 +129,7 @@ impl<'a> Tables<'a> {
             new.module.set_id(frame.module);
             new.address.set(frame.address);
         })?;
-        self.nodes.insert((parent, frame), new.id);
+        self.nodes.insert(key, new.id);
         Some(new.id)
     }
 }

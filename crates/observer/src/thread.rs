@@ -4,10 +4,13 @@
 //! the thread's exact totals, so they need only be in the right proportions.
 
 use std::io::{self, ErrorKind};
+use std::rc::Rc;
 
-use lockprof_profile::live::{self, Entry, Gap, GapKind, Sleep};
+use lockprof_profile::live::{self, Entry, Gap, GapKind, Id, LoopShape, Node, Sleep, SleepKind};
 
 use crate::calls::Calls;
+use crate::code::Loop;
+use crate::loops::Reader;
 use crate::process::Process;
 use crate::tables::{Reason, Tables};
 use crate::task::{Asleep, Task, Totals};
@@ -15,12 +18,39 @@ use crate::unwind::Unwinder;
 
 /// One refusal may only mean that the process is ending.
 const REFUSALS_TO_REPORT: u32 = 4;
+const DORMANT_NS: u64 = 10_000_000;
 
 /// What sampling any thread needs.
 pub struct Sampler<'a> {
     pub tables: Tables<'a>,
     pub unwinder: Unwinder,
     pub calls: Calls,
+}
+
+impl<'t> Sampler<'t> {
+    pub fn reader<'a>(
+        &'a mut self,
+        process: &'a mut Process,
+        task: &'a Task,
+    ) -> Option<Reader<'a, 't>> {
+        let (yield_hook, space) = (process.record.yield_hook.get(), process.space(task).ok()?);
+        Some(Reader {
+            space,
+            task,
+            modules: &mut self.unwinder.modules,
+            tables: &mut self.tables,
+            yield_hook,
+        })
+    }
+}
+
+/// A wait that may be for a lock which no hook sees.
+#[derive(Clone)]
+pub struct Suspect {
+    pub polling: Option<Rc<Loop>>,
+    pub futex: Option<u64>,
+    /// For a sleeping thread: where, its context, and how long that took to read.
+    pub asleep: Option<(Asleep, Id<Node>, u64)>,
 }
 
 /// What a sample found.
@@ -46,6 +76,11 @@ pub struct Thread<'a> {
     started: u64,
     last_sampled: Option<u64>,
     found: Found<'a>,
+    pub suspect: Option<Suspect>,
+    /// When it was last found to have run.
+    pub last_active: u64,
+    /// The agent's sample at the last look.
+    sampled: u64,
     totals: Option<Totals>,
     /// A thread that stays asleep is read in one round of this many, of which some are left to skip.
     stride: u32,
@@ -69,6 +104,9 @@ impl<'a> Thread<'a> {
             started,
             last_sampled,
             found,
+            suspect: None,
+            last_active: 0,
+            sampled: 0,
             totals,
             stride: 1,
             rounds_to_skip: 0,
@@ -155,6 +193,15 @@ impl<'a> Thread<'a> {
         self.charge(self.found, elapsed);
     }
 
+    pub fn is_asleep(&self) -> bool {
+        matches!(self.found, Found::Asleep(_) | Found::AsleepInWait(_))
+    }
+
+    /// Whether it has slept through the last few samples.
+    pub fn is_dormant(&self) -> bool {
+        self.last_sampled.is_some_and(|at| at - self.last_active > DORMANT_NS)
+    }
+
     fn charge(&self, found: Found, ns: u64) {
         match found {
             Found::Asleep(sleep) => sleep.weight.add(ns),
@@ -172,12 +219,11 @@ impl<'a> Thread<'a> {
         now: u64,
     ) -> io::Result<bool> {
         let totals = self.task.totals();
-        let was_asleep = matches!(self.found, Found::Asleep(_) | Found::AsleepInWait(_));
-        if was_asleep && totals.is_some() && totals == self.totals {
+        if self.is_asleep() && totals.is_some() && totals == self.totals {
             return Ok(true);
         }
         self.add_totals(totals, now);
-        self.found = Found::Nothing;
+        (self.found, self.suspect, self.last_active) = (Found::Nothing, None, now);
         let asleep = self.task.asleep()?;
         process.refusals = 0;
         let waiting_since = self.record.waiting_since.get().max(waiting_since);
@@ -189,11 +235,31 @@ impl<'a> Thread<'a> {
                 return Err(ErrorKind::NotFound.into());
             }
             (Some(at), 0) => {
-                self.read_stack(process, sampler, at)?.map_or(Found::Nothing, Found::Asleep)
+                self.read_stack(process, sampler, at, now)?.map_or(Found::Nothing, Found::Asleep)
             }
             (Some(_), since) => Found::AsleepInWait(since),
         };
+        if self.suspect.is_none() {
+            self.suspect = self.look_for_spinning(process, sampler);
+        }
         Ok(false)
+    }
+
+    /// Looks at the agent's latest sample, if that is new or the thread is still running.
+    fn look_for_spinning(
+        &mut self,
+        process: &mut Process,
+        sampler: &mut Sampler<'a>,
+    ) -> Option<Suspect> {
+        let node = self.record.sampled.id::<Node>()?;
+        let is_new = std::mem::replace(&mut self.sampled, node.bits()) != node.bits();
+        (is_new || matches!(self.found, Found::Running)).then_some(())?;
+        let polling = sampler.reader(process, &self.task)?.find_sampled_loop(node);
+        polling.as_deref().is_some_and(may_be_lock).then_some(Suspect {
+            polling,
+            futex: None,
+            asleep: None,
+        })
     }
 
     fn add_totals(&mut self, totals: Option<Totals>, now: u64) {
@@ -218,12 +284,13 @@ impl<'a> Thread<'a> {
         process: &mut Process,
         sampler: &mut Sampler<'a>,
         at: Asleep,
+        since: u64,
     ) -> io::Result<Option<Entry<'a, Sleep>>> {
         let Sampler { tables, unwinder, calls } = sampler;
-        let Some((kind, label, word)) = calls.describe(&self.task, at) else { return Ok(None) };
+        let Some((kind, label, futex)) = calls.describe(&self.task, at) else { return Ok(None) };
         let space = process.space(&self.task)?;
         let frames = unwinder.walk(space, &self.task, at, &mut tables.log);
-        let word = word.and_then(|word| {
+        let word = futex.and_then(|word| {
             let (module, bias) =
                 space.find(word, self.task.pid, &mut unwinder.modules, &mut tables.log)?;
             Some((module.id, word.wrapping_sub(bias)))
@@ -233,10 +300,29 @@ impl<'a> Thread<'a> {
             Some(totals) => self.task.totals() == Some(totals),
             None => self.task.asleep()? == Some(at),
         };
-        Ok(is_still_there
+        let sleep = is_still_there
             .then(|| tables.sleep(self.record.id, &frames, Reason { kind, label, word }))
-            .flatten())
+            .flatten();
+        if let Some(sleep) = sleep.filter(|_| futex.is_some() || kind == SleepKind::Sleep) {
+            let addresses = frames.iter().map(|frame| frame.in_process);
+            let polling = sampler
+                .reader(process, &self.task)
+                .and_then(|mut code| code.find_loop(addresses, true));
+            // Most futex locks have these values when they are held.
+            let is_like_lock = futex.is_some()
+                && at.call.is_some_and(|(_, [_, _, value, ..])| matches!(value as u32, 1 | 2));
+            let asleep = sleep.node.id().map(|node| (at, node, crate::now() - since));
+            self.suspect = polling
+                .as_deref()
+                .map_or(is_like_lock, may_be_lock)
+                .then_some(Suspect { polling, futex, asleep });
+        }
+        Ok(sleep)
     }
+}
+
+fn may_be_lock(polling: &Loop) -> bool {
+    matches!(polling.shape, LoopShape::Takes | LoopShape::Queues)
 }
 
 fn note_refusal(process: &mut Process, tables: &mut Tables) {

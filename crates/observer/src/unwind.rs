@@ -1,6 +1,6 @@
-//! Walking the stack of a sleeping thread in another process.
+//! Walking the stack of a thread in another process.
 //!
-//! The kernel gives its stack pointer and address, but not its frame pointer. If a function's unwind
+//! For a sleeping thread, the kernel gives its stack pointer and address, but not its frame pointer. If a function's unwind
 //! rule needs that register and no callee has saved it, the walk must find the function's frame:
 //!
 //! 1. The function's prologue says how far above the stack pointer the frame is, at the least.
@@ -14,7 +14,7 @@ use framehop::{FrameAddress, Unwinder as _};
 use lockprof_profile::live::{Log, NodeKind};
 
 use crate::arch::{self, Callee, Registers};
-use crate::memory::StackReader;
+use crate::memory::BlockReader;
 use crate::modules::Modules;
 use crate::process::{AddressSpace, Loaded};
 use crate::tables::Frame;
@@ -41,12 +41,12 @@ struct Walk<'a, 'l> {
     space: &'a mut AddressSpace,
     task: &'a Task,
     log: &'a mut Log<'l>,
-    stack: StackReader<'a>,
+    stack: BlockReader<'a>,
     frames: Vec<Frame>,
 }
 
 impl Unwinder {
-    /// The frames of `task`, innermost first.
+    /// The stack of a sleeping thread.
     pub fn walk(
         &mut self,
         space: &mut AddressSpace,
@@ -54,27 +54,29 @@ impl Unwinder {
         at: Asleep,
         log: &mut Log,
     ) -> Vec<Frame> {
-        let memory = space.memory.clone();
-        let mut walk = Walk {
-            unwinder: self,
-            space,
-            task,
-            log,
-            stack: StackReader::new(&memory),
-            frames: Vec::new(),
-        };
-        if walk.follow(Registers::new(at.address, at.stack_pointer, UNKNOWN), false).is_none() {
+        let (memory, registers) =
+            (space.memory.clone(), Registers::new(at.address, at.stack_pointer, UNKNOWN));
+        self.walk_from(space, task, (registers, BlockReader::new(&memory)), at.call.is_some(), log)
+    }
+
+    /// The frames, innermost first. If the address `is_after` the instruction of interest, it may be on another line.
+    pub fn walk_from(
+        &mut self,
+        space: &mut AddressSpace,
+        task: &Task,
+        (registers, stack): (Registers, BlockReader),
+        is_after: bool,
+        log: &mut Log,
+    ) -> Vec<Frame> {
+        let mut walk = Walk { unwinder: self, space, task, log, stack, frames: Vec::new() };
+        if walk.follow(registers, false).is_none() {
             // What lies beyond the last known module is likely to be a misread frame pointer.
             let known = walk.frames.iter().rposition(|frame| frame.module.is_some());
             walk.frames.truncate(known.map_or(0, |last| last + 1));
             walk.frames.push(Frame::TRUNCATED);
         }
-        // In a system call, the address is that of the next instruction, which may be on another line.
-        for leaf in walk
-            .frames
-            .iter_mut()
-            .take(1)
-            .filter(|leaf| at.call.is_some() && leaf.kind == NodeKind::Instruction)
+        if let Some(leaf) =
+            walk.frames.first_mut().filter(|leaf| is_after && leaf.kind == NodeKind::Instruction)
         {
             leaf.address = leaf.address.saturating_sub(1);
         }
@@ -91,8 +93,7 @@ impl Walk<'_, '_> {
     }
 
     fn module(&mut self, address: u64) -> Option<Loaded> {
-        self.known_module(address)
-            .or_else(|| self.space.refresh(self.task).then(|| self.known_module(address))?)
+        self.space.module(address, self.task, &mut self.unwinder.modules, self.log)
     }
 
     /// Returns `Some` if it reached the thread's first frame.
@@ -115,6 +116,7 @@ impl Walk<'_, '_> {
                     kind,
                     module: loaded.as_ref().map(|(module, _)| module.id),
                     address,
+                    in_process: registers.ip(),
                 });
             }
             match self.step(loaded.as_ref(), registers, is_return, true) {

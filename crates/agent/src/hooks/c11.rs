@@ -6,10 +6,12 @@ use std::ffi::c_int;
 use libc::{pthread_cond_t, pthread_mutex_t, timespec};
 
 use super::condition;
+use lockprof_profile::live::LockKind;
+
 use super::entry;
 use super::mutex::Mutex;
 use crate::os::real;
-use crate::waits::Lock;
+use crate::shared::address::LockAddress;
 use crate::waits::conditions::Reach;
 use crate::waits::{self, acquire};
 
@@ -29,7 +31,7 @@ inline_lock_hook! {
     take Mutex, fn mtx_lock(caller, mutex: *mut pthread_mutex_t) {
         // SAFETY: the program's own call, under its other name.
         let block = move || unsafe { real::pthread_mutex_lock(mutex) };
-        translate(acquire::lock(Mutex(mutex), caller, block))
+        translate(acquire::lock(Mutex::new(mutex), caller, block))
     }
 }
 
@@ -37,25 +39,25 @@ hook! {
     fn mtx_timedlock(caller, mutex: *mut pthread_mutex_t, deadline: *const timespec) -> c_int {
         // SAFETY: as above.
         let block = move || unsafe { real::pthread_mutex_timedlock(mutex, deadline) };
-        translate(acquire::lock(Mutex(mutex), caller, block))
+        translate(acquire::lock(Mutex::new(mutex), caller, block))
     }
 }
 
 hook! {
     fn mtx_trylock(caller, mutex: *mut pthread_mutex_t) -> c_int {
-        translate(acquire::try_lock(Mutex(mutex), caller))
+        translate(acquire::try_lock(Mutex::new(mutex), caller))
     }
 }
 
 inline_lock_hook! {
     release Mutex, fn mtx_unlock(caller, mutex: *mut pthread_mutex_t) {
-        translate(waits::unlock(Mutex(mutex), caller))
+        translate(waits::unlock(Mutex::new(mutex), caller))
     }
 }
 
 hook! {
     fn mtx_init(mutex: *mut pthread_mutex_t, kind: c_int) -> c_int {
-        acquire::forget(Mutex(mutex).address());
+        acquire::forget(LockAddress::new(LockKind::Mutex, mutex));
         // SAFETY: the program's own call.
         unsafe { real::mtx_init(mutex, kind) }
     }

@@ -9,14 +9,15 @@ use super::entry;
 use super::is_valid;
 use super::mutex::Mutex;
 use crate::arch::Caller;
-use crate::os::real;
+use crate::os::{glibc_locks, real};
 use crate::record::Site;
 use crate::shared::address::LockAddress;
 use crate::waits::conditions::{self, Reach};
 
 #[inline(always)]
 fn address(condition: *mut pthread_cond_t) -> LockAddress {
-    LockAddress::new(LockKind::Condition, condition)
+    // SAFETY: the program vouches for the condition when it calls a hook.
+    LockAddress::of(LockKind::Condition, condition, unsafe { glibc_locks::is_shared(condition) })
 }
 
 /// # Safety
@@ -28,7 +29,7 @@ pub(super) unsafe fn wait(
 ) -> c_int {
     // SAFETY: the caller's promise.
     let sleep = || unsafe { real::pthread_cond_wait(condition, mutex) };
-    conditions::wait_on_condition(address(condition), Mutex(mutex), caller, sleep)
+    conditions::wait_on_condition(address(condition), Mutex::new(mutex), caller, sleep)
 }
 
 /// Without a `clock`, the deadline is on the condition's own.
@@ -49,7 +50,9 @@ pub(super) unsafe fn wait_until(
             None => real::pthread_cond_timedwait(condition, mutex, deadline),
         };
         match is_valid(clock.unwrap_or(libc::CLOCK_REALTIME), deadline) {
-            true => conditions::wait_on_condition(address(condition), Mutex(mutex), caller, sleep),
+            true => {
+                conditions::wait_on_condition(address(condition), Mutex::new(mutex), caller, sleep)
+            }
             false => sleep(),
         }
     }

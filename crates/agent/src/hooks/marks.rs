@@ -57,7 +57,7 @@ impl Lock for Marked {
 
 hook! {
     fn lockprof_mark(caller, event: c_int, lock: *const c_void, name: *const u8, length: usize) {
-        let mutex = Mutex(lock.cast_mut().cast());
+        let mutex = Mutex::new(lock.cast_mut().cast());
         // Any number may stand for a lock, since it is never dereferenced.
         let lock = lock.map_addr(|address| (address % (1 << ADDRESS_BITS)).max(1));
         // SAFETY: the program vouches for the name, and a site does not outlive this call.

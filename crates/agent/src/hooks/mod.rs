@@ -11,6 +11,9 @@ pub mod condition;
 pub(crate) mod entry;
 mod environment;
 pub mod exec;
+pub mod file_locks;
+pub mod llvm_openmp;
+pub mod mappings;
 pub mod marks;
 pub mod masked_waits;
 pub mod modules;
@@ -20,10 +23,16 @@ pub mod rwlock;
 pub mod sanitizer;
 pub mod semaphore;
 pub mod signal;
+pub mod sleep;
 pub mod spin;
 pub mod syscall;
+pub mod system_v;
 pub mod thread;
 pub mod transfers;
+
+unsafe extern "C" {
+    fn pthread_testcancel();
+}
 
 /// Whether glibc would go on to wait until `deadline`, and not fail at once.
 ///

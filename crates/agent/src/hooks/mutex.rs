@@ -21,11 +21,18 @@ const ROBUST: u32 = 16;
 const PRIORITY_INHERITING: u32 = 32;
 const SHARED: u32 = 128;
 
-/// A mutex that the program has passed to a hook, and so vouches for until it is unlocked.
+/// A mutex that the program has passed to a hook, and so vouches for until it is unlocked. Its
+/// address is worked out at once, since it is needed after that.
 #[derive(Clone, Copy)]
-pub(super) struct Mutex(pub *mut pthread_mutex_t);
+pub(super) struct Mutex(*mut pthread_mutex_t, LockAddress);
 
 impl Mutex {
+    #[inline(always)]
+    pub(super) fn new(mutex: *mut pthread_mutex_t) -> Self {
+        let private = Self(mutex, LockAddress::new(LockKind::Mutex, mutex));
+        Self(mutex, LockAddress::of(LockKind::Mutex, mutex, private.is_shared()))
+    }
+
     /// Relaxed: the kind never changes, and the rest is only compared with this thread's id or
     /// shown.
     #[inline(always)]
@@ -53,7 +60,7 @@ impl Mutex {
 impl Lock for Mutex {
     #[inline(always)]
     fn address(self) -> LockAddress {
-        LockAddress::new(LockKind::Mutex, self.0)
+        self.1
     }
 
     #[inline(always)]
@@ -126,13 +133,13 @@ impl Lock for Mutex {
 inline_lock_hook! {
     take Mutex, fn pthread_mutex_lock(caller, mutex: *mut pthread_mutex_t) {
         // SAFETY: the program's own call.
-        acquire::lock(Mutex(mutex), caller, move || unsafe { real::pthread_mutex_lock(mutex) })
+        acquire::lock(Mutex::new(mutex), caller, move || unsafe { real::pthread_mutex_lock(mutex) })
     }
 }
 
 hook! {
     fn pthread_mutex_trylock(caller, mutex: *mut pthread_mutex_t) -> c_int {
-        acquire::try_lock(Mutex(mutex), caller)
+        acquire::try_lock(Mutex::new(mutex), caller)
     }
 }
 
@@ -142,7 +149,7 @@ hook! {
     ) -> c_int {
         // SAFETY: the program's own call.
         let block = move || unsafe { real::pthread_mutex_timedlock(mutex, deadline) };
-        acquire::lock(Mutex(mutex), caller, block)
+        acquire::lock(Mutex::new(mutex), caller, block)
     }
 }
 
@@ -153,7 +160,7 @@ hook! {
         // SAFETY: the program's own call.
         let block = move || unsafe { real::pthread_mutex_clocklock(mutex, clock, deadline) };
         match clock {
-            libc::CLOCK_REALTIME | libc::CLOCK_MONOTONIC => acquire::lock(Mutex(mutex), caller, block),
+            libc::CLOCK_REALTIME | libc::CLOCK_MONOTONIC => acquire::lock(Mutex::new(mutex), caller, block),
             // Any other clock is an error, even if the mutex is free.
             _ => block(),
         }
@@ -162,7 +169,7 @@ hook! {
 
 inline_lock_hook! {
     release Mutex, fn pthread_mutex_unlock(caller, mutex: *mut pthread_mutex_t) {
-        waits::unlock(Mutex(mutex), caller)
+        waits::unlock(Mutex::new(mutex), caller)
     }
 }
 
@@ -171,15 +178,16 @@ hook! {
         mutex: *mut pthread_mutex_t,
         attributes: *const pthread_mutexattr_t
     ) -> c_int {
-        acquire::forget(Mutex(mutex).address());
         // SAFETY: the program's own call.
-        unsafe { real::pthread_mutex_init(mutex, attributes) }
+        let status = unsafe { real::pthread_mutex_init(mutex, attributes) };
+        acquire::forget(Mutex::new(mutex).address());
+        status
     }
 }
 
 hook! {
     fn pthread_mutex_destroy(mutex: *mut pthread_mutex_t) -> c_int {
-        acquire::forget(Mutex(mutex).address());
+        acquire::forget(Mutex::new(mutex).address());
         // SAFETY: the program's own call.
         unsafe { real::pthread_mutex_destroy(mutex) }
     }

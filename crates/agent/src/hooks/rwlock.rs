@@ -37,9 +37,15 @@ struct Fields {
 
 /// A lock that the program has passed to a hook, and so vouches for until it is unlocked.
 #[derive(Clone, Copy)]
-struct ReadWrite<const READS: bool>(*mut pthread_rwlock_t);
+struct ReadWrite<const READS: bool>(*mut pthread_rwlock_t, LockAddress);
 
 impl<const READS: bool> ReadWrite<READS> {
+    #[inline(always)]
+    fn new(lock: *mut pthread_rwlock_t) -> Self {
+        let private = Self(lock, LockAddress::new(LockKind::ReadWrite, lock));
+        Self(lock, LockAddress::of(LockKind::ReadWrite, lock, private.is_shared()))
+    }
+
     /// Relaxed: a stale count only shares a moment's waiting unevenly.
     #[inline(always)]
     fn read(self, field: impl FnOnce(&Fields) -> &AtomicU32) -> u32 {
@@ -92,7 +98,7 @@ impl<const READS: bool> ReadWrite<READS> {
 impl<const READS: bool> Lock for ReadWrite<READS> {
     #[inline(always)]
     fn address(self) -> LockAddress {
-        LockAddress::new(LockKind::ReadWrite, self.0)
+        self.1
     }
 
     #[inline(always)]
@@ -165,19 +171,19 @@ macro_rules! side {
         hook! {
             fn $lock(caller, lock: *mut pthread_rwlock_t) -> c_int {
                 // SAFETY: the program's own call.
-                acquire::lock(ReadWrite::<$reads>(lock), caller, move || unsafe { real::$lock(lock) })
+                acquire::lock(ReadWrite::<$reads>::new(lock), caller, move || unsafe { real::$lock(lock) })
             }
         }
         hook! {
             fn $try(caller, lock: *mut pthread_rwlock_t) -> c_int {
-                acquire::try_lock(ReadWrite::<$reads>(lock), caller)
+                acquire::try_lock(ReadWrite::<$reads>::new(lock), caller)
             }
         }
         hook! {
             fn $timed(caller, lock: *mut pthread_rwlock_t, deadline: *const timespec) -> c_int {
                 let until = (libc::CLOCK_REALTIME, deadline);
                 // SAFETY: the program's own call.
-                unsafe { lock_until(ReadWrite::<$reads>(lock), caller, until, || real::$timed(lock, deadline)) }
+                unsafe { lock_until(ReadWrite::<$reads>::new(lock), caller, until, || real::$timed(lock, deadline)) }
             }
         }
         hook! {
@@ -187,7 +193,7 @@ macro_rules! side {
                 // SAFETY: the program's own call.
                 unsafe {
                     let block = || real::$clocked(lock, clock, deadline);
-                    lock_until(ReadWrite::<$reads>(lock), caller, (clock, deadline), block)
+                    lock_until(ReadWrite::<$reads>::new(lock), caller, (clock, deadline), block)
                 }
             }
         }
@@ -201,10 +207,10 @@ side!(false: pthread_rwlock_wrlock, pthread_rwlock_trywrlock, pthread_rwlock_tim
 
 hook! {
     fn pthread_rwlock_unlock(caller, lock: *mut pthread_rwlock_t) -> c_int {
-        let writer = ReadWrite::<false>(lock);
+        let writer = ReadWrite::<false>::new(lock);
         match writer.holder() {
             Some(_) => waits::unlock(writer, caller),
-            None => waits::unlock(ReadWrite::<true>(lock), caller),
+            None => waits::unlock(ReadWrite::<true>(lock, writer.address()), caller),
         }
     }
 }
@@ -214,15 +220,16 @@ hook! {
         lock: *mut pthread_rwlock_t,
         attributes: *const pthread_rwlockattr_t
     ) -> c_int {
-        acquire::forget(LockAddress::new(LockKind::ReadWrite, lock));
         // SAFETY: the program's own call.
-        unsafe { real::pthread_rwlock_init(lock, attributes) }
+        let status = unsafe { real::pthread_rwlock_init(lock, attributes) };
+        acquire::forget(ReadWrite::<false>::new(lock).address());
+        status
     }
 }
 
 hook! {
     fn pthread_rwlock_destroy(lock: *mut pthread_rwlock_t) -> c_int {
-        acquire::forget(LockAddress::new(LockKind::ReadWrite, lock));
+        acquire::forget(ReadWrite::<false>::new(lock).address());
         // SAFETY: the program's own call.
         unsafe { real::pthread_rwlock_destroy(lock) }
     }

@@ -7,28 +7,28 @@ use lockprof_profile::live::LockKind;
 use nix::errno::Errno;
 
 use super::entry;
-use super::is_valid;
+use super::{is_valid, pthread_testcancel};
 use crate::arch::Caller;
 use crate::os::real;
 use crate::record::Site;
 use crate::shared::address::LockAddress;
 use crate::waits::conditions::{self, Reach};
 
-unsafe extern "C" {
-    fn pthread_testcancel();
-}
-
 #[inline(always)]
 fn address(semaphore: *mut sem_t) -> LockAddress {
-    LockAddress::new(LockKind::Semaphore, semaphore)
+    // SAFETY: the program vouches for the semaphore when it calls a hook. Since glibc 2.21 its third
+    // word has said whether processes share it, and never changes.
+    let is_shared = unsafe { *semaphore.cast::<u32>().add(2) } != 0;
+    LockAddress::of(LockKind::Semaphore, semaphore, is_shared)
 }
 
 hook! {
     fn sem_trywait(semaphore: *mut sem_t) -> c_int {
+        let address = address(semaphore);
         // SAFETY: the program's own call.
         let status = unsafe { real::sem_trywait(semaphore) };
         if status == 0 {
-            conditions::overtake(address(semaphore));
+            conditions::pass_at_once(address);
         }
         status
     }

@@ -14,6 +14,12 @@ use lockprof_profile::live::LockKind;
 #[derive(Clone, Copy)]
 struct Spin(*mut pthread_spinlock_t);
 
+impl Spin {
+    fn new(lock: *mut pthread_spinlock_t) -> Self {
+        Self(lock)
+    }
+}
+
 impl Lock for Spin {
     #[inline(always)]
     fn address(self) -> LockAddress {

@@ -1,4 +1,4 @@
-//! Input, output and sleep, which are risks of the section that has them. These calls are neither
+//! Input and output, which are risks of the section that has them. These calls are neither
 //! timed nor changed, and nothing of the agent is on the stack while they run.
 
 use super::entry;
@@ -22,7 +22,7 @@ transfers! {
     printf vprintf fprintf vfprintf dprintf vdprintf syslog vsyslog
     __printf_chk __vprintf_chk __fprintf_chk __vfprintf_chk __dprintf_chk __vdprintf_chk
     __syslog_chk __vsyslog_chk
-    poll __poll_chk select epoll_wait sleep usleep nanosleep clock_nanosleep thrd_sleep
+    poll __poll_chk select epoll_wait
 }
 
 extern "C" fn observe(caller: Caller, next: &entry::Next, _: &[usize; 6]) -> u64 {

@@ -17,6 +17,23 @@ pub fn stat(path: &CStr) -> Option<libc::stat> {
     }
 }
 
+pub fn stat_descriptor(descriptor: c_int) -> Option<libc::stat> {
+    let mut status = std::mem::MaybeUninit::uninit();
+    // SAFETY: the kernel fills `status` if it succeeds.
+    unsafe {
+        syscall!(SYS_fstat, descriptor, status.as_mut_ptr()).ok()?;
+        Some(status.assume_init())
+    }
+}
+
+/// Returns the length of the target, which it ends with a zero.
+pub fn read_link(link: &CStr, buffer: &mut [u8]) -> Option<usize> {
+    let (start, room) = (buffer.as_mut_ptr(), buffer.len() - 1);
+    // SAFETY: the name ends in a zero, and the kernel writes within the buffer.
+    let length = unsafe { syscall!(SYS_readlinkat, libc::AT_FDCWD, link.as_ptr(), start, room) };
+    length.ok().inspect(|&length| buffer[length] = 0)
+}
+
 /// Whether the real user may use `path` in this way. Only that user's rights are sure to survive an
 /// `exec`.
 pub fn may_access(path: &CStr, mode: c_int) -> bool {

@@ -20,6 +20,8 @@ const AWAITED: u32 = 2;
 
 /// Relaxed: it is set before any thread attaches.
 static MAY_INLINE: AtomicBool = AtomicBool::new(false);
+/// See [`find_shared_mark`]. Its place differs between releases of glibc. Zero if it is not known.
+static SHARED_MARK: AtomicU8 = AtomicU8::new(0);
 
 unsafe extern "C" {
     /// True only while there is no other thread to change it.
@@ -102,6 +104,31 @@ pub fn check() {
     let glibc = module(&real::__sysv_signal::ADDRESS);
     MAY_INLINE
         .store(glibc.is_some() && functions.map(module) == [glibc; 4] && is_as_expected(), Relaxed);
+    if glibc.is_some() && module(&real::pthread_cond_init::ADDRESS) == glibc {
+        SHARED_MARK.store(find_shared_mark().unwrap_or(0) as u8, Relaxed);
+    }
+}
+
+/// Which 32-bit word of a condition variable has its lowest bit set if processes share it.
+fn find_shared_mark() -> Option<usize> {
+    // SAFETY: both objects are ours, zeros are valid for them, and they have room for these words.
+    unsafe {
+        let (mut attributes, mut condition) = std::mem::zeroed();
+        libc::pthread_condattr_init(&raw mut attributes);
+        libc::pthread_condattr_setpshared(&raw mut attributes, libc::PTHREAD_PROCESS_SHARED);
+        real::pthread_cond_init(&raw mut condition, &raw const attributes);
+        let words: [u32; size_of::<libc::pthread_cond_t>() / 4] = std::mem::transmute(condition);
+        words.iter().position(|&word| word == 1)
+    }
+}
+
+/// # Safety
+/// `condition` has been initialised.
+#[inline(always)]
+pub unsafe fn is_shared(condition: *const libc::pthread_cond_t) -> bool {
+    let index = usize::from(SHARED_MARK.load(Relaxed));
+    // SAFETY: the word is within the condition. Relaxed: this bit of it never changes.
+    index != 0 && unsafe { &*condition.cast::<AtomicU32>().add(index) }.load(Relaxed) & 1 != 0
 }
 
 /// Whether glibc's functions leave the states that the inline code does. Lock elision, if it is on,
@@ -125,5 +152,5 @@ fn is_as_expected() -> bool {
 
 #[test]
 fn this_glibc_is_as_expected() {
-    assert!(is_as_expected());
+    assert!(is_as_expected() && find_shared_mark().is_some_and(|index| index > 0));
 }

@@ -59,6 +59,20 @@ pub fn read_word(address: u64) -> Option<u64> {
         .then(|| unsafe { (address as *const u64).read_volatile() })
 }
 
+/// Copies an argument that the kernel would check, so a bad pointer must not crash the program.
+///
+/// # Safety
+/// Any bits are a valid `T`, which is no larger than a page.
+pub unsafe fn read_argument<T>(pointer: *const T) -> Option<T> {
+    let page = |address: u64| address / SMALLEST_PAGE_BYTES as u64;
+    let (first, own_page) = (pointer as u64, page(&raw const pointer as u64));
+    let last = first.checked_add(size_of::<T>() as u64 - 1)?;
+    let may_read = |address| page(address) == own_page || is_readable(address);
+    // SAFETY: its pages can be read, and the caller's promise.
+    (may_read(first) && (page(last) == page(first) || may_read(last)))
+        .then(|| unsafe { pointer.read_unaligned() })
+}
+
 /// A large table of atomics that the child of a `fork` must empty, without touching each page.
 #[repr(transparent)]
 pub struct ClearedAtFork<T>(pub T);

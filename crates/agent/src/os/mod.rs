@@ -14,6 +14,7 @@ mod random;
 pub mod real;
 pub mod recorder_socket;
 pub mod session;
+pub mod shared_mappings;
 pub mod target;
 
 pub use calls::*;

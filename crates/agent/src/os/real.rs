@@ -1,6 +1,6 @@
 //! The real functions that the hooks interpose.
 
-use std::ffi::{CStr, c_char, c_int, c_long, c_void};
+use std::ffi::{CStr, c_char, c_int, c_long, c_uint, c_void};
 use std::sync::atomic::{AtomicPtr, Ordering};
 
 use libc::{
@@ -115,6 +115,21 @@ real! {
     fn sem_timedwait(semaphore: Semaphore, deadline: Deadline) -> c_int;
     fn sem_clockwait(semaphore: Semaphore, clock: clockid_t, deadline: Deadline) -> c_int;
     fn sem_post(semaphore: Semaphore) -> c_int;
+    fn semop(set: c_int, operations: *mut libc::sembuf, count: usize) -> c_int;
+    fn semtimedop(set: c_int, operations: *mut libc::sembuf, count: usize, limit: *const timespec) -> c_int;
+
+    fn flock(descriptor: c_int, operation: c_int) -> c_int;
+    fn fcntl(descriptor: c_int, command: c_int, argument: usize) -> c_int;
+    fn fcntl64(descriptor: c_int, command: c_int, argument: usize) -> c_int;
+    fn lockf(descriptor: c_int, command: c_int, length: libc::off_t) -> c_int;
+    fn lockf64(descriptor: c_int, command: c_int, length: libc::off_t) -> c_int;
+
+    fn sleep(seconds: c_uint) -> c_uint;
+    fn usleep(microseconds: c_uint) -> c_int;
+    fn nanosleep(time: *const timespec, left: *mut timespec) -> c_int;
+    fn thrd_sleep(time: *const timespec, left: *mut timespec) -> c_int;
+    fn clock_nanosleep(clock: clockid_t, flags: c_int, time: *const timespec, left: *mut timespec) -> c_int;
+    fn sched_yield() -> c_int;
 
     fn syscall(number: c_long, a: usize, b: usize, c: usize, d: usize, e: usize, f: usize) -> c_long;
 

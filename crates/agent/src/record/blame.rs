@@ -58,11 +58,16 @@ impl Recorder {
         }
     }
 
-    pub fn charge_blame(&mut self, site: Site, mut blame: Blame) {
-        // Nobody is blamed for waiting from before the end of `--delay`.
-        if let start @ 1.. = self.session.arena.header().window_start.get() {
-            blame.ns = blame.ns.min(blame.at.saturating_sub(start) * blame.waiters.max(1));
+    /// Nobody is blamed for waiting from before the end of `--delay`.
+    pub(super) fn within_window(&self, blame: Blame) -> u64 {
+        match self.session.arena.header().window_start.get() {
+            0 => blame.ns,
+            start => blame.ns.min(blame.at.saturating_sub(start) * blame.waiters.max(1)),
         }
+    }
+
+    pub fn charge_blame(&mut self, site: Site, mut blame: Blame) {
+        blame.ns = self.within_window(blame);
         if let Some(account) = self.known_account(blame.lock, |_| true) {
             account.released_at.set(blame.at);
         }

@@ -2,7 +2,7 @@
 
 use std::hash::BuildHasher;
 
-use lockprof_profile::live::{Entry, Id, Lock, LockKind, Module, Node};
+use lockprof_profile::live::{Entry, Id, Lock, LockKind, Metric, Module, Node};
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use super::{Recorder, Site};
@@ -34,7 +34,9 @@ pub struct LockRecords {
 impl Recorder {
     /// The record for the lock at `site`, which is being used in `context`.
     pub(super) fn identify(&mut self, site: Site, context: Id<Node>) -> Option<Id<Lock>> {
-        let place = unwind::locate(site.lock.address(), &mut self.log);
+        let place = (!site.lock.is_shared())
+            .then(|| unwind::locate(site.lock.address(), &mut self.log))
+            .flatten();
         let name = &site.name[..site.name.len().min(LONGEST_NAME)];
         // Nothing says when a futex passes to another use, so its first waiter's stack decides.
         let starts_afresh = site.expected.is_some() && LEDGER.waiters(Queue::first(site.lock)) == 0;
@@ -65,6 +67,11 @@ impl Recorder {
         let id = LOCK_INDEX.insert(site.lock, lock.id);
         lock.instances.add(u64::from(id == lock.id));
         Some(id)
+    }
+
+    /// Makes a record for a lock that threads are about to wait for.
+    pub fn introduce(&mut self, site: Site) {
+        self.sample(site, Metric::Wait, None, None);
     }
 
     fn record_for(

@@ -5,6 +5,7 @@
 
 mod access;
 mod acquisitions;
+mod as_lock;
 mod blame;
 mod contexts;
 mod hold_times;
@@ -71,6 +72,8 @@ pub struct Recorder {
     acquisitions: acquisitions::Acquisitions,
     waits: waits::Waits,
     pub blame: blame::BlameState,
+    as_lock: as_lock::AsLock,
+    yields: rate_limiter::RateLimiter,
     short: short_waits::ShortSections,
     paging: hold_times::Paging,
     risks: risks::RiskCounts,
@@ -92,6 +95,8 @@ impl Recorder {
             acquisitions: acquisitions::Acquisitions::new(),
             waits: Default::default(),
             blame: blame::BlameState::new(),
+            as_lock: Default::default(),
+            yields: Default::default(),
             short: Default::default(),
             paging: Default::default(),
             risks: Default::default(),

@@ -74,6 +74,7 @@ impl ThreadRecord {
     }
 
     pub(super) fn end(&self) {
+        self.count_switches();
         self.refresh();
         let started = self.started.get();
         self.started.set(0);
@@ -84,6 +85,13 @@ impl ThreadRecord {
     pub fn refresh(&self) {
         read_clock(self, 0);
         self.read_name();
+    }
+
+    pub(super) fn count_switches(&self) {
+        if let Some(usage) = os::usage() {
+            self.switches.set(usage.switches);
+            self.sleeps.set(usage.sleeps);
+        }
     }
 
     pub(super) fn read_name(&self) {

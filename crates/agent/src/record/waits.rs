@@ -105,6 +105,7 @@ impl Recorder {
         let awaits_event = site.lock.is_signalled() || site.lock.kind() == LockKind::Futex;
         self.note_risk(site, if awaits_event { Metric::Awaits } else { Metric::Nests });
         self.waits.begun += 1;
+        Local::get().refused.set((0, 0));
 
         // A futex's waker relies on the record that its waiter chose, so that must come first.
         let join = || LEDGER.begin_wait(queue, || tried_since.unwrap_or_else(os::now));
@@ -194,6 +195,10 @@ impl Recorder {
         (Some(sample), Some((sample, stride.unwrap_or(0))))
     }
 
+    pub fn waiting_account(&self) -> Option<&'static Account> {
+        Some(self.waits.current?.account?.fields)
+    }
+
     pub(super) fn is_waiting(&self) -> bool {
         self.waits.current.is_some()
     }
@@ -218,6 +223,7 @@ impl Recorder {
         match &mut self.waits.current {
             Some(wait) if wait.lock.kind() == LockKind::OmpBarrier => {
                 wait.worked += ns;
+                LEDGER.discard_owed(wait.ticket.queue, ns, os::now());
                 sleepers::shorten(self.slot.number, ns);
             }
             _ => self.abandon_wait(),

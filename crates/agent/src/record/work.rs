@@ -4,7 +4,7 @@ use lockprof_profile::live::{Id, Lock, Metric, Node};
 
 use super::tallies::TallyKey;
 use super::{Recorder, suspects};
-use crate::arch::Registers;
+use crate::arch::{Caller, Registers};
 use crate::os;
 use crate::shared::lock_index::LOCK_INDEX;
 use crate::state::Local;
@@ -20,6 +20,7 @@ impl Recorder {
             self.thread.dropped_work.add(ns);
         }
         if let Some(node) = node {
+            self.thread.sampled.set_id(node);
             self.charge_overhead(node, ns);
             let holds = &self.slot.holds;
             for (depth, (lock, taken_at)) in holds.each().enumerate() {
@@ -40,10 +41,22 @@ impl Recorder {
     /// on the side stack.
     pub fn charge_kernel(&mut self, registers: Registers, weight: u64) {
         self.thread.refresh();
+        self.thread.count_switches();
         if let Some(node) = self.context(Origin::Interrupted(registers)) {
+            self.thread.sampled.set_id(node);
             self.add(Metric::Kernel, node, None, None, weight);
             self.charge_overhead(node, weight);
         }
+    }
+
+    /// A call of `sched_yield`, which has just returned, gave up the processor for `ns`.
+    pub fn charge_yield(&mut self, caller: Caller, ns: u64, now: u64) -> Option<()> {
+        let weight = self.yields.by_size(ns, now, &mut self.random)?;
+        self.with_room(caller, |recorder| {
+            let node = recorder.context(Origin::Call(caller.registers()))?;
+            recorder.thread.sampled.set_id(node);
+            recorder.add(Metric::Yield, node, None, None, weight)
+        })
     }
 
     /// Counts a sample again if it has found the thread waking a lock's waiters, or in the hook of a
@@ -51,7 +64,8 @@ impl Recorder {
     fn charge_overhead(&mut self, node: Id<Node>, ns: u64) {
         let is_contended =
             || self.slot.holds.latest().is_some_and(|(lock, _)| LOCK_INDEX.is_contended(lock));
-        if Local::get().is_waking.get() || self.contexts.was_in_hook() && is_contended() {
+        let is_in_lock_call = self.contexts.was_in_hook() && !Local::get().is_yielding.get();
+        if Local::get().is_waking.get() || is_in_lock_call && is_contended() {
             self.add(Metric::Overhead, node, None, None, ns);
         }
     }

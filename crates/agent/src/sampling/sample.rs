@@ -50,7 +50,7 @@ pub fn take(sample: Sample, registers: Registers) {
         Activity::Blocking if !has_left_wait(registers) => return,
         Activity::Working if Local::get().short_waits.is_retrying() => return,
         Activity::Spinning => None,
-        Activity::AtBarrier if !openmp::is_task(registers.ip()) => None,
+        Activity::AtBarrier if local.is_yielding.get() || !openmp::is_task(registers.ip()) => None,
         _ => record::with_recorder(work),
     };
     if let (None, Some(thread)) = (recorded, slot.thread()) {

@@ -4,6 +4,8 @@
 //! sampled. A lock that is evicted is identified afresh. An entry is one word: a tag for the
 //! address, whether the lock was ever contended, and the record's id.
 //!
+//! The entries of locks that processes share are in [`common`] memory, so all use the same record.
+//!
 //! Orderings are `Relaxed`: an id is only copied into other records, never followed.
 
 use std::sync::atomic::Ordering::Relaxed;
@@ -12,9 +14,11 @@ use std::sync::atomic::{AtomicU8, AtomicU64};
 use lockprof_profile::live::{self, Id, Lock};
 
 use super::address::{HASH_MULTIPLIER, LockAddress};
+use super::common;
 use crate::os::ClearedAtFork;
 
 const SET_BITS: u32 = 14;
+const SHARED_SETS: usize = 512;
 const WAYS: usize = 8;
 const ID_BITS: u32 = (live::MAX_BYTES / 8).ilog2();
 const CONTENDED: u64 = 1 << ID_BITS;
@@ -27,9 +31,14 @@ pub static LOCK_INDEX: ClearedAtFork<LockIndex> = ClearedAtFork(LockIndex::new()
 #[repr(C)]
 pub struct LockIndex {
     sets: [[AtomicU64; WAYS]; 1 << SET_BITS],
-    /// How many entries each set has. Creating or destroying a lock mostly reads no more than this,
+    /// How many entries each of those sets has. Creating or destroying a lock mostly reads no more than this,
     /// which fits a processor's L1 cache.
     sizes: [AtomicU8; 1 << SET_BITS],
+}
+
+fn shared_sets() -> Option<&'static [[AtomicU64; WAYS]; SHARED_SETS]> {
+    // SAFETY: these are atomics, and nothing else uses this part.
+    unsafe { common::table::<_, { common::LOCK_INDEX }>() }
 }
 
 fn id_in(entry: u64) -> Option<Id<Lock>> {
@@ -54,6 +63,12 @@ impl LockIndex {
     /// -37.
     #[inline]
     fn place(&self, lock: LockAddress) -> (&[AtomicU64; WAYS], u64) {
+        if let Some(sets) = lock.is_shared().then(shared_sets).flatten() {
+            return (
+                &sets[lock.bits() as usize % SHARED_SETS],
+                lock.bits().wrapping_mul(HASH_MULTIPLIER) & TAG,
+            );
+        }
         let rest = (lock.bits() >> EXACT_BITS).wrapping_mul(HASH_MULTIPLIER) & TAG;
         (&self.sets[set_of(lock)], (lock.bits() >> SET_BITS << (ID_BITS + 1)) ^ rest)
     }
@@ -82,7 +97,8 @@ impl LockIndex {
             let victim = ways.min_by_key(|&way| (entries[way] != 0, entries[way] & CONTENDED));
             let way = victim.unwrap_or(0);
             if set[way].compare_exchange(entries[way], tag | id.bits(), Relaxed, Relaxed).is_ok() {
-                self.sizes[set_of(lock)].fetch_add((entries[way] == 0).into(), Relaxed);
+                self.sizes[set_of(lock)]
+                    .fetch_add((entries[way] == 0 && !lock.is_shared()).into(), Relaxed);
                 return id;
             }
         }
@@ -102,13 +118,14 @@ impl LockIndex {
     /// False means that `lock` is not here.
     #[inline(always)]
     pub fn may_have(&self, lock: LockAddress) -> bool {
-        self.sizes[set_of(lock)].load(Relaxed) != 0
+        lock.is_shared() || self.sizes[set_of(lock)].load(Relaxed) != 0
     }
 
     /// Removes `lock`, so that the next lock at this address is identified afresh.
     pub fn forget(&self, lock: LockAddress) {
         for (way, _) in self.entries(lock) {
-            self.sizes[set_of(lock)].fetch_sub((way.swap(0, Relaxed) != 0).into(), Relaxed);
+            self.sizes[set_of(lock)]
+                .fetch_sub((way.swap(0, Relaxed) != 0 && !lock.is_shared()).into(), Relaxed);
         }
     }
 }

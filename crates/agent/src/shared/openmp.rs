@@ -43,6 +43,10 @@ functions! {
     SetNest = "__real_" omp_set_nest_lock,
     UnsetNest = "__real_" omp_unset_nest_lock,
     TestNest = "__real_" omp_test_nest_lock,
+    LlvmCritical = "__real_" __kmpc_critical,
+    LlvmCriticalWithHint = "__real_" __kmpc_critical_with_hint,
+    LlvmCriticalEnd = "__real_" __kmpc_end_critical,
+    LlvmBarrier = "__real_" __kmpc_barrier,
     Level = "" omp_get_level,
     TeamSize = "" omp_get_num_threads,
     ThreadNumber = "" omp_get_thread_num,
@@ -196,7 +200,9 @@ impl Runtime {
             callers.into_iter().chain(Library::all().filter(is_usable)).find(|&one| level(one) > 0)
         };
         let likely = match function {
-            Function::Barrier | Function::BarrierCancel => in_region().or(callers),
+            Function::Barrier | Function::BarrierCancel | Function::LlvmBarrier => {
+                in_region().or(callers)
+            }
             _ => callers.or_else(in_region),
         };
         likely.or_else(|| Library::all().find(is_usable))
@@ -227,11 +233,18 @@ impl Runtime {
     /// # Safety
     /// `argument` is right for `function`, if that takes one.
     pub unsafe fn call(self, function: Function, argument: *mut c_void) -> c_int {
-        type Callable = Option<unsafe extern "C" fn(*mut c_void) -> c_int>;
+        // SAFETY: the caller's promise.
+        unsafe { self.call_with(function, [argument as usize, 0, 0, 0]) }
+    }
+
+    /// # Safety
+    /// As for [`Self::call`].
+    pub unsafe fn call_with(self, function: Function, [a, b, c, d]: [usize; 4]) -> c_int {
+        type Callable = Option<unsafe extern "C" fn(usize, usize, usize, usize) -> c_int>;
         // SAFETY: the caller's promise; in this calling convention a spare argument does no harm.
         unsafe {
             std::mem::transmute::<usize, Callable>(self.0[function as usize])
-                .map_or(0, |it| it(argument))
+                .map_or(0, |it| it(a, b, c, d))
         }
     }
 }

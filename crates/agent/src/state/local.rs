@@ -3,7 +3,9 @@
 use std::cell::Cell;
 
 use super::ThreadSlot;
+use super::file_locks::FileLocks;
 use super::holds::Holds;
+use super::open_turns::OpenTurns;
 use super::short_sections::{ShortHolds, ShortWaits};
 use crate::arch::{self, Caller};
 use crate::os::{self, glibc_locks};
@@ -53,6 +55,13 @@ pub struct Local {
     pub barrier_frame: Cell<u64>,
     pub last_signal: RepeatFilter,
     pub last_transfer: RepeatFilter,
+    pub is_yielding: Cell<bool>,
+    /// The lock that the thread has last tried and failed to take, or zero, and when.
+    pub refused: Cell<(u64, u64)>,
+    /// The last call that slept without such a failure just before it.
+    pub plain_sleep: Cell<(u64, u64)>,
+    pub turns: OpenTurns,
+    pub file_locks: FileLocks,
 }
 
 thread_variable!(Local, "lockprof_local");

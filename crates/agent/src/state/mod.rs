@@ -1,7 +1,9 @@
 //! What one thread owns: its thread-local variables, its slot, and the locks that it holds.
 
+pub mod file_locks;
 pub mod holds;
 mod local;
+pub mod open_turns;
 pub mod short_sections;
 mod slot;
 mod stacks;

@@ -26,6 +26,8 @@ pub extern "C" fn after_fork() {
     let (local, stack) = (Local::get(), record::release());
     source::forget_after_fork();
     local.replace_slot(None);
+    local.turns.clear();
+    local.file_locks.clear();
     local.phase.set(Phase::Unseen);
     local.activity.set(Activity::Working);
     super::attach(None, stack.unwrap_or(Stack::UNKNOWN));

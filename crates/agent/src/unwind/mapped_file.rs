@@ -7,7 +7,7 @@ use std::ffi::CStr;
 use std::io::Write;
 
 use crate::os::loader::Image;
-use crate::os::{self, syscall};
+use crate::os::{self, read_link};
 
 pub type PathBuffer = [u8; libc::PATH_MAX as usize];
 
@@ -30,14 +30,6 @@ impl FileStamp {
         let modified = (file.st_mtime as u64, file.st_mtime_nsec as u64);
         Some(Self { inode: file.st_ino, size: file.st_size as u64, modified })
     }
-}
-
-/// Returns the length of the target, which it ends with a zero.
-fn read_link(link: &CStr, buffer: &mut PathBuffer) -> Option<usize> {
-    let (start, room) = (buffer.as_mut_ptr(), buffer.len() - 1);
-    // SAFETY: the name ends in a zero, and the kernel writes within the buffer.
-    let length = unsafe { syscall!(SYS_readlinkat, libc::AT_FDCWD, link.as_ptr(), start, room) };
-    length.ok().inspect(|&length| buffer[length] = 0)
 }
 
 /// The path that the module's file has or last had, and its stamp if that can still be read.

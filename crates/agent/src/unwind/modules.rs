@@ -148,6 +148,7 @@ fn learn(found: &Found, is_first: bool, log: &mut Log) -> Option<Box<Module>> {
         .unwrap_or_else(|| (name, is_first.then(|| FileStamp::of(name)).flatten()));
     let path = if name.to_bytes().starts_with(b"/") { name } else { mapped_path };
     let record = write_records(build_id, path, stamp, log)?;
+    record.bias.set(found.link_map.bias);
     session::current().inspect(|session| session.announce());
 
     let mut unwinder = Unwinder::new();
@@ -172,7 +173,7 @@ fn learn(found: &Found, is_first: bool, log: &mut Log) -> Option<Box<Module>> {
     let is_settled = is_first || name.is_empty() || original.is_some() && !build_id.is_empty();
     Some(Box::new(Module {
         next: std::ptr::null(),
-        id: record,
+        id: record.id,
         bias: found.link_map.bias,
         is_agent: !linked::is_linked() && extent.contains(&(learn as *const () as u64)),
         unwinder,
@@ -185,12 +186,12 @@ fn learn(found: &Found, is_first: bool, log: &mut Log) -> Option<Box<Module>> {
     }))
 }
 
-fn write_records(
+fn write_records<'a>(
     build_id: &[u8],
     path: &CStr,
     stamp: Option<FileStamp>,
-    log: &mut Log,
-) -> Option<Id<live::Module>> {
+    log: &mut Log<'a>,
+) -> Option<live::Entry<'a, live::Module>> {
     let module = log.push_with(&[build_id, path.to_bytes()], |new: &live::Module| {
         new.build_id_length.set(build_id.len() as u64);
         new.size.set(stamp.map_or(0, |stamp| stamp.size));
@@ -203,5 +204,5 @@ fn write_records(
             new.modified_ns.set(stamp.modified.1);
         });
     }
-    Some(module.id)
+    Some(module)
 }

@@ -8,7 +8,7 @@ use std::ffi::c_int;
 
 use lockprof_profile::live::Header;
 
-use super::{Lock, delays, order, short_hold, short_wait};
+use super::{Lock, delays, order, polling, short_hold, short_wait};
 use crate::arch::Caller;
 use crate::os::{self, session};
 use crate::record::{Recorder, WaitEnd};
@@ -113,7 +113,12 @@ fn wait_unrecorded(block: impl FnOnce() -> c_int) -> c_int {
 
 #[inline(always)]
 pub fn try_lock(lock: impl Lock, caller: Caller) -> c_int {
-    attempt(lock, caller, move || without_wait(lock, caller, lock.try_lock()))
+    let status = attempt(lock, caller, move || without_wait(lock, caller, lock.try_lock()));
+    match status {
+        libc::EBUSY => polling::note_refusal(lock.address()),
+        _ => polling::forget_refusal(),
+    }
+    status
 }
 
 /// As [`counted`], for an attempt that is seen from its start.

@@ -4,6 +4,9 @@
 //! condition waiter is also in its mutex's second queue, and whatever time a holder keeps it there
 //! is a wait for the mutex instead.
 //!
+//! A condition or semaphore may be a part of a lock, which only the analysis decides. So each signal is
+//! also charged as a release would be, from the ledger. If processes share it, that is its only blame.
+//!
 //! These waits are cancellation points, so no value with a destructor may be alive across them.
 
 use std::ffi::c_int;
@@ -11,7 +14,7 @@ use std::ffi::c_int;
 use lockprof_profile::live::LockKind;
 
 use super::acquire::{self, Outcome};
-use super::{Lock, delays, order, release, risks};
+use super::{Lock, delays, order, release, risks, turns};
 use crate::arch::Caller;
 use crate::record::{Blame, Recorder, Site, WaitEnd};
 use crate::shared::address::LockAddress;
@@ -34,7 +37,17 @@ pub enum Reach {
 
 fn begin(recorder: &mut Recorder, site: Site, mutex: Option<LockAddress>) -> Option<()> {
     let ticket = recorder.begin_wait(site, Queue::first(site.lock))?;
-    sleepers::register(recorder.slot.number, site.lock, mutex, recorder.thread.id, ticket.since);
+    turns::end_by_waiting(site.lock, ticket.since);
+    LEDGER.restore_owed(ticket, recorder.take_timed_out(site.lock, ticket.since));
+    if !site.lock.is_shared() {
+        sleepers::register(
+            recorder.slot.number,
+            site.lock,
+            mutex,
+            recorder.thread.id,
+            ticket.since,
+        );
+    }
     Some(())
 }
 
@@ -47,7 +60,16 @@ fn end(recorder: &mut Recorder, site: Site, was_woken: bool) -> Option<(u64, u64
         _ => None,
     };
     let kept = signal.and_then(|signal| sleepers::end_retake(signal, Ending::Took)).unwrap_or(0);
-    let at = LEDGER.end_wait(ticket, Ending::Withdrew, os::now).at;
+    let settled @ Settled { at, .. } =
+        LEDGER.end_wait(ticket, if was_woken { Ending::Took } else { Ending::Withdrew }, os::now);
+    let (account, while_free) =
+        (recorder.waiting_account(), acquire::handoff(settled, site.lock.is_shared()));
+    if was_woken {
+        account.inspect(|account| account.holder_handoff.add(while_free));
+        turns::begin(site, account, at);
+    } else {
+        recorder.note_timed_out(site.lock, settled);
+    }
     let whole = at.saturating_sub(ticket.since);
     let unpaid = match signal {
         Some(signal) => at.saturating_sub(signal.at).min(whole),
@@ -58,7 +80,11 @@ fn end(recorder: &mut Recorder, site: Site, was_woken: bool) -> Option<(u64, u64
     // After the last arrival, an OpenMP barrier also waits for the team's tasks.
     let awaits_tasks =
         site.lock.kind() == LockKind::OmpBarrier && unpaid >= acquire::DOUBTFUL_HANDOFF_NS;
-    let handoff = if awaits_tasks { 0 } else { unpaid - for_mutex };
+    let handoff = match () {
+        () if site.lock.is_shared() && was_woken => while_free,
+        () if awaits_tasks => 0,
+        () => unpaid - for_mutex,
+    };
     let end = WaitEnd { at: at - for_mutex, took: was_woken, handoff };
     recorder.end_wait(Some(site), end);
     Some((at, for_mutex))
@@ -115,10 +141,19 @@ pub fn wait_on_semaphore(site: Site, sleep: impl FnOnce() -> bool) -> bool {
 
 /// The calling thread has taken a post without waiting, perhaps one that was meant for a sleeper.
 #[inline]
-pub fn overtake(semaphore: LockAddress) {
+pub fn pass_at_once(semaphore: LockAddress) {
+    turns::begin_at_once(semaphore);
     if LEDGER.may_have_entry(semaphore) {
-        sleepers::take_over(semaphore, u64::MAX);
+        overtake(semaphore);
     }
+}
+
+#[inline(never)]
+fn overtake(semaphore: LockAddress) {
+    sleepers::take_over(semaphore, u64::MAX);
+    let while_free =
+        acquire::handoff(LEDGER.acquire(Queue::first(semaphore), os::now), semaphore.is_shared());
+    thread::record(|recorder| recorder.charge_overtaking(semaphore, while_free));
 }
 
 /// Runs `sleep`, a wait at a barrier for `parties` threads.
@@ -158,13 +193,34 @@ fn claim(on: LockAddress, reach: Reach) -> (Option<Blame>, Option<LockAddress>) 
 #[inline(always)]
 pub fn signal(site: Site, reach: Reach, wake: impl FnOnce() -> c_int) -> c_int {
     risks::note_signal(site);
-    if LEDGER.may_have_entry(site.lock) { signal_watched(site, reach, wake) } else { wake() }
+    if LEDGER.may_have_entry(site.lock) {
+        return signal_watched(site, reach, wake);
+    }
+    if Local::get().turns.has(site.lock) {
+        turns::end_by_signal(site.lock, false);
+    }
+    wake()
 }
 
 #[inline(never)]
 fn signal_watched(site: Site, reach: Reach, wake: impl FnOnce() -> c_int) -> c_int {
-    let (blame, mutex) = thread::record(|_| claim(site.lock, reach)).unwrap_or_default();
+    let settle = |_: &mut Recorder| {
+        let as_holder =
+            Blame::of(LEDGER.release(Queue::first(site.lock), os::now), site.lock, None);
+        let is_like_lock = turns::end_by_signal(site.lock, as_holder.is_some());
+        let claimed =
+            if site.lock.is_shared() { (as_holder, None) } else { claim(site.lock, reach) };
+        (claimed, as_holder, is_like_lock)
+    };
+    let ((blame, mutex), as_holder, is_like_lock) = thread::record(settle).unwrap_or_default();
     let status = wake();
+    if let Some(blame) = as_holder {
+        thread::record(|recorder| {
+            let (account, ns) = recorder.charge_as_holder(site, blame)?;
+            turns::weigh_post(site.lock, account, is_like_lock, ns);
+            Some(())
+        });
+    }
     if let Some(blame) = blame {
         thread::record(|recorder| {
             recorder.charge_blame(site, blame);

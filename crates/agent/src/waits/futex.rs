@@ -6,7 +6,7 @@ use std::ffi::{c_int, c_long};
 use lockprof_profile::live::LockKind;
 use nix::errno::Errno;
 
-use super::{acquire, delays, risks};
+use super::{acquire, delays, risks, turns};
 use crate::arch::{ADDRESS_BITS, Caller};
 use crate::os::{self, real};
 use crate::record::{Blame, Recorder, Site, WaitEnd};
@@ -37,6 +37,8 @@ pub fn call(caller: Caller, arguments: &[usize; 6]) -> c_long {
             risks::note_signal(site);
             if LEDGER.may_have_entry(site.lock) {
                 settle_wake(site);
+            } else if Local::get().turns.has(site.lock) {
+                turns::end_by_signal(site.lock, false);
             }
             Local::waking(call)
         }
@@ -46,12 +48,9 @@ pub fn call(caller: Caller, arguments: &[usize; 6]) -> c_long {
 
 fn wait(site: Site, is_shared: bool, sleep: impl FnOnce() -> c_long) -> c_long {
     delays::point();
-    if thread::record(|recorder| recorder.begin_wait(site, Queue::first(site.lock)))
-        .flatten()
-        .is_none()
-    {
-        return sleep();
-    }
+    let begin = |recorder: &mut Recorder| recorder.begin_wait(site, Queue::first(site.lock));
+    let Some(ticket) = thread::record(begin).flatten() else { return sleep() };
+    turns::end_by_waiting(site.lock, ticket.since);
     let result = sleep();
     let error = (result < 0).then(Errno::last);
     thread::record(|recorder| end_wait(recorder, site, is_shared, error));
@@ -83,6 +82,14 @@ fn end_wait(
         ticket.since,
         settled.at,
     );
+    // A lock's waiters always expect the same value, and a condition's expect a count of signals.
+    match recorder.waiting_account() {
+        Some(account) if !recorder.expects(account, site) => account.unlike_lock.add(1),
+        account if matches!(error, None | Some(Errno::EAGAIN)) => {
+            turns::begin(site, account, settled.at)
+        }
+        _ => {}
+    }
     recorder.end_wait(Some(site), WaitEnd { at: settled.at, took: error.is_none(), handoff });
     Some(())
 }
@@ -91,6 +98,7 @@ fn end_wait(
 fn settle_wake(site: Site) {
     thread::record(|recorder| {
         let settled = LEDGER.release(Queue::first(site.lock), os::now);
+        turns::end_by_signal(site.lock, settled.waiters > 0);
         Blame::of(settled, site.lock, None).map(|blame| recorder.charge_blame(site, blame))
     });
 }

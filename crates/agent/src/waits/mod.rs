@@ -4,13 +4,17 @@
 pub mod acquire;
 pub mod conditions;
 pub mod delays;
+pub mod files;
 pub mod futex;
 mod lock;
+pub mod openmp;
 pub mod order;
+pub mod polling;
 mod release;
 pub mod risks;
 mod short_hold;
 mod short_wait;
+mod turns;
 
 pub use lock::Lock;
 pub use release::unlock;

@@ -84,6 +84,9 @@ pub fn write(
     for (lock, threads) in threads.0 {
         let (kind, mut threads) =
             (indexes.locks.kinds[lock as usize], Vec::from_iter(threads.into_values()));
+        if kind.mechanism == Mechanism::Signal {
+            threads.iter_mut().for_each(ThreadTotals::treat_as_lock);
+        }
         if kind.uses_wake_chain() {
             follow_wake_chain(&mut threads);
         }
@@ -206,15 +209,9 @@ fn write_lock(
         builder.profile.accounts.push(account);
     }
 
-    let name = builder.profile.locks[lock as usize].name.clone();
-    for (metric, root, value) in [
-        (Metric::HandOff, "[hand-off]", handoff),
-        (Metric::Unattributed, "[unattributed]", unattributed),
-    ] {
-        if value > 0 {
-            let context = builder.markers(root, &[&name]);
-            builder.profile.samples.push(sample(metric, context, None, value));
-        }
+    for (metric, value) in [(Metric::HandOff, handoff), (Metric::Unattributed, unattributed)] {
+        let sample = (value > 0).then(|| builder.ownerless(metric, lock, value));
+        builder.profile.samples.extend(sample);
     }
 }
 

@@ -59,7 +59,7 @@ impl Group {
     }
 }
 
-fn place(profile: &Profile, roles: &Roles, context: u32) -> String {
+pub fn place(profile: &Profile, roles: &Roles, context: u32) -> String {
     let site = profile.contexts[roles.site(profile, context) as usize];
     let frame = profile.frames[site.frame as usize];
     let name = shorten(&profile.functions[frame.function as usize].name);
@@ -157,7 +157,7 @@ fn join_futexes(
     let mut joined: BTreeMap<usize, Group> = BTreeMap::new();
     for (index, mut single) in singles.into_iter().enumerate() {
         let leader = find(&mut leaders, index);
-        if single.kind.mechanism != Mechanism::Hooked {
+        if !matches!(single.kind.mechanism, Mechanism::Hooked | Mechanism::Signal) {
             single.instances =
                 u64::from(leader == index && single.kind.mechanism != Mechanism::FutexPerThread);
         }

@@ -1,8 +1,11 @@
-//! What kind of thing a lock is. For a futex, only the names on its waiter's stack can say.
+//! What kind of thing a lock is. A futex, condition or semaphore may or may not be one: the libraries on its waiter's
+//! stack say first, then its behaviour.
 
 use lockprof_profile::file::{Class, Profile};
-use lockprof_profile::live::LockKind;
+use lockprof_profile::live::{LockKind, Word};
 
+use super::amount;
+use crate::libraries::Verdict;
 use crate::names::{qualified, without_arguments, words};
 use crate::roles::Roles;
 
@@ -35,6 +38,29 @@ pub enum Mechanism {
     FutexPair,
     /// Each on a futex of its own.
     FutexPerThread,
+    /// On a condition or semaphore that is a part of the lock.
+    Signal,
+    /// Where only samples find them.
+    Unseen,
+}
+
+/// The weights of the evidence that something is used as a lock, and that it is not.
+#[derive(Clone, Copy, Default)]
+pub struct Evidence {
+    pub like: u64,
+    pub unlike: u64,
+}
+
+impl Evidence {
+    pub fn add(&mut self, like: &Word, unlike: &Word) {
+        self.like += amount(like);
+        self.unlike += amount(unlike);
+    }
+
+    /// `None` if there is no evidence.
+    pub fn is_of_lock(self) -> Option<bool> {
+        (self.like + self.unlike > 0).then_some(self.like >= 2 * self.unlike)
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -42,15 +68,53 @@ pub struct Kind {
     pub name: &'static str,
     pub class: Class,
     pub mechanism: Mechanism,
+    pub seen_by: &'static str,
+    /// What to call such a lock, if not by the usual noun.
+    pub title: Option<&'static str>,
+    /// Whether all such locks are one row, which has the title alone.
+    pub is_single: bool,
 }
 
 impl Kind {
-    const fn lock(name: &'static str, mechanism: Mechanism) -> Self {
-        Self { name, class: Class::Lock, mechanism }
+    pub const fn lock(name: &'static str, mechanism: Mechanism) -> Self {
+        Self { name, class: Class::Lock, mechanism, seen_by: "", title: None, is_single: false }
     }
 
     const fn condition(name: &'static str, mechanism: Mechanism) -> Self {
-        Self { name, class: Class::Condition, mechanism }
+        Self { class: Class::Condition, ..Self::lock(name, mechanism) }
+    }
+
+    /// The lock that a library's `verdict` names, if it does.
+    pub fn by_name(verdict: Verdict, mechanism: Mechanism) -> Option<Self> {
+        let lock = |name| Self { seen_by: "name", ..Self::lock(name, mechanism) };
+        match verdict {
+            Verdict::Lock(kind) => Some(lock(kind)),
+            Verdict::Named(title, kind) => {
+                Some(Self { title: Some(title), is_single: true, ..lock(kind) })
+            }
+            Verdict::Either(_) | Verdict::Idle => None,
+        }
+    }
+
+    /// What a condition, semaphore or futex proves to be. `has_hung` says that the run failed with a thread waiting for it.
+    pub fn judged(self, verdict: Option<Verdict>, evidence: Evidence, has_hung: bool) -> Self {
+        let mechanism =
+            if self.mechanism == Mechanism::Hooked { Mechanism::Signal } else { self.mechanism };
+        if self.class == Class::Lock || !["condition", "semaphore", "futex"].contains(&self.name) {
+            return self;
+        }
+        if let Some(named) = verdict.and_then(|verdict| Self::by_name(verdict, mechanism)) {
+            return named;
+        }
+        let title = if let Some(Verdict::Either(title)) = verdict { Some(title) } else { None };
+        match (self.class, evidence.is_of_lock().filter(|_| verdict != Some(Verdict::Idle))) {
+            (Class::Unknown, Some(true)) => Self { seen_by: "behaviour", ..self },
+            (Class::Unknown, None) if has_hung && verdict.is_none() => self,
+            (_, Some(true)) => {
+                Self { seen_by: "behaviour", title, ..Self::lock(self.name, mechanism) }
+            }
+            _ => Self { class: Class::Condition, ..self },
+        }
     }
 
     pub fn of(kind: LockKind) -> Self {
@@ -65,8 +129,14 @@ impl Kind {
             LockKind::Barrier => Self::condition("barrier", Mechanism::Hooked),
             LockKind::Semaphore => Self::condition("semaphore", Mechanism::Hooked),
             LockKind::OmpBarrier => Self::condition("omp barrier", Mechanism::Hooked),
+            LockKind::SystemV => Self::condition("semaphore", Mechanism::Hooked),
+            LockKind::File => Self {
+                seen_by: "hook",
+                title: Some("file lock"),
+                ..Self::lock("file", Mechanism::Futex)
+            },
             LockKind::Futex => {
-                Self { name: "futex", class: Class::Unknown, mechanism: Mechanism::Futex }
+                Self { class: Class::Unknown, ..Self::lock("futex", Mechanism::Futex) }
             }
         }
     }
@@ -79,11 +149,11 @@ impl Kind {
 
     /// What to call a lock that has no name, before saying where it is used.
     pub fn noun(self) -> &'static str {
-        match (self.class, self.mechanism) {
-            (Class::Lock, Mechanism::FutexPerThread) => "lock",
+        self.title.unwrap_or(match (self.class, self.mechanism) {
+            (Class::Lock, Mechanism::FutexPerThread | Mechanism::Unseen) => "lock",
             (Class::Lock, _) => "heap lock",
             _ => self.name,
-        }
+        })
     }
 }
 

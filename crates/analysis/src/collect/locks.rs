@@ -1,15 +1,16 @@
 //! Naming locks, and mapping each of the agent's lock records to a row: an entry in the profile's
 //! list of locks.
 
-use lockprof_profile::file::{self, Profile};
-use lockprof_profile::live::{Arena, Id, Lock, LockKind};
-use rustc_hash::FxHashMap;
+use lockprof_profile::file::{self, Class, Profile};
+use lockprof_profile::live::{Account, Arena, Id, Lock, LockKind, Metric, Thread};
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::amount;
 use super::contexts::Contexts;
 use super::grouping::{self, Record};
-use super::kinds::{self, Kind, Mechanism};
+use super::kinds::{self, Evidence, Kind, Mechanism};
 use super::tallies::Tally;
+use crate::libraries::{self, GIL_VARIABLE, Verdict, Way};
 use crate::names::text;
 use crate::roles::Roles;
 use crate::symbols::{Callee, Place};
@@ -24,7 +25,7 @@ pub struct Rows {
 
 impl Rows {
     /// The row with this name and kind, and for a static lock this place.
-    fn find_or_add(
+    pub fn find_or_add(
         &mut self,
         profile: &mut Profile,
         name: String,
@@ -41,6 +42,8 @@ impl Rows {
                 address: place.map_or(0, |place| place.address),
                 class: kind.class as i32,
                 only_waits_seen: kind.mechanism != Mechanism::Hooked,
+                seen_by: kind.seen_by.into(),
+                is_sampled: false,
             });
             profile.locks.len() as u32 - 1
         })
@@ -59,15 +62,57 @@ impl Rows {
     }
 }
 
+/// A variable's name without the offset into it.
+pub fn without_offset(variable: &str) -> &str {
+    variable.rsplit_once("+0x").map_or(variable, |(name, _)| name)
+}
+
 fn static_name(variable: String) -> String {
-    match variable.strip_prefix(".gomp_critical_user_") {
+    // LLVM ends the name with `.var`.
+    let name = variable.strip_prefix(".gomp_critical_user_");
+    match name.map(|name| name.strip_suffix(".var").unwrap_or(name)) {
+        Some("") => "omp critical".into(),
         Some(name) => format!("omp critical({name})"),
         None => variable,
     }
 }
 
+/// What the threads' records say of each lock record.
+#[derive(Default)]
+struct Uses {
+    evidence: FxHashMap<Id<Lock>, Evidence>,
+    /// The weight and context of its largest tally of waiting.
+    waits: FxHashMap<Id<Lock>, (u64, u32)>,
+    still_awaited: FxHashSet<Id<Lock>>,
+}
+
+impl Uses {
+    fn new(arena: Arena, tallies: &[Tally]) -> Self {
+        let mut all = Self::default();
+        for (account, lock) in
+            arena.records::<Account>().filter_map(|one| Some((one, one.lock.id()?)))
+        {
+            all.evidence.entry(lock).or_default().add(&account.like_lock, &account.unlike_lock);
+        }
+        for (tally, lock) in tallies
+            .iter()
+            .filter(|one| one.metric == Metric::Wait)
+            .filter_map(|one| Some((one, one.lock?)))
+        {
+            let largest = all.waits.entry(lock).or_default();
+            *largest = (tally.weight, tally.context).max(*largest);
+        }
+        let waiting = arena.records::<Thread>().filter(|thread| thread.waiting_since.get() != 0);
+        all.still_awaited.extend(waiting.filter_map(|thread| {
+            arena.get(thread.waiting_account.id::<Account>()?)?.lock.id::<Lock>()
+        }));
+        all
+    }
+}
+
 /// Adds the locks to the profile.
-pub fn rows(arena: Arena, tallies: &[Tally], contexts: &mut Contexts) -> Rows {
+pub fn rows(arena: Arena, tallies: &[Tally], contexts: &mut Contexts, has_failed: bool) -> Rows {
+    let uses = Uses::new(arena, tallies);
     let locks: Vec<_> = (arena.records::<Lock>())
         .filter_map(|lock| {
             let first_seen = contexts.context(lock.first_seen.id()?, Some(Callee::Lock), None)?;
@@ -88,13 +133,39 @@ pub fn rows(arena: Arena, tallies: &[Tally], contexts: &mut Contexts) -> Rows {
         };
         let (address, instances) =
             (lock.address.get().saturating_sub(offset), amount(&lock.instances));
-        let row = match (arena.bytes(lock), place.map(|place| Place { address, ..place })) {
+        let place = place.map(|place| Place { address, ..place });
+        let variable = place.map(|place| contexts.binaries[place.binary].variable(address));
+        let verdict = libraries::verdict(
+            profile,
+            uses.waits.get(&lock.id).map_or(first_seen, |largest| largest.1),
+            Way::Other,
+        );
+        let evidence = uses.evidence.get(&lock.id).copied().unwrap_or_default();
+        let mut kind =
+            kind.judged(verdict, evidence, has_failed && uses.still_awaited.contains(&lock.id));
+        if kind.mechanism == Mechanism::Signal
+            && variable.as_ref().is_some_and(|name| name.starts_with(GIL_VARIABLE))
+        {
+            kind = Kind::by_name(Verdict::Named("GIL", "mutex"), Mechanism::Signal).unwrap_or(kind);
+        }
+        if address & Lock::SHARED != 0 && kind.class == Class::Lock {
+            kind.title = kind.title.or(Some("shared lock"));
+        }
+        let row = match (arena.bytes(lock), place.zip(variable)) {
+            _ if kind.is_single => rows.add_instances(profile, kind.noun().into(), kind, 0),
             (name, _) if !name.is_empty() => {
                 rows.add_instances(profile, text(&name), kind, instances)
             }
-            (_, Some(place)) => {
-                let name = static_name(contexts.binaries[place.binary].variable(address));
-                rows.find_or_add(profile, name, kind, Some(place))
+            // A library's lock may have several conditions inside it.
+            (_, Some((place, variable)))
+                if kind.mechanism == Mechanism::Signal
+                    && kind.seen_by == "name"
+                    && contexts.binaries[place.binary].has_variable(address) =>
+            {
+                rows.add_instances(profile, without_offset(&variable).into(), kind, 0)
+            }
+            (_, Some((place, variable))) => {
+                rows.find_or_add(profile, static_name(variable), kind, Some(place))
             }
             (_, None) => {
                 unnamed.push(Record { id: lock.id, kind, address, instances, first_seen });

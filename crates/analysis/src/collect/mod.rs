@@ -5,14 +5,17 @@ mod contexts;
 mod grouping;
 mod kinds;
 mod locks;
+mod loops;
 mod open_waits;
 mod order;
 mod runtimes;
 mod sleeps;
 mod tallies;
 mod thread_totals;
+mod unhooked;
 mod wall;
 mod warnings;
+mod watched;
 mod window;
 mod work;
 
@@ -21,7 +24,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 use lockprof_profile::file::{self, Profile, Run};
-use lockprof_profile::live::{self, Arena, Id, Word};
+use lockprof_profile::live::{self, Arena, GapKind, Id, Word};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 pub use warnings::obstacle;
@@ -90,25 +93,27 @@ pub fn collect_from(
     let threads = threads(arena, &mut builder.profile);
     let mut contexts = Contexts::new(arena, &binaries, modules, builder);
     let tallies = tallies::read(arena, &threads, &mut contexts, progress);
-    let indexes = Indexes { threads, locks: locks::rows(arena, &tallies, &mut contexts) };
+    let locks = locks::rows(arena, &tallies, &mut contexts, recording.run.exit_status != 0);
+    let mut indexes = Indexes { threads, locks };
     let sleeps = sleeps::read(arena, &indexes.threads, &mut contexts);
-    let mut builder = contexts.builder;
+    let watches = watched::read(arena, &indexes.threads, &mut contexts);
+    let (loops, mut builder) = (loops::Loops::read(arena, &contexts), contexts.builder);
     work::write(arena, recording.run.period_ns, &indexes, &tallies, &mut builder);
     let open = open_waits::find(arena, &recording, &indexes, &tallies);
     balance::write(arena, &indexes, &tallies, &open, &mut builder);
-    balance::write_dropped(amount(&arena.header().dropped_wait), &mut builder);
     if arena.header().is_observed.get() != 0 {
-        let (recording, threads) = (&recording, &indexes.threads);
-        let inputs = wall::Inputs {
-            arena,
-            recording,
-            threads,
-            tallies: &tallies,
-            sleeps: &sleeps,
-            binaries: &binaries,
-        };
-        wall::write(&inputs, &mut builder);
+        let (recording, threads, tallies) = (&recording, &indexes.threads, &tallies);
+        let (binaries, sleeps, loops, watches) = (&binaries, &sleeps, &loops, &watches);
+        wall::write(
+            &wall::Inputs { arena, recording, threads, tallies, sleeps, binaries, loops },
+            &mut builder,
+        );
+        let lacks_watchpoints =
+            warnings::gaps(arena).any(|(kind, _)| kind == GapKind::NoWatchpoints);
+        let inputs = unhooked::Inputs { binaries, loops, sleeps, watches, lacks_watchpoints };
+        unhooked::write(&inputs, &mut indexes.locks, &mut builder);
     }
+    balance::write_dropped(amount(&arena.header().dropped_wait), &mut builder);
 
     let mut profile = builder.profile;
     profile.sources = crate::sources::fingerprints(&profile);
@@ -132,7 +137,9 @@ fn modules(arena: Arena) -> (Vec<Identity>, FxHashMap<Id<live::Module>, usize>) 
     let frames = arena.records::<live::Node>().map(|node| node.module.get());
     let locks = arena.records::<live::Lock>().map(|lock| lock.module.get());
     let words = arena.records::<live::Sleep>().map(|sleep| sleep.word_module.get());
-    let used: FxHashSet<_> = frames.chain(locks).chain(words).collect();
+    let polled = arena.records::<live::Polled>().map(|word| word.module.get());
+    let loops = arena.records::<live::Loop>().map(|polling| polling.module.get());
+    let used: FxHashSet<_> = frames.chain(locks).chain(words).chain(polled).chain(loops).collect();
     let files: FxHashMap<_, _> =
         arena.records::<live::ModuleFile>().map(|file| (file.module.get(), file)).collect();
     let records = arena.records::<live::Module>().filter(|one| used.contains(&one.id.bits()));

@@ -20,8 +20,12 @@ pub struct Open {
     pub is_open: bool,
 }
 
-/// One lock: its process and address.
-type Instance = (Id<Process>, u64);
+/// One lock: its process, unless several share it, and its address.
+type Instance = (Option<Id<Process>>, u64);
+
+fn instance(process: Id<Process>, address: u64) -> Instance {
+    (Some(process).filter(|_| address & Lock::SHARED == 0), address)
+}
 
 /// When each program image ended, where that is known.
 pub fn process_ends(arena: Arena, recording: &Recording) -> FxHashMap<Id<Process>, u64> {
@@ -65,22 +69,30 @@ struct Holders {
 
 impl Holders {
     fn new(arena: Arena, indexes: &Indexes, waiters: &[Waiter]) -> Self {
-        let tids = arena.records::<Thread>().filter_map(|thread| {
-            Some(((thread.process.id()?, thread.tid.get()), *indexes.threads.get(&thread.id)?))
-        });
-        let by_tid: FxHashMap<_, _> = tids.collect();
+        let mut by_tid = FxHashMap::default();
+        for (record, &thread) in
+            arena.records::<Thread>().filter_map(|one| Some((one, indexes.threads.get(&one.id)?)))
+        {
+            by_tid.extend(
+                [record.process.id::<Process>(), None]
+                    .map(|process| ((process, record.tid.get()), thread)),
+            );
+        }
         let (mut certain, mut seen) = (FxHashMap::default(), Vec::new());
         certain.extend(arena.records::<Thread>().filter_map(|record| {
             let address = Some(record.glancing_at.get()).filter(|&address| address != 0)?;
-            Some(((record.process.id()?, address), *indexes.threads.get(&record.id)?))
+            Some((instance(record.process.id()?, address), *indexes.threads.get(&record.id)?))
         }));
         for &Waiter { record, process, thread, retake, .. } in waiters {
             let awaited = record.waiting_address.get();
             let held = record.waiting_with.iter().map(Word::get);
             let held = held.filter(|&held| held != 0 && (retake.is_none() || held != awaited));
-            certain.extend(held.map(|address| ((process, address), thread)));
-            let holder = by_tid.get(&(process, record.waiting_holder.get())).copied();
-            seen.extend(holder.map(|_| (record.waiting_since.get(), (process, awaited), holder)));
+            certain.extend(held.map(|address| (instance(process, address), thread)));
+            let holder =
+                by_tid.get(&(instance(process, awaited).0, record.waiting_holder.get())).copied();
+            seen.extend(
+                holder.map(|_| (record.waiting_since.get(), instance(process, awaited), holder)),
+            );
         }
         seen.extend(arena.records::<Account>().filter_map(|account| {
             let process = arena.get::<Thread>(account.thread.id()?)?.process.id()?;
@@ -90,7 +102,7 @@ impl Holders {
             let holds = matches!(kind, Mutex | Spin | OmpCritical | OmpLock | Marked)
                 && account.taken_at.get() > account.released_at.get();
             let holder = indexes.owners(&account).filter(|_| holds).map(|(_, thread)| thread);
-            Some((account.taken_at.get(), (process, account.taken_address.get()), holder))
+            Some((account.taken_at.get(), instance(process, account.taken_address.get()), holder))
         }));
         seen.sort_by_key(|&(at, ..)| at);
         let sightings = seen.into_iter().map(|(at, lock, holder)| (lock, (at, holder))).collect();
@@ -143,7 +155,7 @@ pub fn find(
         if end < arena.header().window_start.get() {
             continue;
         }
-        let holder = |since| holders.of((process, record.waiting_address.get()), since);
+        let holder = |since| holders.of(instance(process, record.waiting_address.get()), since);
         // A signal can also be lost, so it takes a holder to show that the wait is for the mutex.
         let is_overdue = signalled >= since && end.saturating_sub(signalled) >= RETAKE_NS;
         match (retake, holder(signalled).filter(|_| is_overdue)) {

@@ -6,6 +6,7 @@ use lockprof_profile::live::{self, Arena, Entry, SleepKind};
 use super::contexts::Contexts;
 use super::{ThreadIndexes, amount};
 use crate::names::text;
+use crate::symbols::Place;
 
 #[derive(Clone, Copy)]
 pub struct Sleep {
@@ -14,12 +15,14 @@ pub struct Sleep {
     /// It ends in a marker that names the system call, and its file or futex word.
     pub context: u32,
     pub weight: u64,
+    /// The futex word, if it is a static variable.
+    pub word: Option<Place>,
 }
 
 pub fn read(arena: Arena, threads: &ThreadIndexes, contexts: &mut Contexts) -> Vec<Sleep> {
     let name = |sleep: Entry<live::Sleep>| {
-        let word = contexts.place(&sleep.word_module, &sleep.word_address);
-        let word = word
+        let place = contexts.place(&sleep.word_module, &sleep.word_address);
+        let word = place
             .map(|place| format!(" {}", contexts.binaries[place.binary].variable(place.address)));
         let label = format!("[{}{}]", text(&arena.bytes(sleep)), word.unwrap_or_default());
         let stack = contexts.context(sleep.node.id()?, None, None)?;
@@ -33,6 +36,7 @@ pub fn read(arena: Arena, threads: &ThreadIndexes, contexts: &mut Contexts) -> V
             },
             context: contexts.builder.beneath(stack, &label),
             weight: amount(&sleep.weight),
+            word: place,
         })
     };
     arena

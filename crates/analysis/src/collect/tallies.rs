@@ -31,8 +31,10 @@ pub fn read(
             | Metric::HeldOuter
             | Metric::Suspect
             | Metric::Kernel
+            | Metric::Yield
             | Metric::Overhead => None,
             Metric::Blame
+            | Metric::HolderBlame
             | Metric::BriefBlame
             | Metric::Relayed
             | Metric::Blocked

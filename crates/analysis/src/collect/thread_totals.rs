@@ -32,6 +32,8 @@ pub struct ThreadTotals {
     /// The waits that never ended, by context.
     pub open: Vec<(Option<u32>, u64)>,
     holds: Holds,
+    /// `blame`, `handoff` and `blames` for a condition or semaphore that is a part of a lock.
+    as_lock: (u64, u64, Shares),
 }
 
 /// Three partial views of how long a thread held a lock.
@@ -69,6 +71,8 @@ impl ThreadTotals {
             (&mut self.short_blame, &account.brief_blame),
             (&mut self.blame, &account.blame),
             (&mut self.handoff, &account.handoff),
+            (&mut self.as_lock.0, &account.holder_blame),
+            (&mut self.as_lock.1, &account.holder_handoff),
             (&mut counts.contended, &account.contended),
             (&mut counts.waiters, &account.waiters),
             (&mut holds.timed_count, &account.holds),
@@ -93,6 +97,7 @@ impl ThreadTotals {
             Metric::Wait => &mut self.waits,
             Metric::Blame => &mut self.blames,
             Metric::BriefBlame => &mut self.short_blames,
+            Metric::HolderBlame => &mut self.as_lock.2,
             Metric::Relayed => &mut self.chained,
             Metric::Suspect => &mut self.suspected,
             Metric::Acquire => &mut self.acquisitions,
@@ -100,6 +105,11 @@ impl ThreadTotals {
             _ => return,
         };
         *shares.entry((tally.context, tally.acquired)).or_default() += tally.weight;
+    }
+
+    /// From now on the blame is that of holders, and not of signallers.
+    pub fn treat_as_lock(&mut self) {
+        (self.blame, self.handoff, self.blames) = std::mem::take(&mut self.as_lock);
     }
 
     pub fn add_open(&mut self, wait: &Open) {

@@ -9,10 +9,11 @@
 use std::collections::BTreeMap;
 
 use lockprof_profile::file::{Class, Metric, Profile, Sample};
-use lockprof_profile::live::{self, Arena, Entry};
+use lockprof_profile::live::{self, Arena, Entry, LoopShape};
 use rustc_hash::FxHashMap;
 
 use super::balance::apportion;
+use super::loops::Loops;
 use super::open_waits::process_ends;
 use super::sleeps::Sleep;
 use super::tallies::Tally;
@@ -20,7 +21,7 @@ use super::{Recording, ThreadIndexes, amount};
 use crate::builder::Builder;
 use crate::roles::is_standard;
 use crate::symbols::Binary;
-use crate::time::{RUNNABLE, UNOBSERVED};
+use crate::time::{RUNNABLE, UNOBSERVED, YIELD};
 
 /// A thread's samples of sleep stand for at most twice their weight, and this much more. The rest is
 /// more likely time that a hypervisor took, which no clock of the thread's counts.
@@ -34,7 +35,11 @@ struct Known {
     /// By context.
     work: Vec<(u32, u64)>,
     waits: Vec<Wait>,
+    /// How many of them there were, apart from those too short to have slept.
+    timed_waits: u64,
     sleeps: Vec<Sleep>,
+    /// The time for which it yielded the processor, by context.
+    yields: Vec<(u32, u64)>,
 }
 
 struct Wait {
@@ -71,6 +76,7 @@ pub struct Inputs<'a> {
     pub tallies: &'a [Tally],
     pub sleeps: &'a [Sleep],
     pub binaries: &'a [Binary<'a>],
+    pub loops: &'a Loops,
 }
 
 /// Call once the profile has its samples of work and of waiting.
@@ -121,29 +127,41 @@ fn known(inputs: &Inputs, profile: &Profile) -> Vec<Known> {
             _ => {}
         }
     }
+    for account in &profile.accounts {
+        all[account.thread as usize].timed_waits += account.waits.iter().skip(2).sum::<u64>();
+    }
+    for tally in inputs.tallies.iter().filter(|tally| tally.metric == live::Metric::Yield) {
+        all[tally.thread as usize].yields.push((tally.context, tally.weight));
+    }
     inputs.sleeps.iter().for_each(|&sleep| all[sleep.thread as usize].sleeps.push(sleep));
     all
 }
 
-/// What work in `context` is, by its innermost function and instruction.
-fn kind_of_work(profile: &Profile, binaries: &[Binary], context: u32) -> Metric {
+/// What work in `context` is, by its loop, or else by its innermost function and instruction.
+fn kind_of_work(profile: &Profile, inputs: &Inputs, context: u32) -> Metric {
     let frame = profile.frames[profile.contexts[context as usize].frame as usize];
     let function = &profile.functions[frame.function as usize];
-    let binary = function.module.and_then(|module| binaries.get(module as usize));
+    let binary = function.module.and_then(|module| inputs.binaries.get(module as usize));
     let spins = function.name.ends_with("sched_yield")
         || binary.is_some_and(|binary| binary.is_spinning(frame.address));
-    match spins {
-        _ if function.name.contains("lll_lock_wa") => Metric::WallOverhead,
-        // The locks of these libraries are seen, and spin before they sleep.
-        true if is_standard(
+    let shape = inputs.loops.shape(profile, context);
+    match () {
+        () if function.name.contains("lll_lock_wake") => Metric::WallOverhead,
+        () if function.name.contains("lll_lock_wait")
+            || shape.is_some_and(|shape| shape != LoopShape::Reads) =>
+        {
+            Metric::WallSpin
+        }
+        () if !spins && shape.is_none() => Metric::WallCompute,
+        // The waits of these libraries are seen, and spin before they sleep.
+        () if is_standard(
             &function.name,
             frame.file.map(|file| &*profile.files[file as usize]),
-        ) =>
+        ) && shape.is_none() =>
         {
             Metric::WallOverhead
         }
-        true => Metric::WallSpin,
-        false => Metric::WallCompute,
+        () => Metric::WallSpin,
     }
 }
 
@@ -154,9 +172,8 @@ fn divide_work(inputs: &Inputs, profile: &Profile, known: &[Known], parts: &mut 
     }
     for (own, thread) in known.iter().zip(0..) {
         for &(context, ns) in &own.work {
-            let kind = *kinds
-                .entry(context)
-                .or_insert_with(|| kind_of_work(profile, inputs.binaries, context));
+            let kind =
+                *kinds.entry(context).or_insert_with(|| kind_of_work(profile, inputs, context));
             let overhead = in_lock_calls.remove(&(thread, context)).unwrap_or(0).min(ns);
             parts.add(thread, Metric::WallOverhead, context, overhead);
             parts.add(thread, kind, context, ns - overhead);
@@ -172,9 +189,10 @@ fn divide_rest(
     parts: &mut Parts,
     builder: &mut Builder,
 ) {
-    let works = Vec::from_iter(own.work.iter().map(|&(_, ns)| ns));
-    let (work, waited) =
-        (works.iter().sum::<u64>(), own.waits.iter().map(|wait| wait.ns).sum::<u64>());
+    let (work, waited) = (
+        own.work.iter().map(|&(_, ns)| ns).sum::<u64>(),
+        own.waits.iter().map(|wait| wait.ns).sum::<u64>(),
+    );
     let (rest, not_work) = (lifetime.saturating_sub(work + waited), amount(&record.not_work));
     let runnable_in_waits = amount(&record.running_in_wait).saturating_sub(not_work).min(waited);
     let mut runnable = amount(&record.runnable).saturating_sub(runnable_in_waits).min(rest);
@@ -220,15 +238,43 @@ fn divide_rest(
     } else if left > 0 {
         pool.unexplained.push((thread, left));
     }
-    // A thread is pre-empted where it works. A small total is not worth a frame beneath each stack.
-    if runnable < lifetime / 100 || work == 0 {
-        return parts.add(thread, Metric::WallRunnable, builder.markers(RUNNABLE, &[]), runnable);
-    }
-    for (&(context, _), ns) in
-        own.work.iter().zip(apportion(runnable, &works)).filter(|&(_, ns)| ns > 0)
-    {
+    // A small total is not worth a frame beneath each stack.
+    let placed = if runnable < lifetime / 100 {
+        Vec::new()
+    } else {
+        place_runnable(&record, own, runnable, builder)
+    };
+    for &(context, ns) in placed.iter().filter(|&&(_, ns)| ns > 0) {
         parts.add(thread, Metric::WallRunnable, builder.beneath(context, RUNNABLE), ns);
     }
+    let unplaced = runnable - placed.iter().map(|&(_, ns)| ns).sum::<u64>();
+    parts.add(thread, Metric::WallRunnable, builder.markers(RUNNABLE, &[]), unplaced);
+}
+
+/// A thread is without a processor where it has yielded, where it has woken, and where it was pre-empted at work. Each
+/// time that it left the processor is taken to have cost the same.
+fn place_runnable(
+    record: &live::Thread,
+    own: &Known,
+    mut left: u64,
+    builder: &mut Builder,
+) -> Vec<(u32, u64)> {
+    let yields = Vec::from_iter(
+        own.yields.iter().map(|&(context, ns)| (builder.beneath(context, YIELD), ns)),
+    );
+    let yielded = left.min(yields.iter().map(|&(_, ns)| ns).sum());
+    let wakes = Vec::from_iter(own.sleeps.iter().map(|sleep| (sleep.context, sleep.weight)));
+    let [switches, sleeps] = [&record.switches, &record.sleeps]
+        .map(|count| amount(count).saturating_sub(own.timed_waits));
+    let waking = apportion(left - yielded, &[sleeps, switches.saturating_sub(sleeps)])[0];
+    let mut placed = Vec::new();
+    for (places, most) in [(&yields, yielded), (&wakes, waking), (&own.work, left)] {
+        let shares =
+            apportion(left.min(most), &Vec::from_iter(places.iter().map(|&(_, weight)| weight)));
+        left -= shares.iter().sum::<u64>();
+        placed.extend(places.iter().map(|&(context, _)| context).zip(shares));
+    }
+    placed
 }
 
 /// A short thread that the observer happens to see has a sample that outweighs its life. That sample

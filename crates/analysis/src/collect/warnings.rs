@@ -38,8 +38,13 @@ pub fn gaps(arena: Arena) -> impl Iterator<Item = (GapKind, Vec<u8>)> {
 
 /// The other kinds cost only samples. Time that the observer has missed is `[unobserved]`.
 pub fn hides_locks(kind: GapKind) -> bool {
-    use GapKind::{KeyedThreadStorage, ObserverRefused, OtherNamespace, SignalBlocked};
-    !matches!(kind, SignalBlocked | KeyedThreadStorage | ObserverRefused | OtherNamespace)
+    use GapKind::{
+        KeyedThreadStorage, NoWatchpoints, ObserverRefused, OtherNamespace, SignalBlocked,
+    };
+    !matches!(
+        kind,
+        SignalBlocked | KeyedThreadStorage | ObserverRefused | OtherNamespace | NoWatchpoints
+    )
 }
 
 fn of_gaps(arena: Arena) -> impl Iterator<Item = String> {
@@ -62,6 +67,7 @@ fn of_gaps(arena: Arena) -> impl Iterator<Item = String> {
             GapKind::KeyedThreadStorage => " has threads whose stacks are under a protection key, so their work was not sampled",
             GapKind::ObserverRefused => " could not be observed, so its waits outside the known locks have no class or stack; that needs the right to trace it (root, or a dumpable process and kernel.yama.ptrace_scope of 1 or less)",
             GapKind::OtherNamespace => " ran in another namespace for process ids, so its waits outside the known locks have no class or stack; record it from inside that namespace",
+            GapKind::NoWatchpoints => " could not have watchpoints set, so the holders of its own locks are unknown; that needs perf events, a free debug register and some locked memory",
             _ => " was not recorded in full",
         };
         some_of(&subjects) + what

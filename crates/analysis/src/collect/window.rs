@@ -1,6 +1,6 @@
 //! Keeping only the part of a recording that came after some moment.
 
-use lockprof_profile::live::{Account, Arena, Metric, Sleep, Tally, Thread, Word};
+use lockprof_profile::live::{Account, Arena, Metric, Sleep, Tally, Thread, Watched, Word};
 
 fn reduce(word: &Word, by: u64) {
     word.set(word.get().saturating_sub(by));
@@ -17,7 +17,13 @@ pub fn subtract(tables: Arena, earlier: Arena, start: u64) {
         tables.get(then.id).inspect(|now| less(&now.weight, &then.weight));
     }
     for then in earlier.records::<Sleep>() {
-        tables.get(then.id).inspect(|now| less(&now.weight, &then.weight));
+        let Some(now) = tables.get(then.id) else { continue };
+        less(&now.weight, &then.weight);
+    }
+    for then in earlier.records::<Watched>() {
+        let Some(now) = tables.get(then.id) else { continue };
+        less(&now.weight, &then.weight);
+        less(&now.samples, &then.samples);
     }
     for then in earlier.records::<Account>() {
         let Some(now) = tables.get(then.id) else { continue };

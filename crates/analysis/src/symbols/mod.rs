@@ -95,6 +95,10 @@ impl<'a> Binary<'a> {
         }
     }
 
+    pub fn has_variable(&self, address: u64) -> bool {
+        self.variables.get_or_init(|| self.symbols(SymbolKind::Data)).containing(address).is_some()
+    }
+
     /// The function around `address`. The unwind tables give its bounds where no symbol does.
     pub fn code(&self, address: u64) -> Option<Code<'a>> {
         let functions = self.functions.get_or_init(|| self.symbols(SymbolKind::Text));

@@ -167,7 +167,7 @@ impl<'a> Subject<'a> {
         let unknown = waits::of_unknown_use(&self.selection);
         if unknown > 0 {
             warnings.push(format!(
-                "{} of this waiting is on futexes of unknown use, as in a stripped program: it may \
+                "{} of this waiting is on futexes or loops of unknown use, as in a stripped program: it may \
                  be contention or idle threads, and symbols would tell which",
                 duration(unknown)
             ));

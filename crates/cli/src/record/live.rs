@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow};
 use lockprof_profile::live::{
-    Arena, Command, Header, Log, MAX_BYTES, PAGE_BYTES, Process, Turn, Word,
+    Arena, COMMON_BYTES, Command, Header, Log, MAX_BYTES, PAGE_BYTES, Process, Turn, Word,
 };
 use nix::sys::resource::{Resource, getrlimit};
 use nix::sys::statvfs::statvfs;
@@ -59,7 +59,9 @@ impl LiveFile {
             file.as_file_mut().write_all(&pages)?;
             file.as_file().set_len(length(bytes))?;
             let (file, path) = file.keep()?;
-            io::Result::Ok(Self { file, path })
+            let live = Self { file, path };
+            live.set_aside_common_memory(length(bytes));
+            io::Result::Ok(live)
         };
         let mut places = places();
         places.sort_by_key(|place| {
@@ -75,6 +77,21 @@ impl LiveFile {
                 )
             },
         )
+    }
+
+    /// Gives the end of the file its storage now, since the agents use it with no check. Where space
+    /// is short, the records need it more.
+    fn set_aside_common_memory(&self, length: u64) {
+        let (zeros, needed) = (vec![0; COMMON_BYTES], COMMON_BYTES as u64);
+        if length.min(self.free_bytes().unwrap_or(0)) >= 8 * needed
+            && self.file.write_all_at(&zeros, length - needed).is_ok()
+        {
+            self.set(offset_of!(Header, common_page), (length - needed) / PAGE_BYTES as u64);
+        }
+    }
+
+    fn free_bytes(&self) -> Option<u64> {
+        statvfs(&self.path).map(|disk| disk.blocks_available() * disk.fragment_size()).ok()
     }
 
     pub fn open(path: &Path) -> io::Result<Self> {
@@ -120,7 +137,7 @@ impl LiveFile {
 
     /// Gives the log of `--order` a quarter of the tables, or of the free space if that is less.
     pub fn allow_turns(&self) {
-        let free = statvfs(&self.path).map(|disk| disk.blocks_available() * disk.fragment_size());
+        let free = self.free_bytes();
         let bytes = self.file.metadata().map_or(0, |file| file.len()).min(free.unwrap_or(u64::MAX));
         self.set(offset_of!(Header, turn_limit), (bytes / 4 / Turn::BYTES).max(1));
     }

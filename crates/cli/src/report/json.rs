@@ -132,6 +132,8 @@ fn lock(subject: &Subject, row: &Row) -> Value {
         "name": row.lock.name,
         "kind": row.lock.kind,
         "class": format!("{:?}", row.lock.class()).to_lowercase(),
+        "seen_by": row.seen_by(),
+        "wait_estimated": row.lock.is_sampled,
         "instances": row.lock.instances,
         "wait_ns": row.wait,
         "handoff_ns": row.handoff,

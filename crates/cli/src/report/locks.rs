@@ -44,6 +44,25 @@ pub fn write(page: &mut Page, subject: &Subject, threshold: Threshold) {
     }
 }
 
+/// The lock's waiting and its share, marked if that is an estimate.
+pub fn wait_cells(subject: &Subject, row: &Row) -> [Cell; 2] {
+    let [time, share] = time_cells(subject, row.wait);
+    [
+        if row.lock.is_sampled { Cell::number(format!("~{}", duration(row.wait))) } else { time },
+        share,
+    ]
+}
+
+fn how_seen(row: &Row) -> &'static str {
+    match row.seen_by() {
+        "name" => ", known by the names on its waiters' stacks",
+        "behaviour" => ", known by its behaviour",
+        "shape" => ", suspected from the code of its loop",
+        "user" => ", declared on the command line",
+        _ => "",
+    }
+}
+
 fn write_table(page: &mut Page, subject: &Subject, listed: &[Row], rest: &[Row]) {
     let headings = [
         "wait",
@@ -59,9 +78,9 @@ fn write_table(page: &mut Page, subject: &Subject, listed: &[Row], rest: &[Row])
         "lock",
     ];
     let cells = |row: &Row| {
-        let if_waited = |text: String| if row.wait > 0 { text } else { String::new() };
+        let if_waited = |text: String| if row.has_wait_counts() { text } else { String::new() };
         let figures = [
-            if_waited(duration(row.handoff)),
+            if row.wait > 0 { duration(row.handoff) } else { String::new() },
             if row.has_holds() { format!("~{}", count(row.acquisitions)) } else { String::new() },
             count(row.contended),
             if_waited(format!("{:.1}", row.mean_waiters())),
@@ -70,7 +89,7 @@ fn write_table(page: &mut Page, subject: &Subject, listed: &[Row], rest: &[Row])
             if row.hold > 0 { format!("~{}", duration(row.hold)) } else { String::new() },
             if row.hold > 0 { percent(row.off_cpu_share()) } else { String::new() },
         ];
-        let cells = time_cells(subject, row.wait).into_iter().chain(figures.map(Cell::number));
+        let cells = wait_cells(subject, row).into_iter().chain(figures.map(Cell::number));
         cells.chain([Cell::name(&row.lock.name)]).collect()
     };
     let mut rows: Vec<Vec<_>> = listed.iter().map(cells).collect();
@@ -83,14 +102,22 @@ fn write_table(page: &mut Page, subject: &Subject, listed: &[Row], rest: &[Row])
     // The details repeat the columns that a narrow terminal loses.
     let omitted = if page.is_narrower_than(WIDE) { &[2, 4, 5, 6, 7][..] } else { &[] };
     page.table_without(omitted, &headings, rows);
-    if listed.iter().any(Row::has_holds) {
-        page.sentence("~ marks an estimate: acquisitions and holds are sampled.", Style::Dim);
-    }
-    if listed.iter().any(|row| row.lock.only_waits_seen) {
-        page.sentence(
-            "A futex shows only when threads sleep on it, so its holds are unknown.",
-            Style::Dim,
-        );
+    let notes = [
+        (
+            (|row| row.has_holds()) as fn(&Row) -> bool,
+            "~ marks an estimate: acquisitions and holds are sampled.",
+        ),
+        (
+            |row| row.lock.is_sampled,
+            "~ marks an estimate: no hook sees that lock, so its waits and holders are sampled.",
+        ),
+        (
+            |row| row.lock.only_waits_seen,
+            "A lock with no hold time is seen only when threads wait for it.",
+        ),
+    ];
+    for (_, note) in notes.into_iter().filter(|(applies, _)| listed.iter().any(applies)) {
+        page.sentence(note, Style::Dim);
     }
 }
 
@@ -99,7 +126,9 @@ fn write_details(page: &mut Page, subject: &Subject, row: &Row, threshold: Thres
         0 | 1 => row.lock.kind.clone(),
         many => format!("{}, {} seen", row.lock.kind, plural(many, "instance")),
     };
-    page.rows(vec![vec![Cell::name(&row.lock.name).style(Style::Bold).place(Some(kind))]]);
+    page.rows(vec![vec![
+        Cell::name(&row.lock.name).style(Style::Bold).place(Some(kind + how_seen(row))),
+    ]]);
     let waits = format!(
         "{}: mean {}, longest {}, mean waiters {:.1}",
         plural(row.wait_count(), "wait"),
@@ -107,11 +136,13 @@ fn write_details(page: &mut Page, subject: &Subject, row: &Row, threshold: Thres
         duration(row.longest_wait),
         row.mean_waiters()
     );
-    page.sentence(&waits, Style::Plain);
     let classes = CLASSES.iter().zip(row.waits).filter(|&(_, waits)| waits > 0);
     let classes: Vec<_> =
         classes.map(|(class, waits)| format!("{class}: {}", count(waits))).collect();
-    page.sentence(&classes.join(" | "), Style::Plain);
+    if row.has_wait_counts() {
+        page.sentence(&waits, Style::Plain);
+        page.sentence(&classes.join(" | "), Style::Plain);
+    }
 
     let line = |ns: u64, cell: Cell| {
         vec![Cell::number(duration(ns)), Cell::number(percent(row.share(ns))), cell]

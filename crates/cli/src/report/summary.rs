@@ -16,9 +16,6 @@ pub const TOP: usize = 3;
 const UNSEEN_LOCKS: &str = "Locks that spin on an atomic without marks, and those inside glibc \
     such as malloc's, are not seen.";
 
-const UNSEEN_SPINNING: &str =
-    "A lock that spins with no pause instruction and no marks counts as computing.";
-
 const MOSTLY_HAND_OFF: &str =
     "Mostly hand-off: take the lock less often, split it, or run fewer threads.";
 
@@ -28,11 +25,11 @@ pub fn write(page: &mut Page, subject: &Subject) {
         write_heading(page, subject, subject.why_empty());
         let is_about_locks =
             !subject.measure.is_sampled() && subject.query.waits != Waits::Conditions;
-        if is_about_locks && !subject.selection.is_filtered() {
-            let has_time = lockprof_analysis::time::is_recorded(subject.selection.profile);
-            page.sentence(if has_time { UNSEEN_SPINNING } else { UNSEEN_LOCKS }, Style::Dim);
+        let has_time = lockprof_analysis::time::is_recorded(subject.selection.profile);
+        if is_about_locks && !has_time && !subject.selection.is_filtered() {
+            page.sentence(UNSEEN_LOCKS, Style::Plain);
         }
-        if subject.query.waits == Waits::Locks && subject.left_out.ns > 0 {
+        if subject.query.waits == Waits::Locks && subject.left_out.ns > 0 && !has_time {
             page.sentence("Threads did wait on conditions: see --waits conditions.", Style::Dim);
         }
         open_waits::write(page, subject, TOP);
@@ -85,7 +82,9 @@ fn write_locks(page: &mut Page, subject: &Subject, rows: &[Row]) {
     let cells = |row: &&Row| {
         let figures =
             [count(row.wait_count()), duration(row.mean_wait()), duration(row.longest_wait)];
-        let cells = time_cells(subject, row.wait).into_iter().chain(figures.map(Cell::number));
+        let figures =
+            figures.map(|text| Cell::number(if row.has_wait_counts() { &text } else { "" }));
+        let cells = super::locks::wait_cells(subject, row).into_iter().chain(figures);
         cells.chain([Cell::name(&row.lock.name)]).collect()
     };
     let heading = match contended.len() {
@@ -94,7 +93,12 @@ fn write_locks(page: &mut Page, subject: &Subject, rows: &[Row]) {
     };
     page.end_line();
     let headings = ["wait", "effort", "waits", "mean", "longest", &heading];
-    page.table(&headings, contended.iter().take(TOP).map(cells).collect());
+    let has_counts = contended.iter().take(TOP).any(|row| row.has_wait_counts());
+    page.table_without(
+        if has_counts { &[] } else { &[2, 3, 4] },
+        &headings,
+        contended.iter().take(TOP).map(cells).collect(),
+    );
 }
 
 fn write_sites(page: &mut Page, subject: &Subject, locks: &[Row], sites: &[Site]) {
@@ -108,7 +112,9 @@ fn write_sites(page: &mut Page, subject: &Subject, locks: &[Row], sites: &[Site]
         .collect();
     let of_locks = subject.query.waits == Waits::Locks;
     let (role, waking, unseen) = match of_locks {
-        true => ("holder", "the lock was free, its waiters not yet running", "no release was seen"),
+        true => {
+            ("holder", "the lock was free, its waiters not yet running", "the holder is unknown")
+        }
         false => ("waker", "woken, but not yet running", "timed out, or no waker was seen"),
     };
     for (metric, name, meaning) in

@@ -152,14 +152,6 @@ fn how(subject: &Subject, wait: &OtherWait) -> String {
     let marker =
         subject.selection.module(leaf).is_none().then(|| &subject.selection.function(leaf).name);
     match (wait.kind, marker.and_then(|name| name.strip_prefix('[')?.strip_suffix(']'))) {
-        (Kind::GlibcLock, _) => {
-            let in_glibc = subject
-                .selection
-                .frames(wait.context)
-                .take_while(|&frame| Some(&frame) != wait.callers.first());
-            let entry = in_glibc.last().map(|frame| &*subject.selection.function(frame).name);
-            format!("glibc's lock in {}", entry.unwrap_or("libc"))
-        }
         (Kind::Spin, _) => "spinning".into(),
         (Kind::Condition, _) | (_, None) => "condition".into(),
         (_, Some(call)) => call.into(),

@@ -1,7 +1,9 @@
 //! All that depends on the processor: registers, machine code and the numbers of system calls.
 
+mod instruction;
 mod x86_64;
 
+pub use instruction::*;
 pub use x86_64::*;
 
 /// Where a call instruction goes.

@@ -183,6 +183,12 @@ pub struct Lock {
     /// Whether it shows only when threads sleep on it, so that its other uses are unknown.
     #[prost(bool, tag = "7")]
     pub only_waits_seen: bool,
+    /// What shows it to be a lock, such as `name` or `behaviour`. Empty if that is its own hook.
+    #[prost(string, tag = "8")]
+    pub seen_by: String,
+    /// Whether some of its waiting, and the blame for that, are estimates from samples.
+    #[prost(bool, tag = "9")]
+    pub is_sampled: bool,
 }
 
 /// One thread's counts for one lock. Its waiting and blame are in the samples.

@@ -9,6 +9,7 @@ use super::Header;
 pub const PAGE_BYTES: usize = 4096;
 /// The largest arena. Every [`Id`] in it fits in 26 bits.
 pub const MAX_BYTES: usize = 512 << 20;
+pub const COMMON_BYTES: usize = 128 << 10;
 const PAGE_WORDS: usize = PAGE_BYTES / 8;
 
 /// One field of a record.
@@ -167,19 +168,23 @@ fn fields<R: Record>(words: &[Word]) -> Option<&R> {
 #[derive(Clone, Copy)]
 pub struct Arena<'a> {
     words: &'a [Word],
+    common: &'a [Word],
 }
 
 impl<'a> Arena<'a> {
     /// Returns `None` unless `words` starts with a header of this release.
     pub fn open(words: &'a [Word]) -> Option<Self> {
-        let arena = Self { words };
-        (words.len() >= PAGE_WORDS && arena.header().magic.get() == Header::MAGIC).then_some(arena)
+        let header: &Header = fields(words.get(..PAGE_WORDS)?)?;
+        let end = (header.common_page.get() as usize).saturating_mul(PAGE_WORDS);
+        let (words, common) =
+            words.split_at_checked(end).filter(|_| end > 0).unwrap_or((words, &[]));
+        (header.magic.get() == Header::MAGIC).then_some(Self { words, common })
     }
 
     /// Writes a fresh header into zeroed `words`, which must hold at least a page.
     pub fn create(words: &'a [Word]) -> Self {
         assert!(words.len() >= PAGE_WORDS);
-        let arena = Self { words };
+        let arena = Self { words, common: &[] };
         arena.header().magic.set(Header::MAGIC);
         arena.header().pages_claimed.set(1);
         arena
@@ -187,6 +192,13 @@ impl<'a> Arena<'a> {
 
     pub fn header(self) -> &'a Header {
         fields(self.words).expect("an arena has at least one page")
+    }
+
+    /// Memory that starts as zeros, in which the agents of all processes keep track of the locks that
+    /// they share. It starts a page, and is either empty or at least [`COMMON_BYTES`] long.
+    #[inline]
+    pub fn common(self) -> &'a [Word] {
+        self.common.get(..COMMON_BYTES / 8).unwrap_or_default()
     }
 
     /// Returns `None` if no record of this type is at `id`.

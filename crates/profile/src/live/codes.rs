@@ -56,6 +56,9 @@ codes! {
         OmpBarrier,
         /// Only its waiters' stacks can tell what it is for.
         Futex,
+        /// `flock`, `lockf` or a lock of `fcntl`.
+        File,
+        SystemV,
     }
 
     Metric {
@@ -91,6 +94,11 @@ codes! {
         Kernel,
         /// The part of `Work` and `Kernel` that was in the calls of a contended lock.
         Overhead,
+        /// The blame for a condition or semaphore again, as it would be if that were a lock: each
+        /// signal takes all the waiting since the last change of hands.
+        HolderBlame,
+        /// Time for which a call of `sched_yield` gave up the processor.
+        Yield,
     }
 
     /// Why the agent cannot be loaded into a program.
@@ -126,6 +134,32 @@ codes! {
         ObserverRefused,
         /// A process in another namespace for process ids, which the observer cannot find.
         OtherNamespace,
+        /// A process in which the observer could set no watchpoint.
+        NoWatchpoints,
+    }
+
+    /// How the code of a polling loop goes on to take what it waits for.
+    #[non_exhaustive]
+    LoopShape {
+        /// Nothing shows that it takes anything.
+        Reads,
+        /// By an atomic instruction on the word, as a test-and-set lock or a futex lock does.
+        Takes,
+        /// It has drawn a ticket or joined a queue beforehand.
+        Queues,
+        /// The last thread to arrive lets the others go.
+        Barrier,
+    }
+
+    /// What a watchpoint found had been going on at the moment of a sample.
+    #[non_exhaustive]
+    Finding {
+        /// A thread held the lock, and later released it.
+        Held,
+        /// The same, but the lock was changing hands about as fast as a watchpoint traps.
+        HeldBriefly,
+        Free,
+        Unknown,
     }
 
     /// What a sleeping thread's system call waits for.

@@ -12,7 +12,7 @@ mod arena;
 mod codes;
 mod records;
 
-pub use arena::{Arena, Entry, Id, Log, MAX_BYTES, PAGE_BYTES, Record, Word};
+pub use arena::{Arena, COMMON_BYTES, Entry, Id, Log, MAX_BYTES, PAGE_BYTES, Record, Word};
 pub use codes::*;
 pub use records::*;
 

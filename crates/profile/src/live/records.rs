@@ -64,6 +64,8 @@ records! {
         /// The heads of the agent's lists of [`Process`] and [`Thread`] records, for the observer.
         latest_process: Word,
         latest_thread: Word,
+        /// If it is not zero, the records end at this page, and the rest is [`super::Arena::common`].
+        common_page: Word,
     }
 
     /// One program image: `fork` and `exec` each start a new one. The bytes are its name.
@@ -78,6 +80,8 @@ records! {
         previous: Word,
         /// Grows with each `dlclose`.
         unloads: Word,
+        /// The address of the agent's `sched_yield`, once that has been called.
+        yield_hook: Word,
     }
 
     /// An executable or library. The bytes are its build id, then its path.
@@ -88,6 +92,8 @@ records! {
         modified: Word,
         /// Whether the observer wrote it. The agent's record of the same file has the loader's name for it.
         by_observer: Word,
+        /// In the agent's record, what to add to an address of the file to get that in the process.
+        bias: Word,
     }
 
     /// A thread. Once a process has had thousands of threads, the later ones that use the same
@@ -115,7 +121,7 @@ records! {
         waiting_since: Word,
         waiting_account: Word,
         waiting_tally: Word,
-        /// The address of its lock, and the kernel's id of the thread that held it then, if known.
+        /// The address of its lock or its [`Lock::SHARED`] key, and the kernel's id of the thread that held it then, if known.
         waiting_address: Word,
         waiting_holder: Word,
         /// The addresses of the innermost locks that this thread holds meanwhile.
@@ -135,6 +141,11 @@ records! {
         /// When its present thread started, or zero, and the lifetimes of those that have ended.
         started: Word,
         lifetime: Word,
+        /// How often its latest thread had left the processor, and how often that was to sleep.
+        switches: Word,
+        sleeps: Word,
+        /// The [`Node`] of its latest sample, in which the observer looks for a polling loop.
+        sampled: Word,
         /// The observer writes the rest. This is how much of the lifetime its samples cover.
         observed: Word,
         /// The scheduler's totals: time spent waiting for a processor, and how often it got one.
@@ -214,6 +225,12 @@ records! {
         taken_at: Word,
         /// When the latest release that left others waiting happened.
         released_at: Word,
+        /// For a condition or semaphore, `blame` and `handoff` as they would be if it were a lock.
+        holder_blame: Word,
+        holder_handoff: Word,
+        /// For those and for a futex, the weights of the evidence that it is used as a lock, and that it is not.
+        like_lock: Word,
+        unlike_lock: Word,
     }
 
     /// The sampled weight of one context.
@@ -281,6 +298,44 @@ records! {
         word_address: Word,
         weight: Word,
     }
+
+    /// A loop that polls a word of memory. The bytes are the addresses of its instructions, as pairs
+    /// of 64-bit numbers for the start and the end of each range.
+    Loop = 15 {
+        module: Word,
+        /// A [`super::LoopShape`].
+        shape: Word,
+        /// Whether it pauses, yields or sleeps.
+        has_delay: Word,
+    }
+
+    /// A word that threads poll or sleep on. Past a limit, one record stands for all new words.
+    Polled = 16 {
+        /// Where it is, if it is a static variable.
+        module: Word,
+        address: Word,
+        /// How many of its releases came from a thread that had taken it, and how many did not.
+        like_lock: Word,
+        unlike_lock: Word,
+    }
+
+    /// The samples of waiting for a [`Polled`] word in one context, for which a watchpoint had the same finding.
+    Watched = 17 {
+        word: Word,
+        waiter: Word,
+        /// A [`super::Finding`].
+        finding: Word,
+        /// The [`Thread`] that released the lock, and the [`Node`] at which it did.
+        holder: Word,
+        release: Word,
+        weight: Word,
+        samples: Word,
+    }
+}
+
+impl Lock {
+    /// Set in the key that stands for the address of a lock which several processes use.
+    pub const SHARED: u64 = 1 << 62;
 }
 
 impl Turn {
@@ -335,6 +390,8 @@ impl Account {
             &self.handoff,
             &self.dropped_wait,
             &self.dropped_blame,
+            &self.holder_blame,
+            &self.holder_handoff,
         ];
         let counts = [&self.contended, &self.acquisitions, &self.waiters, &self.holds];
         let holding = [

@@ -50,7 +50,8 @@ macro_rules! pass_caller {
 }
 
 /// Defines a C function. If its first parameter has no type, the body receives its
-/// [`Caller`](super::Caller) there, and the function may have up to four arguments.
+/// [`Caller`](super::Caller) there, and the function may have up to four arguments. `as "prefix"`
+/// defines a second hook for the same name.
 macro_rules! hook {
     ($(#[$doc:meta])* fn $name:ident($($argument:ident: $type:ty),+) $(-> $result:ty)? $body:block) => {
         $(#[$doc])*
@@ -61,9 +62,12 @@ macro_rules! hook {
             entry_code!($name: { "jmp {body}" } with body = sym body)
         }
     };
-    (fn $name:ident($caller:ident $(, $argument:ident: $type:ty)*) $(-> $result:ty)? $body:block) => {
+    (fn $name:ident $($rest:tt)*) => {
+        hook! { as "" fn $name $($rest)* }
+    };
+    (as $prefix:literal fn $name:ident($caller:ident $(, $argument:ident: $type:ty)*) $(-> $result:ty)? $body:block) => {
         #[unsafe(naked)]
-        #[cfg_attr(preload, unsafe(no_mangle))]
+        #[cfg_attr(preload, unsafe(export_name = concat!($prefix, stringify!($name))))]
         pub unsafe extern "C" fn $name($($argument: $type),*) $(-> $result)? {
             extern "C" fn body($($argument: $type,)* $caller: $crate::arch::Caller) $(-> $result)?
                 $body

@@ -106,7 +106,7 @@ macro_rules! inline_lock_hook {
             extern "C" fn body($lock: $type, $caller: $crate::arch::Caller) -> std::ffi::c_int
                 $body
             extern "C" fn taken(lock: $type, caller: $crate::arch::Caller) -> std::ffi::c_int {
-                entry::without_wait($kind(lock), caller, 0).status
+                entry::without_wait($kind::new(lock), caller, 0).status
             }
             inline_lock_hook!($verb $name, $kind, body, taken)
         }

@@ -14,7 +14,7 @@ pub struct Entry {
     /// Zero in a free slot.
     pub key: u64,
     /// Whether the last change of hands was a release.
-    released: bool,
+    pub(super) released: bool,
     pub waiters: u64,
     offset: u64,
 }
@@ -87,6 +87,10 @@ impl Entry {
     pub fn owed(self, now: u64) -> i64 {
         let unused = 64 - OFFSET_BITS;
         (self.waiters.wrapping_mul(now).wrapping_add(self.offset) << unused) as i64 >> unused
+    }
+
+    pub fn owe(&mut self, ns: u64) {
+        self.offset = self.offset.wrapping_add(ns);
     }
 
     /// Takes out up to `limit` of what is owed.

@@ -8,6 +8,7 @@
 //! |---|---|---|
 //! | a wait begins | one more | stays |
 //! | a wait gives up | one fewer | stays, for the holder |
+//! | a sleep between two attempts ends | one fewer | stays or, if the lock is free, is hand-off |
 //! | a wait withdraws | one fewer | loses that wait |
 //! | the lock is released | | goes to the holder, as blame |
 //! | the lock is taken | one fewer, if the taker waited | is hand-off |
@@ -15,6 +16,9 @@
 //! A wait is timed by the same two clock readings that move its entry, so what is handed out adds
 //! up to what was waited. Each change loads the entry, reads the clock, then does a
 //! compare-and-swap. If that succeeds, no change with a later clock reading came first.
+//!
+//! The entries of locks that processes share are in [`common`] memory, so a holder in one process is
+//! blamed for waiters in another.
 //!
 //! Orderings are `Relaxed` because an entry is complete in itself and guards no other memory.
 
@@ -41,12 +45,14 @@ use entry::MAX_WAITERS;
 
 use crate::os::ClearedAtFork;
 use crate::shared::address::LockAddress;
+use crate::shared::common;
 
 pub const BUCKET_BITS: u32 = 12;
 #[cfg(not(test))]
 pub const BUCKET_BYTES: usize = size_of::<Bucket>();
 /// From the start of [`LEDGER`] to the first bucket's `in_use`.
 pub const IN_USE_OFFSET: usize = offset_of!(Ledger, buckets) + offset_of!(Bucket, in_use);
+const SHARED_BUCKET_BITS: u32 = 10;
 pub const SLOTS: usize = 3;
 
 pub static LEDGER: ClearedAtFork<Ledger> = ClearedAtFork(Ledger::new());
@@ -104,6 +110,8 @@ pub struct Ticket {
 pub enum Ending {
     Took,
     GaveUp,
+    /// The thread has slept, and will try the lock again.
+    Polled,
     /// No holder is to be blamed for it.
     Withdrew,
 }
@@ -111,6 +119,27 @@ pub enum Ending {
 pub struct Ledger {
     buckets: [Bucket; 1 << BUCKET_BITS],
     accumulators: [[Accumulator; SLOTS]; 1 << BUCKET_BITS],
+}
+
+/// It has fewer buckets, since the key of a shared lock fits an entry whole.
+struct SharedLedger {
+    buckets: [Bucket; 1 << SHARED_BUCKET_BITS],
+    accumulators: [[Accumulator; SLOTS]; 1 << SHARED_BUCKET_BITS],
+    /// Whether any thread has ever waited here.
+    is_used: AtomicU32,
+}
+
+impl SharedLedger {
+    #[inline]
+    fn get() -> Option<&'static Self> {
+        // SAFETY: it is made of atomics, and nothing else uses this part.
+        unsafe { common::table::<Self, { common::LEDGER }>() }
+    }
+}
+
+/// False means that no shared lock has an entry, so there is no need to work out its key.
+pub fn may_have_shared_entries() -> bool {
+    SharedLedger::get().is_some_and(|shared| shared.is_used.load(Relaxed) != 0)
 }
 
 impl Ledger {
@@ -124,8 +153,18 @@ impl Ledger {
     }
 
     #[inline(always)]
+    fn place(&self, lock: LockAddress) -> (&Bucket, &[Accumulator; SLOTS]) {
+        if let Some(shared) = lock.is_shared().then(SharedLedger::get).flatten() {
+            let index = lock.hash(SHARED_BUCKET_BITS);
+            return (&shared.buckets[index], &shared.accumulators[index]);
+        }
+        let index = lock.hash(BUCKET_BITS);
+        (&self.buckets[index], &self.accumulators[index])
+    }
+
+    #[inline(always)]
     fn bucket(&self, lock: LockAddress) -> &Bucket {
-        &self.buckets[lock.hash(BUCKET_BITS)]
+        self.place(lock).0
     }
 
     /// False means that `lock` has no entry. True means that it may have one.
@@ -154,10 +193,13 @@ impl Ledger {
     /// The accumulator of a second queue or of a reader-writer lock. It is zero when the queue's
     /// entry is new.
     pub fn accumulator(&self, queue: Queue) -> Option<&Accumulator> {
-        Some(&self.accumulators[queue.lock.hash(BUCKET_BITS)][self.entries(queue).next()?.0])
+        Some(&self.place(queue.lock).1[self.entries(queue).next()?.0])
     }
 
     pub fn begin_wait(&self, queue: Queue, clock: impl Fn() -> u64) -> Ticket {
+        if queue.lock.is_shared() && !may_have_shared_entries() {
+            SharedLedger::get().map(|shared| shared.is_used.fetch_add(1, Relaxed));
+        }
         let bucket = self.bucket(queue.lock);
         loop {
             let seen = bucket.slots.each_ref().map(|slot| slot.load(Relaxed));
@@ -172,7 +214,7 @@ impl Ledger {
             };
             let mut entry = Some(entries[index]).filter(own).unwrap_or_default();
             if entry.key == 0 && queue.has_accumulator() {
-                self.accumulators[queue.lock.hash(BUCKET_BITS)][index].renew();
+                self.place(queue.lock).1[index].renew();
             }
             let claims = seen[index] == 0;
             if claims {
@@ -200,7 +242,8 @@ impl Ledger {
             entry.leave(now);
             match ending {
                 Ending::Took => entry.settle(now, false),
-                Ending::GaveUp => entry.take(now, 0),
+                Ending::Polled if entry.released => entry.settle(now, true),
+                Ending::GaveUp | Ending::Polled => entry.take(now, 0),
                 Ending::Withdrew if entry.waiters == 0 => entry.take(now, u64::MAX),
                 Ending::Withdrew => entry.take(now, now.saturating_sub(ticket.since)),
             }
@@ -232,6 +275,15 @@ impl Ledger {
             entry.keep_slot();
             settled
         })
+    }
+
+    /// Puts back what an earlier wait withdrew, since the wait of `ticket` continues it.
+    pub fn restore_owed(&self, ticket: Ticket, ns: u64) {
+        let restore = |entry: &mut Entry| {
+            entry.owe(ns);
+            Settled::default()
+        };
+        ticket.slot.map(|index| self.update(ticket.queue, index, restore));
     }
 
     /// Discards up to `ns` of what is owed.

@@ -1,5 +1,11 @@
 //! x86-64.
 
+mod instructions;
+mod writes;
+
+pub use instructions::{PRESERVED, decode};
+pub use writes::Write;
+
 pub use framehop::x86_64::{
     CacheX86_64 as Cache, UnwindRegsX86_64 as Registers, UnwinderX86_64 as Unwinder,
 };
@@ -31,6 +37,30 @@ pub fn modern_call(number: i64, [a, b, ..]: [u64; 6]) -> Option<(&'static str, i
         _ => return None,
     };
     Some((name, modern, [a, b, 0, 0, 0, 0]))
+}
+
+/// The registers that a perf event is to sample: all the general ones, `rip` and the flags.
+pub const SAMPLED_REGISTERS: u64 = 0xff_03ff;
+/// The length that the kernel wants for a breakpoint on an instruction.
+pub const BREAKPOINT_BYTES: u64 = 8;
+
+/// Those registers, in the kernel's order.
+#[derive(Clone, Copy)]
+pub struct Sampled(pub [u64; SAMPLED_REGISTERS.count_ones() as usize]);
+
+impl Sampled {
+    /// By the number that an instruction encodes.
+    pub fn get(&self, register: u8) -> u64 {
+        self.0[[0, 2, 3, 1, 7, 6, 4, 5, 10, 11, 12, 13, 14, 15, 16, 17][usize::from(register)]]
+    }
+
+    fn flags(&self) -> u64 {
+        self.0[9]
+    }
+
+    pub fn for_unwinding(&self) -> Registers {
+        Registers::new(self.0[8], self.0[7], self.0[6])
+    }
 }
 
 pub fn frame_pointer(registers: Registers) -> u64 {

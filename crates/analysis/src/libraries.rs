@@ -1,0 +1,159 @@
+//! What the waits inside well-known libraries are for. To add a library, add a row to [`LIBRARIES`].
+
+use lockprof_profile::file::Profile;
+
+use crate::names::{qualified, without_arguments};
+use crate::roles::is_system_library;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Verdict {
+    /// Its kind. It is named after its variable, or after where it is used.
+    Lock(&'static str),
+    /// Its name and kind. All such waits are one row of a report.
+    Named(&'static str, &'static str),
+    /// It serves as a lock and for signalling, so its behaviour decides. This is what to call it if it is a lock.
+    Either(&'static str),
+    Idle,
+}
+
+/// Which waits a row is about.
+#[derive(Clone, Copy, PartialEq)]
+enum Scope {
+    /// Those within a few calls of its functions.
+    Beneath,
+    /// Those whose innermost function, outside the C library, is one of its own.
+    Directly,
+    /// The same, if the wait is a timed sleep.
+    Sleep,
+    /// Those for a lock that is private to glibc, beneath one of its functions.
+    Glibc,
+}
+
+struct Library {
+    /// Parts of the names of the functions that wait. `^` stands for the start of a name.
+    waits: &'static [&'static str],
+    /// The same, for other functions that only pass a lock call on.
+    passes: &'static [&'static str],
+    scope: Scope,
+    verdict: Verdict,
+}
+
+const fn row(scope: Scope, waits: &'static [&'static str], verdict: Verdict) -> Library {
+    Library { waits, passes: &[], scope, verdict }
+}
+
+impl Library {
+    const fn passing(self, passes: &'static [&'static str]) -> Self {
+        Self { passes, ..self }
+    }
+}
+
+use Scope::{Beneath, Directly, Glibc, Sleep};
+use Verdict::{Either, Idle, Lock, Named};
+
+/// The first row that matches decides.
+#[rustfmt::skip]
+const LIBRARIES: &[Library] = &[
+    // glibc. Its other functions allocate, so the allocator comes first.
+    row(Glibc, &["alloc", "free", "memalign", "arena"], Named("malloc arena", "glibc")),
+    row(Glibc, &["tz", "localtime", "gmtime", "mktime", "timegm", "strftime", "ctime"], Named("time zone", "glibc")),
+    row(Glibc, &["rand"], Named("rand state", "glibc")),
+    row(Glibc, &["dl_", "^dl", "^__dl", "^ld-linux"], Named("dynamic loader", "glibc")),
+    row(Glibc, &["syslog"], Named("syslog", "glibc")),
+    row(Glibc, &["printf", "scanf", "_IO_", "put", "getc", "gets", "getline", "getdelim", "fread", "fwrite", "fflush", "fseek",
+        "ftell", "fopen", "fclose", "lockfile", "feof", "ferror"], Named("stdio stream", "glibc")),
+    row(Glibc, &["lll_lock_wait_private"], Lock("glibc")),
+
+    // C++.
+    row(Beneath, &["__shared_mutex_base::lock", "__shared_mutex_cv::lock", "^boost::shared_mutex::lock",
+        "shared_timed_mutex::try_lock"], Lock("rwlock")),
+    row(Beneath, &["timed_mutex::lock", "timed_mutex::try_lock"], Lock("mutex")),
+    row(Beneath, &["::spin_rw_mutex::lock", "::spin_rw_mutex::upgrade", "d1::rw_mutex::lock", "queuing_rw_mutex"], Lock("rwlock")),
+    row(Beneath, &["::spin_mutex::lock", "d1::mutex::lock", "::queuing_mutex::scoped_lock::acquire"], Lock("mutex")),
+    row(Directly, &["^libtbb.so", "^tbb::detail::r1::"], Idle),
+    row(Directly, &["^libgomp.so", "^gomp_barrier", "^gomp_team_barrier", "^libomp.so", "^libiomp", "^__kmp_"], Idle),
+
+    // Rust's locks spin before they sleep.
+    row(Beneath, &["Mutex::lock_contended", "Mutex>::lock_contended", "RawMutex::lock_slow", "RawMutex>::lock_slow"], Lock("mutex")),
+    row(Beneath, &["::read_contended", "::write_contended", "::lock_shared_slow", "::lock_exclusive_slow"], Lock("rwlock")),
+
+    // Interpreters and databases.
+    row(Beneath, &["^take_gil", "^drop_gil"], Named("GIL", "mutex")),
+    row(Beneath, &["^PyThread_acquire_lock"], Either("threading.Lock")).passing(&["^PyThread_release_lock"]),
+    row(Beneath, &["^LWLockAcquire", "^LWLockWaitForVar"], Named("PostgreSQL's lightweight locks", "rwlock"))
+        .passing(&["^LWLock"]),
+    row(Beneath, &["^ProcSleep"], Named("PostgreSQL's heavyweight locks", "rwlock"))
+        .passing(&["^LockAcquire", "^WaitOnLock"]),
+    row(Beneath, &["^s_lock"], Named("PostgreSQL's spin locks", "spin")),
+    row(Beneath, &["^wait_for_lock", "^thr_lock"], Named("table locks", "rwlock")).passing(&["^thr_unlock", "^thr_multi_"]),
+    row(Beneath, &["^MDL_wait::timed_wait"], Named("metadata locks", "rwlock")).passing(&["^MDL_"]),
+    row(Beneath, &["^lock_wait_suspend_thread", "^row_mysql_handle_errors"], Named("InnoDB's row locks", "rwlock")),
+    row(Beneath, &["^sqlite3_sleep"], Idle),
+    row(Sleep, &["^libsqlite3.so", "^unixSleep", "^sqlite3OsSleep", "^sqliteDefaultBusyCallback"], Named("SQLite's database lock", "file")),
+];
+
+/// CPython's variable that has the GIL. A stripped interpreter has no other sign of it.
+pub const GIL_VARIABLE: &str = "_PyRuntime+";
+/// How many of the innermost functions outside the C library a row's function may be among.
+pub const DEPTH: usize = 10;
+
+fn matches(patterns: &[&str], name: &str) -> bool {
+    patterns.iter().any(|pattern| match pattern.strip_prefix('^') {
+        Some(start) => name.starts_with(start),
+        None => name.contains(pattern),
+    })
+}
+
+/// How a thread waits.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Way {
+    Sleep,
+    /// On a futex that no hook has seen, or in a loop.
+    Word,
+    Other,
+}
+
+/// What a wait in `context` is for, if the libraries on its stack say.
+pub fn verdict(profile: &Profile, context: u32, way: Way) -> Option<Verdict> {
+    let (mut in_glibc, mut outside) = (Vec::new(), Vec::new());
+    for context in std::iter::successors(Some(context), |&at| profile.contexts[at as usize].parent)
+    {
+        let frame = profile.frames[profile.contexts[context as usize].frame as usize];
+        let function = &profile.functions[frame.function as usize];
+        let Some(module) = function.module.map(|module| &*profile.modules[module as usize].path)
+        else {
+            continue;
+        };
+        let name = without_arguments(&qualified(
+            &function.name,
+            frame.file.map(|file| &*profile.files[file as usize]),
+        ));
+        if outside.is_empty()
+            && is_system_library(module)
+            && !["libgomp", "libstdc++"].iter().any(|name| module.contains(name))
+        {
+            in_glibc.push(name);
+        } else if outside.len() < DEPTH {
+            outside.push(name);
+        } else {
+            break;
+        }
+    }
+    let applies = |library: &&Library| {
+        let names = match library.scope {
+            Beneath => &outside[..],
+            Directly => outside.get(..1).unwrap_or_default(),
+            Sleep => outside.get(..1).filter(|_| way == Way::Sleep).unwrap_or_default(),
+            Glibc => in_glibc.get(..).filter(|_| way == Way::Word).unwrap_or_default(),
+        };
+        names.iter().any(|name| matches(library.waits, name))
+    };
+    LIBRARIES.iter().find(applies).map(|library| library.verdict)
+}
+
+/// Whether a function is a part of a library's lock, so that it and all that it calls only pass a lock call on.
+pub fn is_part_of_lock(name: &str) -> bool {
+    let mut locks =
+        LIBRARIES.iter().filter(|library| library.scope == Beneath && library.verdict != Idle);
+    locks.any(|library| matches(library.waits, name) || matches(library.passes, name))
+}

@@ -1,0 +1,43 @@
+//! What an access to a lock's word means.
+
+use crate::arch::Change;
+
+/// A ticket lock that has both its counts in one word draws tickets from the upper half.
+const LARGEST_TURN: i64 = 0xff;
+
+#[derive(Clone, Copy, PartialEq, Debug)]
+pub enum Meaning {
+    /// A waiter has found the lock taken.
+    Poll,
+    /// A thread has tried for the lock, and may have got it.
+    Attempt,
+    /// A thread has taken a lock that was free.
+    Acquire,
+    Release,
+    Nothing,
+    Unknown,
+}
+
+/// `is_in_loop` says that the instruction is one with which a polling loop tries its word.
+pub fn of(change: Change, is_in_loop: bool, is_queue: bool) -> Meaning {
+    match change {
+        Change::Swapped { old: 0, .. } if is_queue => Meaning::Release,
+        Change::Swapped { old: 0, .. } | Change::Replaced { old: 0, .. } => Meaning::Acquire,
+        Change::Read | Change::Failed | Change::Swapped { .. } | Change::SetBits if is_in_loop => {
+            Meaning::Poll
+        }
+        _ if is_in_loop => Meaning::Attempt,
+        Change::Read => Meaning::Nothing,
+        Change::Stored | Change::ClearedBits | Change::Swapped { new: Some(0), .. } => {
+            Meaning::Release
+        }
+        Change::Swapped { .. } if is_queue => Meaning::Release,
+        Change::Replaced { old, new } if new < old => Meaning::Release,
+        Change::Added(Some(..0)) => Meaning::Release,
+        Change::Added(Some(..=LARGEST_TURN)) if is_queue => Meaning::Release,
+        Change::Swapped { new: None, .. } | Change::Added(None) | Change::Unknown => {
+            Meaning::Unknown
+        }
+        _ => Meaning::Attempt,
+    }
+}

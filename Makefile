@@ -53,8 +53,8 @@ test-apps: $(VIEWER)/node_modules
 	.ci/debian sysbench pigz rocksdb-tools pkg-config libglib2.0-dev libabsl-dev \
 		memcached x264 xz-utils zstd python3 nodejs default-jdk-headless golang-go \
 		libjemalloc-dev libgoogle-perftools-dev util-linux mount chromium fonts-dejavu-core openmpi-bin \
-		debuginfod dwz iproute2 postgresql
-	$(CARGO) test --locked --workspace --test apps --test hosts --test others -- --nocapture --test-threads 1
+		debuginfod dwz iproute2 postgresql clang libc++-dev libc++abi-dev libomp-dev libtbb-dev libsqlite3-dev
+	$(CARGO) test --locked --workspace --test apps --test libraries --test hosts --test others -- --nocapture --test-threads 1
 
 $(TARGET)/glibc-2.28:
 	@command -v micromamba || { echo "This needs micromamba, to install glibc 2.28 from conda-forge." >&2; exit 1; }
@@ -89,7 +89,7 @@ lint: $(VIEWER)/node_modules
 	shellcheck .ci/*
 	cd $(VIEWER) && npm run --silent lint
 	flake8 fixtures/languages
-	mypy --strict --cache-dir "$(TARGET)/mypy" fixtures/languages/count.py
+	mypy --strict --cache-dir "$(TARGET)/mypy" fixtures/languages/*.py
 	NODE_PATH=/usr/share/nodejs eslint --format unix fixtures/languages/count.js
 	javac -Xlint -Werror -d "$(TARGET)/java" fixtures/languages/Count.java
 	test -z "$$(gofmt -l fixtures/languages)" && for file in fixtures/languages/count.go fixtures/languages/bare/main.go; do \

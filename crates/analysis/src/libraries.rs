@@ -2,7 +2,7 @@
 
 use lockprof_profile::file::Profile;
 
-use crate::names::{qualified, without_arguments};
+use crate::names::{base_name, qualified, without_arguments};
 use crate::roles::is_system_library;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -130,7 +130,7 @@ pub fn verdict(profile: &Profile, context: u32, way: Way) -> Option<Verdict> {
         ));
         if outside.is_empty()
             && is_system_library(module)
-            && !["libgomp", "libstdc++"].iter().any(|name| module.contains(name))
+            && !["omp", "libstdc++"].iter().any(|name| base_name(module).contains(name))
         {
             in_glibc.push(name);
         } else if outside.len() < DEPTH {

@@ -41,6 +41,7 @@ pub fn is_standard(name: &str, file: Option<&str>) -> bool {
     let is_standard_file = |file: &str| {
         file.contains("/include/c++/")
             || file.contains("/include/oneapi/tbb/")
+            || file.ends_with("intrin.h")
             || file.starts_with("/rustc/")
             || matches!(base_name(file), "lockprof.h" | "lockprof_approx.h")
             || file.ends_with("/sync/src/mark.rs")
@@ -52,7 +53,7 @@ pub fn is_standard(name: &str, file: Option<&str>) -> bool {
 }
 
 pub fn is_system_library(path: &str) -> bool {
-    ["libc.so", "libstdc++.so", "ld-linux", "libgomp"]
+    ["libc.so", "libstdc++.so", "ld-linux", "libgomp", "libomp.so", "libiomp"]
         .iter()
         .any(|name| base_name(path).starts_with(name))
 }

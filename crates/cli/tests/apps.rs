@@ -127,8 +127,8 @@ fn postgresql() {
     cluster.stop();
     let screen = bench.report(&[]);
     println!("{screen}");
-    assert!(screen.lines().next().unwrap().contains("may be for locks"), "{screen}");
-    assert!(screen.contains("LockAcquire"), "{screen}");
+    assert!(screen.starts_with("Lock contention cost"), "{screen}");
+    assert!(screen.contains("PostgreSQL's heavyweight locks"), "{screen}");
     check_stacks(&bench, &["work"]);
 }
 

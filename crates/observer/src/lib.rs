@@ -45,7 +45,11 @@ impl Observer {
             let (mut recording, mut budget) =
                 (recording::Recording::new(tables), budget::Budget::new());
             loop {
-                let pause = budget.pause(recording.thread_count(), recording.resolved());
+                let pause = budget.pause(
+                    recording.thread_count(),
+                    recording.resolved(),
+                    recording.is_watching(),
+                );
                 if !recording.pause(pause, stopped.as_fd()) {
                     break;
                 }

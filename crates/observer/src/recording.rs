@@ -90,6 +90,10 @@ impl<'a> Recording<'a> {
         self.watcher.resolved
     }
 
+    pub fn is_watching(&self) -> bool {
+        self.watcher.is_watching()
+    }
+
     fn watch<T>(&mut self, work: impl FnOnce(&mut Watcher<'a>, &mut Program<'_, 'a>) -> T) -> T {
         let Self { watcher, threads, processes, sampler, .. } = self;
         work(watcher, &mut Program { threads, processes, sampler })

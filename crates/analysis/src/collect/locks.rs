@@ -84,6 +84,7 @@ struct Uses {
     /// The weight and context of its largest tally of waiting.
     waits: FxHashMap<Id<Lock>, (u64, u32)>,
     still_awaited: FxHashSet<Id<Lock>>,
+    wait_counts: FxHashMap<Id<Lock>, u64>,
 }
 
 impl Uses {
@@ -93,6 +94,8 @@ impl Uses {
             arena.records::<Account>().filter_map(|one| Some((one, one.lock.id()?)))
         {
             all.evidence.entry(lock).or_default().add(&account.like_lock, &account.unlike_lock);
+            *all.wait_counts.entry(lock).or_default() +=
+                account.waits.iter().map(amount).sum::<u64>();
         }
         for (tally, lock) in tallies
             .iter()
@@ -140,7 +143,11 @@ pub fn rows(arena: Arena, tallies: &[Tally], contexts: &mut Contexts, has_failed
             uses.waits.get(&lock.id).map_or(first_seen, |largest| largest.1),
             Way::Other,
         );
-        let evidence = uses.evidence.get(&lock.id).copied().unwrap_or_default();
+        // A semaphore that a thread holds for life, as CPython's threads do, is waited for once: to join the thread.
+        let is_join = kind.name == "semaphore"
+            && uses.wait_counts.get(&lock.id).is_none_or(|&waits| waits <= instances.max(1));
+        let evidence =
+            uses.evidence.get(&lock.id).copied().filter(|_| !is_join).unwrap_or_default();
         let mut kind =
             kind.judged(verdict, evidence, has_failed && uses.still_awaited.contains(&lock.id));
         if kind.mechanism == Mechanism::Signal

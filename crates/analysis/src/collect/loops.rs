@@ -10,7 +10,17 @@ use super::contexts::Contexts;
 const MAX_DEPTH: usize = 4;
 
 /// By module and the address of each byte of an instruction.
-pub struct Loops(FxHashMap<(u32, u64), LoopShape>);
+pub struct Loops(FxHashMap<(u32, u64), Loop>);
+
+#[derive(Clone, Copy)]
+struct Loop {
+    shape: LoopShape,
+    /// The first address of the first record that has this instruction.
+    start: u64,
+}
+
+/// A loop's module and start.
+pub type LoopId = (u32, u64);
 
 impl Loops {
     pub fn read(arena: Arena, contexts: &Contexts) -> Self {
@@ -32,8 +42,9 @@ impl Loops {
                 .flat_map(|&[start, end]| start..end)
                 .take(live::PAGE_BYTES)
             {
-                let known = all.entry((place.binary as u32, address)).or_insert(shape);
-                *known = shape.max(*known);
+                let new = Loop { shape, start: bounds[0] };
+                let known = all.entry((place.binary as u32, address)).or_insert(new);
+                known.shape = shape.max(known.shape);
             }
         }
         Self(all)
@@ -41,13 +52,24 @@ impl Loops {
 
     /// The shape of the loop that `context` is in, or beneath.
     pub fn shape(&self, profile: &Profile, context: u32) -> Option<LoopShape> {
-        let contexts =
-            std::iter::successors(Some(context), |&at| profile.contexts[at as usize].parent);
-        let frames =
-            contexts.map(|at| profile.frames[profile.contexts[at as usize].frame as usize]);
-        let places = frames.filter(|frame| !frame.inlined).filter_map(|frame| {
-            Some((profile.functions[frame.function as usize].module?, frame.address))
+        self.find(profile, context).map(|(shape, ..)| shape)
+    }
+
+    /// The same with the loop itself, and the context that called its function.
+    pub fn find(
+        &self,
+        profile: &Profile,
+        context: u32,
+    ) -> Option<(LoopShape, LoopId, Option<u32>)> {
+        let get = |at: u32| profile.contexts[at as usize];
+        let contexts = std::iter::successors(Some(get(context)), |one| one.parent.map(get));
+        let frames = contexts.map(|one| (profile.frames[one.frame as usize], one.parent));
+        let places = frames.filter(|(frame, _)| !frame.inlined).filter_map(|(frame, caller)| {
+            Some((profile.functions[frame.function as usize].module?, frame.address, caller))
         });
-        places.take(MAX_DEPTH).find_map(|place| self.0.get(&place).copied())
+        places.take(MAX_DEPTH).find_map(|(module, address, caller)| {
+            let found = self.0.get(&(module, address))?;
+            Some((found.shape, (module, found.start), caller))
+        })
     }
 }

@@ -17,7 +17,7 @@ use super::balance::apportion;
 use super::grouping;
 use super::kinds::{self, Evidence, Kind, Mechanism};
 use super::locks::{Rows, without_offset};
-use super::loops::Loops;
+use super::loops::{LoopId, Loops};
 use super::sleeps::Sleep;
 use super::watched::{self, Watched, Watches};
 use crate::builder::Builder;
@@ -37,19 +37,29 @@ pub struct Inputs<'a, 'b> {
 /// The function in which the program chose to take a lock, and the context that called it.
 type Site = (u32, Option<u32>);
 
+/// A part of the program in which threads wait.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Scope {
+    /// With the context that called its function, or from anywhere.
+    Loop(LoopId, Option<u32>),
+    Site(Site),
+    Function(u32),
+}
+
 struct Recogniser<'a, 'b> {
     inputs: &'a Inputs<'a, 'b>,
     roles: Roles,
-    /// The weights of the words that were waited for at each site, and in each function.
-    by_site: FxHashMap<Site, BTreeMap<u64, u64>>,
-    by_function: FxHashMap<u32, BTreeMap<u64, u64>>,
+    /// The weights of the words that were waited for in each scope.
+    words: FxHashMap<Scope, BTreeMap<u64, u64>>,
+    /// For each word, the weight and the context of its largest sample.
+    waiters: FxHashMap<Id<Polled>, (u64, u32)>,
     futexes: FxHashMap<u32, Place>,
     /// The hooked futex lock that is waited for at each site. Its spinning belongs to the same row.
     hooked: FxHashMap<Site, u32>,
     /// The row of each word on the heap.
     heap_rows: FxHashMap<Id<Polled>, u32>,
-    /// The row that each word was given, in each function.
-    rows_of_words: FxHashMap<(u32, Id<Polled>), u32>,
+    /// The row that each word was given, in each scope.
+    rows_of_words: FxHashMap<(Scope, Id<Polled>), u32>,
 }
 
 /// Call once the profile has its wall time.
@@ -78,8 +88,9 @@ pub fn write(inputs: &Inputs, rows: &mut Rows, builder: &mut Builder) {
     }
     let mut samples = FxHashMap::<u32, Vec<Watched>>::default();
     for one in &inputs.watches.all {
+        let mut scopes = recogniser.scopes(profile, one.waiter);
         if let Some(&row) =
-            recogniser.rows_of_words.get(&(recogniser.site(profile, one.waiter).0, one.word))
+            scopes.find_map(|scope| recogniser.rows_of_words.get(&(scope, one.word)))
         {
             samples.entry(row).or_default().push(*one);
         }
@@ -98,26 +109,26 @@ pub fn write(inputs: &Inputs, rows: &mut Rows, builder: &mut Builder) {
 
 impl<'a, 'b> Recogniser<'a, 'b> {
     fn new(inputs: &'a Inputs<'a, 'b>, rows: &Rows, profile: &Profile) -> Self {
-        let (by_site, by_function, hooked, heap_rows, rows_of_words) = Default::default();
+        let (words, waiters, hooked, heap_rows, rows_of_words) = Default::default();
         let futexes =
             inputs.sleeps.iter().filter_map(|sleep| Some((sleep.context, sleep.word?))).collect();
         let mut own = Self {
             inputs,
             roles: Roles::new(profile),
-            by_site,
-            by_function,
+            words,
+            waiters,
             futexes,
             hooked,
             heap_rows,
             rows_of_words,
         };
         for one in inputs.watches.all.iter().filter(|one| one.weight > 0) {
-            let site = own.site(profile, one.waiter);
-            for words in
-                [own.by_site.entry(site).or_default(), own.by_function.entry(site.0).or_default()]
-            {
-                *words.entry(one.word.bits()).or_default() += one.weight;
+            for scope in own.scopes(profile, one.waiter) {
+                *own.words.entry(scope).or_default().entry(one.word.bits()).or_default() +=
+                    one.weight;
             }
+            let largest = own.waiters.entry(one.word).or_default();
+            *largest = (one.weight, one.waiter).max(*largest);
         }
         let is_futex_lock = |&lock: &u32| {
             rows.kinds.get(lock as usize).is_some_and(|kind| {
@@ -141,6 +152,18 @@ impl<'a, 'b> Recogniser<'a, 'b> {
         (profile.frames[site.frame as usize].function, site.parent)
     }
 
+    /// Narrowest first.
+    fn scopes(&self, profile: &Profile, context: u32) -> impl Iterator<Item = Scope> + use<> {
+        let (site, polling) =
+            (self.site(profile, context), self.inputs.loops.find(profile, context));
+        let in_loop = |(_, id, caller)| [Scope::Loop(id, caller), Scope::Loop(id, None)];
+        let [from_caller, from_anywhere] =
+            polling.map(in_loop).map_or([None; 2], |all| all.map(Some));
+        [Some(Scope::Site(site)), from_caller, Some(Scope::Function(site.0)), from_anywhere]
+            .into_iter()
+            .flatten()
+    }
+
     fn kind(
         &self,
         profile: &Profile,
@@ -160,8 +183,14 @@ impl<'a, 'b> Recogniser<'a, 'b> {
             return named;
         }
         let shape = self.inputs.loops.shape(profile, waiting.code);
-        let may_be_lock = shape
-            .map_or(name == "futex", |shape| matches!(shape, LoopShape::Takes | LoopShape::Queues));
+        let may_be_lock = match shape {
+            Some(shape) => matches!(shape, LoopShape::Takes | LoopShape::Queues),
+            // A lock's loop may be inside a larger one, which yields and starts again.
+            None if waiting.metric == Metric::WallSpin => {
+                self.words.contains_key(&Scope::Site(self.site(profile, waiting.code)))
+            }
+            None => name == "futex",
+        };
         (may_be_lock && way != Way::Other && verdict != Some(Verdict::Idle)).then_some(())?;
 
         let all = words.iter().map(|(word, _)| self.inputs.watches.words[word].evidence);
@@ -191,7 +220,8 @@ impl<'a, 'b> Recogniser<'a, 'b> {
         let (site, futex) =
             (self.site(profile, waiting.code), self.futexes.get(&waiting.context).copied());
         let variable = |word: &Id<Polled>| self.inputs.watches.words[word].variable;
-        let seen = self.by_site.get(&site).or(self.by_function.get(&site.0)).into_iter().flatten();
+        let scopes = Vec::from_iter(self.scopes(profile, waiting.code));
+        let seen = scopes.iter().find_map(|scope| self.words.get(scope)).into_iter().flatten();
         let mut words = Vec::from_iter(
             seen.filter_map(|(&word, &weight)| Some((Id::from_bits(word)?, weight))),
         );
@@ -202,8 +232,12 @@ impl<'a, 'b> Recogniser<'a, 'b> {
         let kind = self
             .kind(profile, waiting, &words)
             .or(hooked.filter(|_| in_lock_loop).map(|row| rows.kinds[row as usize]))?;
-        let in_place =
-            format!("{} in {}", kind.noun(), grouping::place(profile, &self.roles, waiting.code));
+        // A spinner is mostly in its delay, which may be a function that many locks share.
+        let polls =
+            words.iter().map(|(word, _)| self.waiters[word]).max().map(|(_, context)| context);
+        let polls = polls.filter(|&context| self.site(profile, context).0 != site.0);
+        let in_place = grouping::place(profile, &self.roles, polls.unwrap_or(waiting.code));
+        let in_place = format!("{} in {in_place}", kind.noun());
         let names = Vec::from_iter(words.iter().map(|(word, _)| self.name(variable(word))));
         let on_heap = words.iter().find_map(|(word, _)| self.heap_rows.get(word).copied());
         let mut row =
@@ -227,7 +261,7 @@ impl<'a, 'b> Recogniser<'a, 'b> {
                 .as_deref()
                 .map(|name| if has_kin { without_offset(name) } else { name }.into()));
             self.heap_rows.extend(name.is_none().then_some((word, row)));
-            self.rows_of_words.insert((site.0, word), row);
+            self.rows_of_words.extend(scopes.iter().map(|&scope| ((scope, word), row)));
             shares.push((row, weight));
         }
         Some(shares)

@@ -166,7 +166,10 @@ fn kind_of_work(profile: &Profile, inputs: &Inputs, context: u32) -> Metric {
 }
 
 fn divide_work(inputs: &Inputs, profile: &Profile, known: &[Known], parts: &mut Parts) {
-    let (mut in_lock_calls, mut kinds) = (FxHashMap::<_, u64>::default(), FxHashMap::default());
+    let mut in_lock_calls = FxHashMap::<_, u64>::default();
+    // A sample inside a hook has the context of its call.
+    let yields = known.iter().flat_map(|own| &own.yields);
+    let mut kinds = FxHashMap::from_iter(yields.map(|&(context, _)| (context, Metric::WallSpin)));
     for tally in inputs.tallies.iter().filter(|tally| tally.metric == live::Metric::Overhead) {
         *in_lock_calls.entry((tally.thread, tally.context)).or_default() += tally.weight;
     }

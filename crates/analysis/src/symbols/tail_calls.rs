@@ -63,11 +63,26 @@ fn hook(name: &[u8]) -> Option<Callee> {
         "GOMP_critical_",
     ];
     let name = str::from_utf8(name).ok()?;
-    if matches!(name, "syscall" | "lockprof_mark" | "GOMP_barrier" | "GOMP_barrier_cancel") {
-        return Some(Callee::Either);
-    }
-    if name == "lockprof_decide_" {
-        return Some(Callee::Lock);
+    match name {
+        "syscall"
+        | "lockprof_mark"
+        | "GOMP_barrier"
+        | "GOMP_barrier_cancel"
+        | "__kmpc_barrier"
+        | "flock"
+        | "fcntl"
+        | "fcntl64"
+        | "lockf"
+        | "lockf64"
+        | "semop"
+        | "semtimedop" => {
+            return Some(Callee::Either);
+        }
+        "lockprof_decide_" | "__kmpc_critical" | "__kmpc_critical_with_hint" => {
+            return Some(Callee::Lock);
+        }
+        "__kmpc_end_critical" | "close" => return Some(Callee::Unlock),
+        _ => {}
     }
     let verb = FAMILIES.iter().find_map(|family| name.strip_prefix(family))?;
     let ends_with = |endings: &[&str]| endings.iter().any(|ending| verb.ends_with(ending));

@@ -6,6 +6,7 @@ pub mod approx;
 pub mod checks;
 pub mod hazards;
 pub mod invented;
+pub mod own_locks;
 pub mod postgres;
 
 use std::collections::BTreeMap;

@@ -7,6 +7,8 @@ use crate::arch::{Access, Flow, Instruction, Target};
 
 const MAX_NODES: usize = 700;
 const MAX_CALL_DEPTH: usize = 3;
+/// A call, and the longest stub that it may go through.
+const STUB_INSTRUCTIONS: usize = 3;
 
 pub struct Node {
     pub instruction: Instruction,
@@ -75,6 +77,21 @@ impl Graph {
         self.search(starts, allowed, |node| &node.successors)
     }
 
+    /// For each node, the fewest steps from it to `end`.
+    pub fn distances_to(&self, end: usize) -> Vec<Option<usize>> {
+        self.search([end], |_| true, |node| &node.predecessors)
+    }
+
+    /// Whether the call at `address` goes to a function that only lets time pass, perhaps through a stub.
+    pub fn calls_delay(code: &mut impl Code, mut address: u64) -> bool {
+        (0..STUB_INSTRUCTIONS).any(|_| {
+            if let Some(instruction) = code.instruction(address) {
+                address = target(code, instruction).unwrap_or(instruction.next);
+            }
+            code.is_delay(address)
+        })
+    }
+
     /// The nodes that are on a cycle through `start`, if only the `allowed` ones may be used.
     pub fn cycles(&self, start: usize, allowed: impl Fn(usize) -> bool) -> Nodes {
         let after = self.distances([start], &allowed);
@@ -126,11 +143,7 @@ fn follow(
             _ => [None, None],
         };
     };
-    let target = match instruction.flow {
-        Flow::Call(Target::At(to)) | Flow::Jump(Target::At(to)) => Some(to),
-        Flow::Call(Target::Through(at)) | Flow::Jump(Target::Through(at)) => code.pointer(at),
-        _ => None,
-    };
+    let target = target(code, instruction);
     let is_sampled_call = caller.is_none()
         && instruction.next == start
         && matches!(instruction.flow, Flow::Call(_) | Flow::SystemCall(_));
@@ -150,4 +163,12 @@ fn follow(
         Flow::Trap => None,
     };
     [only, None]
+}
+
+fn target(code: &mut impl Code, instruction: Instruction) -> Option<u64> {
+    match instruction.flow {
+        Flow::Call(Target::At(to)) | Flow::Jump(Target::At(to)) => Some(to),
+        Flow::Call(Target::Through(at)) | Flow::Jump(Target::Through(at)) => code.pointer(at),
+        _ => None,
+    }
 }

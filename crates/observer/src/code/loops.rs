@@ -17,6 +17,8 @@ use crate::arch::{Access, Atomic, Flow, Operand};
 const MAX_ATOMICS: usize = 4;
 /// A loop that shows no sign of taking a lock is kept only if it is this short, and has a delay.
 const MAX_IDLE_INSTRUCTIONS: usize = 48;
+/// In bytes.
+const LONGEST_CALL: u64 = 6;
 const DELAYING_CALLS: [i64; 4] =
     [libc::SYS_sched_yield, libc::SYS_futex, libc::SYS_nanosleep, libc::SYS_clock_nanosleep];
 
@@ -47,6 +49,34 @@ pub enum Search {
 /// The polling loop that the instruction at `start` is in. If the thread was asleep in the call before that, the call
 /// need not be examined.
 pub fn find(code: &mut impl Code, start: u64, is_after_delay: bool) -> Search {
+    match find_around(code, start, is_after_delay) {
+        found @ Search::Found(_) => found,
+        other => find_before_yield(code, start).map_or(other, Search::Found),
+    }
+}
+
+/// A lock may spin for a while, then let go of something else, yield, and start again. `start` is where the yield returns.
+fn find_before_yield(code: &mut impl Code, start: u64) -> Option<Loop> {
+    let call = (1..=LONGEST_CALL).find_map(|bytes| {
+        let call = code.instruction(start.wrapping_sub(bytes))?;
+        (call.next == start && matches!(call.flow, Flow::Call(_))).then_some(call.address)
+    })?;
+    Graph::calls_delay(code, call).then_some(())?;
+    let function = code.function_start(call)?;
+    let graph = Graph::explore(code, function, Extent::Function);
+    let before =
+        graph.distances_to(graph.0.iter().position(|node| node.instruction.address == call)?);
+    let pauses = graph.0.iter().zip(before).filter(|(node, _)| node.instruction.is_pause);
+    let (_, pause) = pauses
+        .filter_map(|(node, steps)| Some((steps?, node.instruction.address)))
+        .min()
+        .filter(|&(steps, _)| steps <= shape::NEAR)?;
+    let Search::Found(mut found) = find_around(code, pause, false) else { return None };
+    found.ranges.push(call..start);
+    (found.shape == LoopShape::Takes).then_some(found)
+}
+
+fn find_around(code: &mut impl Code, start: u64, is_after_delay: bool) -> Search {
     let graph = Graph::explore(code, start, Extent::Waiting { is_after_delay });
     let atomic = |index: usize| graph.0[index].instruction.atomic();
     let tests = (0..graph.0.len())

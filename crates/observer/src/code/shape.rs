@@ -9,7 +9,7 @@ use super::graph::{Extent, Graph, Nodes};
 use crate::arch::{Access, Atomic, Flow, Operand};
 
 /// The most instructions between a loop and the atomic instruction that belongs with it.
-const NEAR: usize = 28;
+pub const NEAR: usize = 28;
 
 /// An atomic instruction that comes soon after the loop's `exit`, and soon leads back into the loop.
 pub fn attempt_after(graph: &Graph, body: &Nodes, exit: usize) -> Option<usize> {

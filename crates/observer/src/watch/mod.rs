@@ -49,6 +49,10 @@ fn has_spinners(word: &Word, now: u64) -> bool {
     now - word.spun_at < HOT_NS.1
 }
 
+fn is_hot(word: &Word, now: u64) -> bool {
+    now - word.slept_at < HOT_NS.0 || has_spinners(word, now)
+}
+
 impl<'a> Watcher<'a> {
     /// Call before the threads are sampled. `round_ns` is the time since the last round.
     pub fn begin_round(&mut self, program: &mut Program<'_, 'a>, round_ns: u64) {
@@ -57,12 +61,11 @@ impl<'a> Watcher<'a> {
             slot.end(program, &mut self.words);
         }
         let now = crate::now();
-        let is_hot = |word: &Word| now - word.slept_at < HOT_NS.0 || has_spinners(word, now);
         let hot = self
             .words
             .by_place
             .iter()
-            .filter(|(_, word)| is_hot(word) && word.is_worth_a_look(now));
+            .filter(|(_, word)| is_hot(word, now) && word.is_worth_a_look(now));
         let mut wanted = Vec::from_iter(
             hot.map(|(&place, _)| place).filter(|&place| self.slot_of(place).is_none()),
         );
@@ -74,7 +77,8 @@ impl<'a> Watcher<'a> {
                 .as_ref()
                 .is_some_and(|word| word.record.like_lock.get() > word.record.unlike_lock.get());
             let quiet_ns = now.saturating_sub(watch.last_trap);
-            let is_awaited = watch.history.has_waiters() && word.as_deref().is_some_and(is_hot);
+            let is_awaited = watch.history.has_waiters()
+                && word.as_deref().is_some_and(|word| is_hot(word, now));
             let limit = match (is_awaited, wanted.is_empty()) {
                 (true, has_no_rival) if has_no_rival || is_lock => QUIET_NS.1,
                 (false, true) => UNUSED_NS,
@@ -184,6 +188,12 @@ impl<'a> Watcher<'a> {
             now = crate::now();
         }
         true
+    }
+
+    /// Whether a thread has lately been found waiting for a word.
+    pub fn is_watching(&self) -> bool {
+        let now = crate::now();
+        self.words.by_place.values().any(|word| is_hot(word, now))
     }
 
     pub fn finish(&mut self, program: &mut Program<'_, 'a>) {

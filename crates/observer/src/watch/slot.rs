@@ -33,6 +33,8 @@ struct Watchpoint {
     has_arrived: bool,
     /// For how long the thread had run in this round before its first trap.
     first_ran_ns: Option<u64>,
+    /// When it last polled, and the end of an instruction outside the loop that has read the word since.
+    polled: Option<(u64, Option<u64>)>,
 }
 
 pub struct Watch {
@@ -68,6 +70,18 @@ impl Watch {
         one.has_arrived = set_at.is_some()
             && !is_read_in_loop
             && matches!(meaning, Meaning::Poll | Meaning::Attempt);
+        // A read between two polls of one wait belongs to an outer loop, which gives up and starts again.
+        match (meaning, one.polled.take().filter(|&(at, _)| at > self.history.last_release)) {
+            (Meaning::Nothing, Some((at, _))) => {
+                one.polled = Some((at, Some(trap.registers.for_unwinding().ip())))
+            }
+            (Meaning::Poll, earlier) => {
+                let space = program.processes.get_mut(&member.pid)?.space.as_mut()?;
+                space.loops.attempts.extend(earlier.and_then(|(_, read)| read));
+                one.polled = Some((at, None));
+            }
+            _ => {}
+        }
         let first_ran_ns = *one.first_ran_ns.get_or_insert(ran_ns);
         (self.last_trap, one.member.is_dormant) = (at, false);
         match meaning {
@@ -185,6 +199,7 @@ impl Slot {
                         set_at: None,
                         has_arrived: false,
                         first_ran_ns: None,
+                        polled: None,
                     },
                 );
             }
@@ -195,7 +210,8 @@ impl Slot {
             }
             one.breakpoint.set(Some(trigger));
             one.breakpoint.restart_clock();
-            (one.set_at, one.first_ran_ns) = (finds_spinners.then(crate::now), None);
+            (one.set_at, one.first_ran_ns, one.polled) =
+                (finds_spinners.then(crate::now), None, None);
         }
         if self.set_breakpoints().next().is_none() {
             self.watch = None;

@@ -74,20 +74,16 @@ impl ThreadRecord {
     }
 
     pub(super) fn end(&self) {
-        self.count_switches();
         self.refresh();
         let started = self.started.get();
         self.started.set(0);
         self.lifetime.add(os::now().saturating_sub(started));
     }
 
-    /// Reads the thread's clock and name, so that they are recent however the process ends.
+    /// Reads the thread's clock, name and counts of context switches, so that they are recent however the process ends.
     pub fn refresh(&self) {
         read_clock(self, 0);
         self.read_name();
-    }
-
-    pub(super) fn count_switches(&self) {
         if let Some(usage) = os::usage() {
             self.switches.set(usage.switches);
             self.sleeps.set(usage.sleeps);

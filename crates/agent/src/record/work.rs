@@ -41,7 +41,6 @@ impl Recorder {
     /// on the side stack.
     pub fn charge_kernel(&mut self, registers: Registers, weight: u64) {
         self.thread.refresh();
-        self.thread.count_switches();
         if let Some(node) = self.context(Origin::Interrupted(registers)) {
             self.thread.sampled.set_id(node);
             self.add(Metric::Kernel, node, None, None, weight);

@@ -54,6 +54,35 @@ fn cases(bench: &Bench) -> Vec<Case> {
     for lock in ["mutex busy", "parking_lot busy"] {
         add("Busy Rust locks", "rust", "", lock, None);
     }
+    for (row, kinds, holds) in [
+        ("Timed own locks", "CONDITION BROADCAST SEMAPHORE TRY_MUTEX", "200 1000"),
+        (
+            "Between processes",
+            "MUTEX READ_WRITE CONDITION SEMAPHORE SYSTEM_V FLOCK FCNTL TRY_FCNTL",
+            "200 1000",
+        ),
+        (
+            "Sampled locks",
+            "TEST_AND_SET BACK_OFF YIELD TICKET QUEUE INLINE_FUTEX STREAM",
+            "200 3000",
+        ),
+        ("Sampled, 50 µs", "TEST_AND_SET BACK_OFF INLINE_FUTEX", "50 3000"),
+        ("Sampled, 5 µs", "TEST_AND_SET BACK_OFF INLINE_FUTEX", "5 3000"),
+    ] {
+        for kind in kinds.split(' ') {
+            let across = if row == "Between processes" { "-DACROSS" } else { "" };
+            // A fair spin lock with more threads than processors is nearly all hand-off.
+            for threads in if matches!(kind, "TICKET" | "QUEUE") { &[2][..] } else { &[2, 4] } {
+                add(
+                    row,
+                    "own_lock.c",
+                    &format!("{across} -D{kind}"),
+                    &format!("{threads} {holds}"),
+                    None,
+                );
+            }
+        }
+    }
     for (row, holder) in
         [("1 ms holder", "rare"), ("500 ns holder", "small"), ("50 ns holder", "tiny")]
     {
@@ -109,14 +138,13 @@ fn published(row: &str) -> [f64; 2] {
 }
 
 fn main() -> ExitCode {
-    if !is_chosen("accuracy") {
-        return ExitCode::SUCCESS;
-    }
     let (bench, turns, mut status) = (Bench::new(), turns(TURNS), ExitCode::SUCCESS);
     println!(
         "Errors against each fixture's own log: the median of {turns} runs, and the published bound.\n"
     );
-    for case in cases(&bench) {
+    for case in
+        cases(&bench).into_iter().filter(|case| is_chosen(&format!("accuracy {}", case.row)))
+    {
         let program = build(&bench, &case);
         let command =
             Vec::from_iter([&*program].into_iter().chain(case.arguments.split_whitespace()));
@@ -129,11 +157,11 @@ fn main() -> ExitCode {
         let variant = case
             .flags
             .split_whitespace()
-            .rfind(|flag| flag.starts_with("-DWITH") || *flag == "-static");
+            .rfind(|flag| flag.starts_with("-D") || *flag == "-static");
         println!(
-            "{:<20}{:<28}{share:>6.2} points ({most_share}){total:>7.2}% ({most_total}){}",
+            "{:<20}{:<32}{share:>6.2} points ({most_share}){total:>7.2}% ({most_total}){}",
             case.row,
-            variant.unwrap_or(&case.arguments),
+            format!("{} {}", variant.unwrap_or(""), case.arguments).trim(),
             if is_outside { "  OUTSIDE" } else { "" }
         );
         status = if is_outside { ExitCode::FAILURE } else { status };

@@ -71,7 +71,7 @@ fn each_hook_has_every_version_of_its_function_and_is_never_the_default() {
         );
         let Some(real) = known.get(name) else {
             let elsewhere = [EXPOSED, "__asan_default_options", "pidfd_spawn", "pidfd_spawnp"];
-            assert!(elsewhere.contains(&&**name), "{name}");
+            assert!(elsewhere.contains(&&**name) || name.starts_with("__kmpc_"), "{name}");
             continue;
         };
         let (_, default) = real.iter().find(|(version, _)| version.starts_with('@')).unwrap();
@@ -79,7 +79,10 @@ fn each_hook_has_every_version_of_its_function_and_is_never_the_default() {
         let same = same.map(|(version, _)| version.trim_start_matches('@'));
         // The first OpenMP locks are left out together, though some are the same functions.
         let expected = BTreeSet::from_iter(same.filter(|&version| version != "OMP_1.0"));
-        assert_eq!(BTreeSet::from_iter(versions.keys().map(|one| &**one)), expected, "{name}");
+        // LLVM's OpenMP runtime has some of the same names. The tests of libraries check those hooks.
+        let is_of_llvm = |version: &&str| *version == "VERSION" && name.starts_with("omp_");
+        let own = versions.keys().map(|one| &**one).filter(|version| !is_of_llvm(version));
+        assert_eq!(BTreeSet::from_iter(own), expected, "{name}");
     }
     for name in known.keys() {
         let unfortified = name.strip_prefix("__").and_then(|name| name.strip_suffix("_chk"));

@@ -129,3 +129,25 @@ fn postgresql_agrees_with_its_own_view_of_activity() {
     let holders = find(&locks["locks"], "name", "lightweight")["holders"].as_array().unwrap();
     assert!(holders.iter().any(|holder| holder["module"].is_string()), "{holders:#?}");
 }
+
+#[test]
+fn a_plug_in_keeps_the_llvm_runtime_that_the_loader_gave_it() {
+    let bench = Bench::with("openmp_plugin.c");
+    std::fs::rename(bench.path("app"), bench.path("host")).unwrap();
+    build(&bench, "clang", "openmp_plugin.c", "-fopenmp -shared -fPIC -Wl,-rpath,$ORIGIN");
+    std::fs::copy(bench.path("app"), bench.path("one.so")).unwrap();
+    // A private copy under another name, as Python's packages carry.
+    let runtime = bench.run("clang", &["-print-file-name=libomp.so.5"]).ok();
+    for (from, to) in [(runtime.trim().into(), "libomq.so.5"), (bench.path("app"), "two.so")] {
+        let mut bytes = std::fs::read(from).unwrap();
+        while let Some(at) = bytes.windows(12).position(|name| name == b"libomp.so.5\0") {
+            bytes[at + 5] = b'q';
+        }
+        std::fs::write(bench.path(to), bytes).unwrap();
+    }
+    // The copy is first idle beside the real one, and then hidden by it.
+    for plug_ins in [["./libomq.so.5", "./one.so"], ["+libomp.so.5", "./two.so"]] {
+        let truth = bench.record(&[&["./host"][..], &plug_ins].concat());
+        bench.blame().assert_blames(&truth, &["plugin_holder"]);
+    }
+}

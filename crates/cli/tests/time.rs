@@ -38,7 +38,8 @@ fn each_class_has_its_time_and_a_whole_stack() {
                 let whole = stacks.sum(|frames| {
                     has_calls(frames, &["one_way", "outer", "inner", function])
                         && !frames[0].starts_with('[')
-                        && frames.last().unwrap() != "[runnable]"
+                        // The fixture times a wait up to its return, and computing by the processor's clock.
+                        && (name != "compute" || frames.last().unwrap() != "[runnable]")
                 });
                 assert_near(whole, ns, 10.0, &(flags, function, &stacks));
             }

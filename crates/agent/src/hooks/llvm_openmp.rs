@@ -10,8 +10,13 @@ use crate::shared::openmp::{Function, Runtime};
 use crate::waits;
 use crate::waits::openmp::{Critical, OmpLock, wait_at_barrier};
 
+/// The source location is a variable of the calling module, so it still tells after a tail call.
+fn runtime(function: Function, caller: Caller, place: usize) -> Runtime {
+    Runtime::with(function, if place == 0 { caller.return_address() } else { place as u64 })
+}
+
 fn critical(caller: Caller, function: Function, arguments: [usize; 4]) -> Critical {
-    let runtime = Runtime::with(function, caller.return_address());
+    let runtime = runtime(function, caller, arguments[0]);
     Critical { runtime, name: Some(arguments[2] as *mut c_void), function, arguments }
 }
 
@@ -36,7 +41,8 @@ hook! {
 
 hook! {
     fn __kmpc_barrier(caller, place: usize, thread: usize) {
-        wait_at_barrier(caller, Function::LlvmBarrier, [place, thread, 0, 0]);
+        let runtime = runtime(Function::LlvmBarrier, caller, place);
+        wait_at_barrier(runtime, caller, Function::LlvmBarrier, [place, thread, 0, 0]);
     }
 }
 

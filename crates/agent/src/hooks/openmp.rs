@@ -35,10 +35,14 @@ hook! { fn GOMP_critical_end(caller) { leave(caller, None) } }
 hook! { fn GOMP_critical_name_start(caller, name: *mut c_void) { enter(caller, Some(name)) } }
 hook! { fn GOMP_critical_name_end(caller, name: *mut c_void) { leave(caller, Some(name)) } }
 
-hook! { fn GOMP_barrier(caller) { wait_at_barrier(caller, Function::Barrier, [0; 4]); } }
+fn barrier(caller: Caller, function: Function) -> c_int {
+    wait_at_barrier(Runtime::with(function, caller.return_address()), caller, function, [0; 4])
+}
+
+hook! { fn GOMP_barrier(caller) { barrier(caller, Function::Barrier); } }
 hook! {
     fn GOMP_barrier_cancel(caller) -> c_int {
-        wait_at_barrier(caller, Function::BarrierCancel, [0; 4])
+        barrier(caller, Function::BarrierCancel)
     }
 }
 

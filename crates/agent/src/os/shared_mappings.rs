@@ -7,7 +7,7 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
-use super::File;
+use super::{File, mask_signals, stat_descriptor};
 
 /// Past this many readings of the file, a new address is taken to be private.
 const MAX_READINGS: usize = 4096;
@@ -72,7 +72,11 @@ pub fn object(device: u64, inode: u64) -> u64 {
 fn learn(address: u64) -> Option<Mapping> {
     let count = READINGS.fetch_update(Relaxed, Relaxed, |n| (n < MAX_READINGS).then_some(n + 1));
     let entry = &KNOWN[count.ok()? % KNOWN.len()];
-    let mapping = search(address).unwrap_or(Mapping { range: 0..BUSY, object: 0, offset: 0 });
+    // A signal handler could jump out of the search, and leave its file open.
+    let mask = mask_signals(libc::SIG_BLOCK, u64::MAX);
+    let mapping =
+        search(address).unwrap_or(Mapping { range: address..address + 1, object: 0, offset: 0 });
+    mask_signals(libc::SIG_SETMASK, mask);
     if entry.start.swap(BUSY, SeqCst) != BUSY {
         entry.object.store(mapping.object, SeqCst);
         entry.offset.store(mapping.offset, SeqCst);
@@ -82,9 +86,19 @@ fn learn(address: u64) -> Option<Mapping> {
     Some(mapping)
 }
 
-/// The buffers are small, since the program's stack may be.
 fn search(address: u64) -> Option<Mapping> {
     let file = File::open(c"/proc/thread-self/maps", libc::O_RDONLY)?;
+    let identity = |file: &File| stat_descriptor(file.0).map(|it| (it.st_dev, it.st_ino));
+    let (opened, found) = (identity(&file), search_in(&file, address));
+    // Another thread may have put a file of its own at this number.
+    if identity(&file) != opened {
+        std::mem::forget(file);
+    }
+    found
+}
+
+/// The buffers are small, since the program's stack may be.
+fn search_in(file: &File, address: u64) -> Option<Mapping> {
     let (mut buffer, mut line, mut length, mut position) = ([0; 512], [0; 112], 0, 0);
     while let bytes @ [_, ..] = file.read_at(position, &mut buffer) {
         position += bytes.len() as u64;

@@ -4,8 +4,8 @@
 //! plug-ins may bring one each, and a parallel region in a constructor runs while the loader is
 //! locked. So this reads the modules' own symbol tables. A runtime that the program started with
 //! serves every caller. Among runtimes that were loaded later, a lock belongs to the one that its
-//! caller was linked against. A barrier belongs to the one that has the thread in a parallel
-//! region.
+//! caller's other calls go to, or else to the one that it was linked against. A barrier belongs to
+//! the one that has the thread in a parallel region.
 
 use std::cell::Cell;
 use std::ffi::{CStr, c_int, c_void};
@@ -85,6 +85,24 @@ impl Library {
         let tables = |address| loader::image(address)?.dynamic();
         let name = self.anchor.and_then(|(address, _)| tables(address)?.library_name());
         tables(caller).is_some_and(|caller| caller.needed_libraries().any(|one| Some(one) == name))
+    }
+
+    fn contains(&self, address: u64) -> bool {
+        self.anchor.is_some_and(|(_, module)| loader::identity(address) == Some(module))
+    }
+
+    /// Whether the loader has bound any of the OpenMP functions that `caller`'s module imports to this library.
+    fn is_bound_in(&self, caller: u64) -> bool {
+        let mut references = loader::image(caller)
+            .and_then(Image::dynamic)
+            .into_iter()
+            .flat_map(|all| all.references());
+        references.any(|(place, symbol)| {
+            let is_openmp = |prefix: &&[u8]| symbol.name().to_bytes().starts_with(prefix);
+            // SAFETY: the place is an aligned word of a module that is running.
+            [&b"__kmpc_"[..], b"GOMP_", b"omp_"].iter().any(is_openmp)
+                && self.contains(unsafe { AtomicU64::from_ptr(place) }.load(Relaxed))
+        })
     }
 
     fn is_loaded(&self) -> bool {
@@ -185,9 +203,12 @@ impl Runtime {
             recent.callers.get().filter(is_usable).filter(|_| module == Some(recent.caller.get()));
         let callers = remembered.or_else(|| {
             search();
-            let mut usable = Library::all().filter(is_usable);
-            let found =
-                usable.find(|library| library.anchor.is_none() || library.is_needed_by(caller));
+            let usable = || Library::all().filter(is_usable);
+            let has_choice = usable().nth(1).is_some();
+            let found = (usable()
+                .find(|one| !has_choice || one.anchor.is_none() || one.contains(caller)))
+            .or_else(|| usable().find(|one| one.is_bound_in(caller)))
+            .or_else(|| usable().find(|one| one.is_needed_by(caller)));
             module.inspect(|&module| recent.caller.set(module));
             recent.callers.set(found);
             found
@@ -200,9 +221,13 @@ impl Runtime {
             callers.into_iter().chain(Library::all().filter(is_usable)).find(|&one| level(one) > 0)
         };
         let likely = match function {
-            Function::Barrier | Function::BarrierCancel | Function::LlvmBarrier => {
-                in_region().or(callers)
-            }
+            // Any call starts an idle LLVM runtime, which aborts if another is running.
+            _ if callers.is_some_and(|one| one.contains(caller)) => callers,
+            Function::LlvmCritical
+            | Function::LlvmCriticalWithHint
+            | Function::LlvmCriticalEnd
+            | Function::LlvmBarrier => callers,
+            Function::Barrier | Function::BarrierCancel => in_region().or(callers),
             _ => callers.or_else(in_region),
         };
         likely.or_else(|| Library::all().find(is_usable))

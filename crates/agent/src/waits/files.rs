@@ -44,6 +44,9 @@ pub fn lock(
         took(region);
         return 0;
     }
+    if Errno::last() == Errno::EINTR {
+        return status;
+    }
     let is_taken = matches!(Errno::last(), Errno::EAGAIN | Errno::EACCES);
     let lock = (is_taken && session::current().is_some()).then(|| address(region)).flatten();
     lock.filter(|&lock| LOCK_INDEX.find(lock).is_none())

@@ -107,7 +107,9 @@ impl<const NESTS: bool> OmpLock<NESTS> {
     /// A program that was linked against LLVM's runtime must not be given libgomp's locks, if it has both.
     fn new(function: Function, is_llvm: bool, caller: Caller, lock: *mut c_void) -> Self {
         let telling = if is_llvm { Function::LlvmCritical } else { function };
-        Self(Runtime::with(telling, caller.return_address()), lock)
+        let runtime =
+            Some(Runtime::with(telling, caller.return_address())).filter(|it| it.has(function));
+        Self(runtime.unwrap_or_else(|| Runtime::with(function, caller.return_address())), lock)
     }
 
     pub fn set(is_llvm: bool, caller: Caller, lock: *mut c_void) {
@@ -158,8 +160,12 @@ impl<const NESTS: bool> Lock for OmpLock<NESTS> {
 
 /// A team's barrier has no address that the agent can see. But a runtime's workers are created by the
 /// thread that leads them, so that thread and the depth of nesting stand for the team.
-pub fn wait_at_barrier(caller: Caller, function: Function, arguments: [usize; 4]) -> c_int {
-    let runtime = Runtime::with(function, caller.return_address());
+pub fn wait_at_barrier(
+    runtime: Runtime,
+    caller: Caller,
+    function: Function,
+    arguments: [usize; 4],
+) -> c_int {
     // SAFETY: none of these functions takes an argument.
     let call = |function| unsafe { runtime.call(function, std::ptr::null_mut()) };
     let parties = call(Function::TeamSize);

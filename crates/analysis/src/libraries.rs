@@ -85,9 +85,10 @@ const LIBRARIES: &[Library] = &[
     row(Beneath, &["^ProcSleep"], Named("PostgreSQL's heavyweight locks", "rwlock"))
         .passing(&["^LockAcquire", "^WaitOnLock"]),
     row(Beneath, &["^s_lock"], Named("PostgreSQL's spin locks", "spin")),
-    row(Beneath, &["^wait_for_lock", "^thr_lock"], Named("table locks", "rwlock")).passing(&["^thr_unlock", "^thr_multi_"]),
+    row(Beneath, &["^wait_for_lock", "^thr_lock", "^thr_multi_lock"], Named("table locks", "rwlock")).passing(&["^thr_unlock", "^thr_multi_"]),
     row(Beneath, &["^MDL_wait::timed_wait"], Named("metadata locks", "rwlock")).passing(&["^MDL_"]),
     row(Beneath, &["^lock_wait_suspend_thread", "^row_mysql_handle_errors"], Named("InnoDB's row locks", "rwlock")),
+    row(Directly, &["PlatformMonitor::wait", "PlatformEvent::park", "^Parker::park", "^libjvm.so"], Idle),
     row(Beneath, &["^sqlite3_sleep"], Idle),
     row(Sleep, &["^libsqlite3.so", "^unixSleep", "^sqlite3OsSleep", "^sqliteDefaultBusyCallback"], Named("SQLite's database lock", "file")),
 ];

@@ -6,6 +6,7 @@
 //! | the turn ends with | as in | is evidence |
 //! |---|---|---|
 //! | its own signal | a lock | for |
+//! | the same, on a condition that has no waiters | a lock; a worker that says it is free | neither |
 //! | the same, but in the section in which it woke | a bounded queue; workers that wake each other | against |
 //! | the same, but after another's signal | a pool of workers | against |
 //! | anything, if another thread got past at the same time | a barrier | against |
@@ -82,7 +83,8 @@ pub fn end_by_signal(lock: LockAddress, has_waiters: bool) -> bool {
         let is_like_lock = turn.signals == counter.signals()
             && (!has_waiters && is_semaphore(lock) || counter.was_alone(turn.signals))
             && !is_in_same_section(lock, turn);
-        if let Some(account) = turn.account.filter(|_| !is_semaphore(lock)) {
+        let says_nothing = is_like_lock && !has_waiters && lock.kind() == LockKind::Condition;
+        if let Some(account) = turn.account.filter(|_| !is_semaphore(lock) && !says_nothing) {
             (if is_like_lock { &account.like_lock } else { &account.unlike_lock }).add(FULL_WEIGHT);
         }
         is_like_lock

@@ -2,8 +2,8 @@
 //! list of locks.
 
 use lockprof_profile::file::{self, Class, Profile};
-use lockprof_profile::live::{Account, Arena, Id, Lock, LockKind, Metric, Thread};
-use rustc_hash::{FxHashMap, FxHashSet};
+use lockprof_profile::live::{Arena, Id, Lock, LockKind};
+use rustc_hash::FxHashMap;
 
 use super::amount;
 use super::contexts::Contexts;
@@ -77,45 +77,8 @@ fn static_name(variable: String) -> String {
     }
 }
 
-/// What the threads' records say of each lock record.
-#[derive(Default)]
-struct Uses {
-    evidence: FxHashMap<Id<Lock>, Evidence>,
-    /// The weight and context of its largest tally of waiting.
-    waits: FxHashMap<Id<Lock>, (u64, u32)>,
-    still_awaited: FxHashSet<Id<Lock>>,
-    wait_counts: FxHashMap<Id<Lock>, u64>,
-}
-
-impl Uses {
-    fn new(arena: Arena, tallies: &[Tally]) -> Self {
-        let mut all = Self::default();
-        for (account, lock) in
-            arena.records::<Account>().filter_map(|one| Some((one, one.lock.id()?)))
-        {
-            all.evidence.entry(lock).or_default().add(&account.like_lock, &account.unlike_lock);
-            *all.wait_counts.entry(lock).or_default() +=
-                account.waits.iter().map(amount).sum::<u64>();
-        }
-        for (tally, lock) in tallies
-            .iter()
-            .filter(|one| one.metric == Metric::Wait)
-            .filter_map(|one| Some((one, one.lock?)))
-        {
-            let largest = all.waits.entry(lock).or_default();
-            *largest = (tally.weight, tally.context).max(*largest);
-        }
-        let waiting = arena.records::<Thread>().filter(|thread| thread.waiting_since.get() != 0);
-        all.still_awaited.extend(waiting.filter_map(|thread| {
-            arena.get(thread.waiting_account.id::<Account>()?)?.lock.id::<Lock>()
-        }));
-        all
-    }
-}
-
 /// Adds the locks to the profile.
-pub fn rows(arena: Arena, tallies: &[Tally], contexts: &mut Contexts, has_failed: bool) -> Rows {
-    let uses = Uses::new(arena, tallies);
+pub fn rows(arena: Arena, tallies: &[Tally], contexts: &mut Contexts, run: &file::Run) -> Rows {
     let locks: Vec<_> = (arena.records::<Lock>())
         .filter_map(|lock| {
             let first_seen = contexts.context(lock.first_seen.id()?, Some(Callee::Lock), None)?;
@@ -129,6 +92,7 @@ pub fn rows(arena: Arena, tallies: &[Tally], contexts: &mut Contexts, has_failed
         .collect();
     let profile = &mut contexts.builder.profile;
     let (roles, mut rows, mut unnamed) = (Roles::new(profile), Rows::default(), Vec::new());
+    let uses = super::uses::read(arena, tallies, profile, &roles);
     for (lock, kind, first_seen, place) in locks {
         let (kind, offset) = match kind {
             LockKind::Futex => kinds::of_futex(profile, &roles, first_seen, lock.expected.get()),
@@ -138,18 +102,13 @@ pub fn rows(arena: Arena, tallies: &[Tally], contexts: &mut Contexts, has_failed
             (lock.address.get().saturating_sub(offset), amount(&lock.instances));
         let place = place.map(|place| Place { address, ..place });
         let variable = place.map(|place| contexts.binaries[place.binary].variable(address));
-        let verdict = libraries::verdict(
-            profile,
-            uses.waits.get(&lock.id).map_or(first_seen, |largest| largest.1),
-            Way::Other,
-        );
-        // A semaphore that a thread holds for life, as CPython's threads do, is waited for once: to join the thread.
-        let is_join = kind.name == "semaphore"
-            && uses.wait_counts.get(&lock.id).is_none_or(|&waits| waits <= instances.max(1));
-        let evidence =
-            uses.evidence.get(&lock.id).copied().filter(|_| !is_join).unwrap_or_default();
+        let used = uses.get(&lock.id).copied().unwrap_or_default();
+        let verdict = libraries::verdict(profile, used.waiter().unwrap_or(first_seen), Way::Other);
+        let is_enough = kind.class == Class::Unknown
+            || used.is_enough(kind.name == "semaphore", instances, run.duration_ns);
+        let evidence = if is_enough { used.evidence } else { Evidence::default() };
         let mut kind =
-            kind.judged(verdict, evidence, has_failed && uses.still_awaited.contains(&lock.id));
+            kind.judged(verdict, evidence, run.exit_status != 0 && used.is_still_awaited);
         if kind.mechanism == Mechanism::Signal
             && variable.as_ref().is_some_and(|name| name.starts_with(GIL_VARIABLE))
         {

@@ -13,6 +13,7 @@ mod sleeps;
 mod tallies;
 mod thread_totals;
 mod unhooked;
+mod uses;
 mod wall;
 mod warnings;
 mod watched;
@@ -93,7 +94,7 @@ pub fn collect_from(
     let threads = threads(arena, &mut builder.profile);
     let mut contexts = Contexts::new(arena, &binaries, modules, builder);
     let tallies = tallies::read(arena, &threads, &mut contexts, progress);
-    let locks = locks::rows(arena, &tallies, &mut contexts, recording.run.exit_status != 0);
+    let locks = locks::rows(arena, &tallies, &mut contexts, &recording.run);
     let mut indexes = Indexes { threads, locks };
     let sleeps = sleeps::read(arena, &indexes.threads, &mut contexts);
     let watches = watched::read(arena, &indexes.threads, &mut contexts);

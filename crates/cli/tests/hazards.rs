@@ -20,7 +20,7 @@ hazards! {
     own_signals resets_handlers waits_for_signals no_interruptions signals_between_threads
     careless_signal_stacks masked_waits handler_stacks
 
-    protected_memory shared_thread_variable
+    protected_memory shared_thread_variable kernel_locks watched_words
 
     fork_amid_contention spawners daemon busy_execs dropped_privileges spawns_from_small_stack
 

@@ -60,7 +60,10 @@ export function withShare(model, column, whole, metric = model.metricName) {
     width: "9rem",
     bar: (row) => ns(row) / Math.max(whole, 1),
     cell: (row) =>
-      ns(row) > 0 && [duration(ns(row)), element("span", "share", percent(model.share(ns(row), metric)))],
+      ns(row) > 0 && [
+        duration(ns(row)),
+        element("span", "share", percent(model.share(ns(row), metric))),
+      ],
   };
 }
 

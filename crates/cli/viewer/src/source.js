@@ -117,7 +117,13 @@ export class SourcePane {
    */
   remark(place, source) {
     if (!place) return "Select a function to see its lines.";
-    if (place.module === null) return MARKERS.get(place.function) ?? (place.function.startsWith("[") ? "The thread was asleep in this system call." : "This is a lock, not code.");
+    if (place.module === null)
+      return (
+        MARKERS.get(place.function) ??
+        (place.function.startsWith("[")
+          ? "The thread was asleep in this system call."
+          : "This is a lock, not code.")
+      );
     if (place.file === null)
       return `The profile has no lines for this part of ${baseName(place.module)}.`;
     if (!this.model.data.sources) return "This page was exported without source text.";

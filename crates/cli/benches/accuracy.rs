@@ -157,7 +157,7 @@ fn main() -> ExitCode {
         let variant = case
             .flags
             .split_whitespace()
-            .rfind(|flag| flag.starts_with("-D") || *flag == "-static");
+            .find(|flag| flag.starts_with("-D") && *flag != "-DACROSS" || *flag == "-static");
         println!(
             "{:<20}{:<32}{share:>6.2} points ({most_share}){total:>7.2}% ({most_total}){}",
             case.row,

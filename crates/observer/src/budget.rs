@@ -10,7 +10,8 @@ const SHARES: (f64, f64) = (0.007, 0.022);
 const THREADS: (usize, usize) = (32, 512);
 /// What the observer may spend ahead of its share, so that a short run still gets samples.
 const MOST_CREDIT_NS: f64 = 4e6;
-/// The mean pause is kept between these, so that one slow round leaves no long gap.
+/// The mean pause is kept between these, so that one slow round leaves no long gap. With many threads, where
+/// every round is slow, it may be twice the most.
 const PAUSES_NS: (f64, f64) = (3e6, 100e6);
 /// A debt is paid off over about this many rounds.
 const REPAYMENT_ROUNDS: f64 = 16.0;
@@ -60,7 +61,8 @@ impl Budget {
         self.credit_ns =
             (self.credit_ns + share * elapsed_ns as f64 - spent_ns as f64).min(MOST_CREDIT_NS);
         // The pause follows the debt and not the last round, whose cost depends on what it found.
-        (-self.credit_ns / share / REPAYMENT_ROUNDS).clamp(PAUSES_NS.0, PAUSES_NS.1)
+        (-self.credit_ns / share / REPAYMENT_ROUNDS)
+            .clamp(PAUSES_NS.0, (1.0 + growth) * PAUSES_NS.1)
     }
 }
 

@@ -26,6 +26,9 @@ use crate::roles::Roles;
 use crate::symbols::{Binary, Place};
 use crate::untimed::{self, Waiting};
 
+/// A lock still counts as timed if its timed waiting is this many times its sampled waiting.
+const NEGLIGIBLE: u64 = 20;
+
 pub struct Inputs<'a, 'b> {
     pub binaries: &'a [Binary<'b>],
     pub loops: &'a Loops,
@@ -95,8 +98,13 @@ pub fn write(inputs: &Inputs, rows: &mut Rows, builder: &mut Builder) {
             samples.entry(row).or_default().push(*one);
         }
     }
+    let mut timed = FxHashMap::<_, u64>::default();
+    for sample in profile.samples.iter().filter(|sample| sample.metric() == Metric::Wait) {
+        *timed.entry(sample.lock).or_default() += sample.value;
+    }
     for (lock, wait) in untimed::count(profile, counted) {
-        builder.profile.locks[lock as usize].is_sampled = true;
+        builder.profile.locks[lock as usize].is_sampled =
+            wait >= timed.get(&Some(lock)).unwrap_or(&0) / NEGLIGIBLE;
         watched::blame(
             builder,
             &recogniser.roles,

@@ -82,7 +82,7 @@ fn write_table(page: &mut Page, subject: &Subject, listed: &[Row], rest: &[Row])
         let figures = [
             if row.wait > 0 { duration(row.handoff) } else { String::new() },
             if row.has_holds() { format!("~{}", count(row.acquisitions)) } else { String::new() },
-            count(row.contended),
+            if row.lock.is_sampled { String::new() } else { count(row.contended) },
             if_waited(format!("{:.1}", row.mean_waiters())),
             if_waited(duration(row.mean_wait())),
             if_waited(duration(row.longest_wait)),
@@ -109,7 +109,7 @@ fn write_table(page: &mut Page, subject: &Subject, listed: &[Row], rest: &[Row])
         ),
         (
             |row| row.lock.is_sampled,
-            "~ marks an estimate: no hook sees that lock, so its waits and holders are sampled.",
+            "A wait marked ~ is for a lock that no hook sees, so it and its holders are sampled.",
         ),
         (
             |row| row.lock.only_waits_seen,

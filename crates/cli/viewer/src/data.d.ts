@@ -17,6 +17,8 @@ interface Site extends Place {
 interface LockRow {
   name: string;
   kind: string;
+  seen_by: string;
+  wait_estimated: boolean;
   instances: number;
   wait_ns: number;
   handoff_ns: number;

@@ -93,7 +93,9 @@ export function locksView(host) {
   const rows = model.data.locks;
   const total = rows.reduce((sum, lock) => sum + lock.wait_ns, 0);
   const kind = (/** @type {LockRow} */ lock) =>
-    lock.instances > 1 ? `${lock.kind} × ${lock.instances}` : lock.kind;
+    (lock.instances > 1 ? `${lock.kind} × ${lock.instances}` : lock.kind) +
+    (lock.seen_by === "hook" ? "" : `, by ${lock.seen_by}`) +
+    (lock.wait_estimated ? ", estimated" : "");
   return new TableView(host, {
     name: "Locks",
     rows,

@@ -186,7 +186,7 @@ pub struct Lock {
     /// What shows it to be a lock, such as `name` or `behaviour`. Empty if that is its own hook.
     #[prost(string, tag = "8")]
     pub seen_by: String,
-    /// Whether some of its waiting, and the blame for that, are estimates from samples.
+    /// Whether about 5% or more of its waiting, and the blame for that, are estimates from samples.
     #[prost(bool, tag = "9")]
     pub is_sampled: bool,
 }

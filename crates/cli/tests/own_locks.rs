@@ -45,7 +45,11 @@ fn spinning() {
 
 #[test]
 fn a_queue_lock() {
-    check("QUEUE", "2", "4000", "behaviour");
+    let bench = check("QUEUE", "2", "3000", "behaviour");
+    // With more threads, the one just ahead in the queue need not be the holder.
+    let _alone = alone();
+    let (truth, blame) = (bench.record(&["./app", "3", "200", "2000"]), bench.blame());
+    support::assert_near(blame.under("[unattributed]"), truth.total("wait"), 25.0, &blame);
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use lockprof_profile::file::{Metric, Sample};
 use lockprof_profile::live::{self, Arena, Finding, Id, Polled};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::balance::apportion;
 use super::contexts::Contexts;
@@ -33,6 +33,7 @@ pub struct Watched {
     release: Option<(u32, u32)>,
     pub weight: u64,
     samples: u64,
+    is_queue_node: bool,
 }
 
 pub struct Watches {
@@ -49,6 +50,7 @@ pub fn read(arena: Arena, threads: &ThreadIndexes, contexts: &mut Contexts) -> W
     let all = arena.records::<live::Watched>().filter_map(|record| {
         let mut context = |node: &live::Word| contexts.context(node.id()?, None, None);
         Some(Watched {
+            is_queue_node: arena.get(record.word.id::<Polled>()?)?.is_queue_node.get() != 0,
             word: record.word.id().filter(|word| words.contains_key(word))?,
             waiter: context(&record.waiter)?,
             finding: Finding::load(&record.finding)?,
@@ -76,11 +78,19 @@ pub fn blame(builder: &mut Builder, roles: &Roles, lock: u32, wait: u64, samples
         (by_function.values().max().copied().unwrap_or(0), by_function.values().sum::<u64>());
     let is_clear = largest as f64 >= NEARLY_ALL * held as f64;
 
+    // A queue's node is released by the thread just ahead. Among three threads or more, that one may have been waiting too.
+    let in_nodes =
+        samples.iter().filter(|one| one.is_queue_node).map(|one| one.weight).sum::<u64>();
+    let threads = FxHashSet::from_iter(samples.iter().filter_map(|one| Some(one.release?.0)));
+    let may_be_waiters = 2 * in_nodes > held && threads.len() > 2 && by_function.len() > 1;
+
     let mut shares = BTreeMap::<_, u64>::new();
     for one in samples {
         let key = match (one.finding, one.release) {
             (Finding::Free, _) => (Metric::HandOff as i32, None),
-            (finding, release @ Some(_)) if finding == Finding::Held || is_clear => {
+            (finding, release @ Some(_))
+                if (finding == Finding::Held || is_clear) && !may_be_waiters =>
+            {
                 (Metric::Blame as i32, release)
             }
             _ => (Metric::Unattributed as i32, None),

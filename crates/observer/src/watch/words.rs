@@ -12,6 +12,8 @@ const MAX_RECORDS: usize = 2048;
 const MAX_WORDS: usize = 4096;
 /// Once this many releases have been judged, only a few more are.
 const ENOUGH_VERDICTS: u64 = 48;
+/// A queue's word is one thread's own if that thread alone has been found spinning on it, this often.
+const QUEUE_NODE_SAMPLES: u64 = 3;
 
 pub struct Word<'a> {
     pub record: Entry<'a, Polled>,
@@ -19,8 +21,8 @@ pub struct Word<'a> {
     pub is_queue: bool,
     /// Whether a thread that arrives first touches it with another instruction than the one that polls.
     pub has_entry: bool,
-    /// The first thread that was found spinning on it, and whether any other has been.
-    spinners: Option<(u32, bool)>,
+    /// The last thread that was found spinning on it, and how often. That is zero if there have been others.
+    spinner: Option<(u32, u64)>,
     /// When a thread was last found asleep for it, and last found in its loop while running.
     pub slept_at: u64,
     pub spun_at: u64,
@@ -32,14 +34,16 @@ pub struct Word<'a> {
 
 impl Word<'_> {
     pub fn add_spinner(&mut self, tid: u32) {
-        let (first, has_others) = self.spinners.get_or_insert((tid, false));
-        *has_others |= *first != tid;
+        let count = self
+            .spinner
+            .map_or(1, |(first, count)| if first == tid && count > 0 { count + 1 } else { 0 });
+        self.spinner = Some((tid, count));
+        self.record.is_queue_node.set((self.is_queue && count >= QUEUE_NODE_SAMPLES).into());
     }
 
     /// Whether a thread that has just arrived looks like a spinner. One that has a word of its own in a queue writes it first.
     pub fn counts_arrivals(&self) -> bool {
-        !self.has_entry
-            && (!self.is_queue || self.spinners.is_some_and(|(_, has_others)| has_others))
+        !self.has_entry && (!self.is_queue || matches!(self.spinner, Some((_, 0))))
     }
 
     pub fn wants_verdict(&self) -> bool {
@@ -105,7 +109,7 @@ impl<'a> Words<'a> {
             bytes: 4,
             is_queue: false,
             has_entry: false,
-            spinners: None,
+            spinner: None,
             slept_at: 0,
             spun_at: 0,
             rests_until: 0,

@@ -317,6 +317,8 @@ records! {
         /// How many of its releases came from a thread that had taken it, and how many did not.
         like_lock: Word,
         unlike_lock: Word,
+        /// Whether it is one thread's own word in a queue lock.
+        is_queue_node: Word,
     }
 
     /// The samples of waiting for a [`Polled`] word in one context, for which a watchpoint had the same finding.

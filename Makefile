@@ -54,7 +54,8 @@ test-apps: $(VIEWER)/node_modules
 		memcached x264 xz-utils zstd python3 nodejs default-jdk-headless golang-go \
 		libjemalloc-dev libgoogle-perftools-dev util-linux mount chromium fonts-dejavu-core openmpi-bin \
 		debuginfod dwz iproute2 postgresql clang libc++-dev libc++abi-dev libomp-dev libtbb-dev libsqlite3-dev
-	$(CARGO) test --locked --workspace --test apps --test libraries --test hosts --test others -- --nocapture --test-threads 1
+	$(CARGO) test --locked --workspace --test apps --test libraries --test hosts --test others \
+		--test sampled_locks -- --nocapture --test-threads 1
 
 $(TARGET)/glibc-2.28:
 	@command -v micromamba || { echo "This needs micromamba, to install glibc 2.28 from conda-forge." >&2; exit 1; }

@@ -18,8 +18,12 @@ fn check_profile(bench: &Bench) {
 }
 
 fn check_stacks(bench: &Bench, metrics: &[&str]) {
-    let blame = bench.blame();
-    assert!(blame.under("[unattributed]") <= blame.total() / 100, "{blame:?}");
+    let (blame, locks) = (bench.blame(), bench.json(&["--locks"]));
+    // A sampled lock may have too few samples for a holder, or no word to watch.
+    let timed =
+        locks["locks"].as_array().unwrap().iter().filter(|lock| lock["wait_estimated"] == false);
+    let unattributed = timed.map(|lock| number(&lock["unattributed_ns"])).sum::<u64>();
+    assert!(unattributed <= blame.total() / 100, "{blame:?}");
     for &metric in metrics {
         let stacks = bench.folded(&["--metric", metric]);
         let never_sampled = ["[hand-off]", "[unattributed]", "[kernel]", "[unsampled]"];
@@ -211,7 +215,8 @@ fn db_bench() {
     let plain = keys("--db=plain");
     assert!(plain.lines().count() > 20_000 && plain == keys("--db=recorded"));
     check_profile(&bench);
-    let holder = &bench.json(&[])["holders"][0];
+    // Its progress messages contend for standard error too.
+    let holder = &bench.json(&["--lock", "rocksdb::"])["holders"][0];
     assert!(holder["module"].as_str().unwrap().contains("rocksdb"), "{holder:#}");
 }
 

@@ -37,6 +37,7 @@ fn each_class_has_its_time_and_a_whole_stack() {
             for (function, ns) in truth.by_context(name).into_iter().filter(|one| one.0 != "main") {
                 let whole = stacks.sum(|frames| {
                     has_calls(frames, &["one_way", "outer", "inner", function])
+                        && frames.iter().filter(|frame| *frame == "inner").count() == 1
                         && !frames[0].starts_with('[')
                         // The fixture times a wait up to its return, and computing by the processor's clock.
                         && (name != "compute" || frames.last().unwrap() != "[runnable]")

@@ -40,7 +40,7 @@ pub struct Module {
     tables: Option<[Section; 2]>,
     /// What has been decoded at each address so far.
     pub calls: RefCell<FxHashMap<u64, Option<arch::Callee>>>,
-    pub frame_sizes: RefCell<FxHashMap<u64, Option<u64>>>,
+    pub frame_sizes: RefCell<FxHashMap<u64, (Option<u64>, bool)>>,
 }
 
 impl Module {

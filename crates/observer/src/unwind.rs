@@ -6,9 +6,11 @@
 //! 1. The function's prologue says how far above the stack pointer the frame is, at the least.
 //! 2. A place there or higher is a candidate if it holds a return address that follows a call.
 //!    Higher up, that call must also be able to lead to this function.
-//! 3. The first candidate from which the walk reaches the thread's first frame is taken.
+//! 3. The first candidate from which the walk reaches the thread's first frame is taken. Space from `alloca` still has
+//!    the frames of earlier calls, so an indirect call that is not at a known place comes after any direct one, and is refused if the
+//!    walk from it meets this function again.
 //!
-//! Failing that the stack is truncated. A frame is never guessed.
+//! Failing that the stack is truncated.
 
 use framehop::{FrameAddress, Unwinder as _};
 use lockprof_profile::live::{Log, NodeKind};
@@ -189,44 +191,61 @@ impl Walk<'_, '_> {
     ) -> Option<()> {
         let own = at.ip().wrapping_sub(*bias) - u64::from(is_return);
         let start = module.function_start(own)?;
-        let size = *module.frame_sizes.borrow_mut().entry(own).or_insert_with(|| {
-            arch::frame_size(
-                &self
-                    .space
-                    .memory
-                    .bytes(start.wrapping_add(*bias), (own - start).min(arch::PROLOGUE_BYTES)),
-            )
+        let (size, has_alloca) = *module.frame_sizes.borrow_mut().entry(own).or_insert_with(|| {
+            let code = self
+                .space
+                .memory
+                .bytes(start.wrapping_add(*bias), (own - start).min(arch::PROLOGUE_BYTES));
+            (arch::frame_size(&code), arch::has_alloca(&code))
         });
-        let (least, depth, mut tried) =
-            (at.sp().checked_add(size.unwrap_or(0))?, self.frames.len(), 0);
+        let (least, start) = (at.sp().checked_add(size.unwrap_or(0))?, start.wrapping_add(*bias));
+        let (mut doubtful, mut tried) = (Vec::new(), 0);
         for frame in (least..least.saturating_add(SCAN_BYTES)).step_by(8) {
-            let (saved, returns_to) =
-                (self.stack.word(frame)?, self.stack.word(frame + arch::RETURN_OFFSET)?);
+            let Some((saved, returns_to)) =
+                self.stack.word(frame).zip(self.stack.word(frame + arch::RETURN_OFFSET))
+            else {
+                break;
+            };
             let Some(caller) = self.known_module(returns_to) else { continue };
             // At its exact place the function may have been reached by a tail call, or by a signal.
-            let is_exact = size.is_some() && frame == least;
-            let is_candidate = match self.call_before(&caller, returns_to) {
-                Some(Callee::At(to)) => {
-                    is_exact || to.wrapping_add(caller.1) == start.wrapping_add(*bias)
-                }
+            let is_exact = size.is_some() && !has_alloca && frame == least;
+            let callee = self.call_before(&caller, returns_to);
+            let is_candidate = match callee {
+                Some(Callee::At(to)) => is_exact || to.wrapping_add(caller.1) == start,
                 Some(Callee::Unknown) => size.is_some(),
-                None => is_exact && self.is_signal_return(&caller, returns_to),
+                None => {
+                    size.is_some() && frame == least && self.is_signal_return(&caller, returns_to)
+                }
             };
-            if is_candidate {
-                if self
-                    .follow(
-                        Registers::new(returns_to, frame + arch::RETURN_OFFSET + 8, saved),
-                        true,
-                    )
-                    .is_some()
-                {
+            let registers = Registers::new(returns_to, frame + arch::RETURN_OFFSET + 8, saved);
+            if is_candidate && callee == Some(Callee::Unknown) && !is_exact {
+                doubtful.extend((doubtful.len() < MAX_CANDIDATES).then_some(registers));
+            } else if is_candidate {
+                if self.try_caller(registers, None) {
                     return Some(());
                 }
-                self.frames.truncate(depth);
                 tried += 1;
                 (tried < MAX_CANDIDATES).then_some(())?;
             }
         }
-        None
+        doubtful.into_iter().any(|registers| self.try_caller(registers, Some(start))).then_some(())
+    }
+
+    /// Adds the frames from `caller` on, if they reach the thread's first and none is of the function at `avoided`.
+    fn try_caller(&mut self, caller: Registers, avoided: Option<u64>) -> bool {
+        let depth = self.frames.len();
+        let is_whole = self.follow(caller, true).is_some()
+            && (avoided.is_none()
+                || (depth..self.frames.len()).all(|index| {
+                    let address = self.frames[index].in_process.wrapping_sub(1);
+                    let start = |(module, bias): Loaded| {
+                        Some(module.function_start(address.wrapping_sub(bias))?.wrapping_add(bias))
+                    };
+                    self.known_module(address).and_then(start) != avoided
+                }));
+        if !is_whole {
+            self.frames.truncate(depth);
+        }
+        is_whole
     }
 }

@@ -121,6 +121,14 @@ pub fn frame_size(code: &[u8]) -> Option<u64> {
     sizes.sum::<i64>().try_into().ok()
 }
 
+/// Whether `code` lowers the stack pointer by a variable amount.
+pub fn has_alloca(code: &[u8]) -> bool {
+    Decoder::new(64, code, DecoderOptions::NONE).into_iter().any(|one| {
+        matches!(one.mnemonic(), Mnemonic::Sub | Mnemonic::Mov)
+            && (one.op0_register(), one.op1_kind()) == (Register::RSP, OpKind::Register)
+    })
+}
+
 #[test]
 fn prologues_and_calls_are_decoded() {
     // push rbp; mov rbp, rsp; push rbx; mov ebx, edi; sub rsp, 0x18; call; push rax

@@ -82,7 +82,12 @@ pub fn blame(builder: &mut Builder, roles: &Roles, lock: u32, wait: u64, samples
     let in_nodes =
         samples.iter().filter(|one| one.is_queue_node).map(|one| one.weight).sum::<u64>();
     let threads = FxHashSet::from_iter(samples.iter().filter_map(|one| Some(one.release?.0)));
-    let may_be_waiters = 2 * in_nodes > held && threads.len() > 2 && by_function.len() > 1;
+    // The release itself is often in a function that all the holders share.
+    let callers = FxHashSet::from_iter(samples.iter().filter_map(|one| {
+        let site = profile.contexts[roles.site(profile, one.release?.1) as usize];
+        Some((site.frame, site.parent.map(|parent| profile.contexts[parent as usize].frame)))
+    }));
+    let may_be_waiters = 2 * in_nodes > held && threads.len() > 2 && callers.len() > 1;
 
     let mut shares = BTreeMap::<_, u64>::new();
     for one in samples {

@@ -136,15 +136,8 @@ fn a_plug_in_keeps_the_llvm_runtime_that_the_loader_gave_it() {
     std::fs::rename(bench.path("app"), bench.path("host")).unwrap();
     build(&bench, "clang", "openmp_plugin.c", "-fopenmp -shared -fPIC -Wl,-rpath,$ORIGIN");
     std::fs::copy(bench.path("app"), bench.path("one.so")).unwrap();
-    // A private copy under another name, as Python's packages carry.
-    let runtime = bench.run("clang", &["-print-file-name=libomp.so.5"]).ok();
-    for (from, to) in [(runtime.trim().into(), "libomq.so.5"), (bench.path("app"), "two.so")] {
-        let mut bytes = std::fs::read(from).unwrap();
-        while let Some(at) = bytes.windows(12).position(|name| name == b"libomp.so.5\0") {
-            bytes[at + 5] = b'q';
-        }
-        std::fs::write(bench.path(to), bytes).unwrap();
-    }
+    std::fs::copy(bench.path("app"), bench.path("two.so")).unwrap();
+    bench.copy_library("clang", "libomp.so.5", "libomq.so.5");
     // The copy is first idle beside the real one, and then hidden by it.
     for plug_ins in [["./libomq.so.5", "./one.so"], ["+libomp.so.5", "./two.so"]] {
         let truth = bench.record(&[&["./host"][..], &plug_ins].concat());

@@ -39,15 +39,7 @@ fn plug_ins_keep_their_own_openmp_runtimes() {
         "two.so",
         &["-fopenmp", "-shared", "-fPIC", "-Wl,-rpath,$ORIGIN"],
     );
-    // A private copy under another name, as Python's packages carry.
-    let runtime = bench.run("cc", &["-print-file-name=libgomp.so"]).ok();
-    for (from, to) in [(runtime.trim().into(), "libgomq.so.1"), (bench.path("two.so"), "two.so")] {
-        let mut bytes = std::fs::read(from).unwrap();
-        while let Some(at) = bytes.windows(13).position(|name| name == b"libgomp.so.1\0") {
-            bytes[at + 6] = b'q';
-        }
-        std::fs::write(bench.path(to), bytes).unwrap();
-    }
+    bench.copy_library("cc", "libgomp.so.1", "libgomq.so.1");
     let truth = bench.record(&["./app", "./one.so", "./two.so"]);
     bench.blame().assert_blames(&truth, &["plugin_holder"]);
 }

@@ -113,7 +113,6 @@ impl<'a> Tables<'a> {
             self.log.push_with(&[&bytes], |new: &live::Loop| {
                 new.module.set_id(module);
                 found.shape.store(&new.shape);
-                new.has_delay.set(found.has_delay.into());
             });
         }
     }

@@ -131,6 +131,20 @@ impl Bench {
             .ok();
     }
 
+    /// Copies `compiler`'s `library` as `copy`, a name of the same length, and makes `./two.so` need that instead.
+    /// Python's packages carry such private copies.
+    pub fn copy_library(&self, compiler: &str, library: &str, copy: &str) {
+        let original = self.run(compiler, &[&format!("-print-file-name={library}")]).ok();
+        let name = format!("{library}\0").into_bytes();
+        for (from, to) in [(original.trim().into(), copy), (self.path("two.so"), "two.so")] {
+            let mut bytes = std::fs::read(from).unwrap();
+            while let Some(at) = bytes.windows(name.len()).position(|part| part == name) {
+                bytes[at..at + library.len()].copy_from_slice(copy.as_bytes());
+            }
+            std::fs::write(self.path(to), bytes).unwrap();
+        }
+    }
+
     pub fn lockprof(&self, arguments: &[&str]) -> Ran {
         self.run(LOCKPROF, arguments)
     }

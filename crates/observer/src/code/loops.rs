@@ -34,7 +34,6 @@ pub struct Loop {
     /// The ends of all the instructions with which it reads the word or tries to take it.
     pub attempts: Vec<u64>,
     pub shape: LoopShape,
-    pub has_delay: bool,
     /// Its instructions, apart from those of the functions that it calls.
     pub ranges: Vec<Range<u64>>,
 }
@@ -175,7 +174,6 @@ fn examine(code: &mut impl Code, graph: &Graph, body: &Nodes, test: Option<usize
             .map(|index| instruction(index).next)
             .collect(),
         shape,
-        has_delay,
         ranges,
     })
 }

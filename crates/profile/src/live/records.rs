@@ -305,8 +305,6 @@ records! {
         module: Word,
         /// A [`super::LoopShape`].
         shape: Word,
-        /// Whether it pauses, yields or sleeps.
-        has_delay: Word,
     }
 
     /// A word that threads poll or sleep on. Past a limit, one record stands for all new words.

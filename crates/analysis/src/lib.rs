@@ -28,6 +28,7 @@ mod filters;
 mod libraries;
 pub mod lines;
 pub mod locks;
+pub mod loops;
 mod merge;
 pub mod names;
 pub mod other_waits;

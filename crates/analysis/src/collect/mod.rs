@@ -117,6 +117,7 @@ pub fn collect_from(
     balance::write_dropped(amount(&arena.header().dropped_wait), &mut builder);
 
     let mut profile = builder.profile;
+    crate::loops::find(&binaries, &mut profile);
     profile.sources = crate::sources::fingerprints(&profile);
     let unseen_locks =
         runtimes::warnings(profile.modules.iter().map(|module| &*module.path).zip(&binaries));

@@ -55,6 +55,9 @@ pub struct Query {
     /// Keep the lines of a function apart
     #[arg(long, help_heading = "Frames")]
     pub lines: bool,
+    /// Add a frame for each loop, as found in the machine code
+    #[arg(long, help_heading = "Frames")]
+    pub loops: bool,
     /// Show parameters and every template argument
     #[arg(long, help_heading = "Frames")]
     pub full_names: bool,

@@ -57,7 +57,13 @@ pub fn load(paths: &[PathBuf], query: &Query) -> Result<Loaded> {
     let (files, filters) = (files::expand(paths)?, query.filters());
     let mut sum = Sum::folding(&filters);
     let mut unmatched = overrides::Unmatched::all(query)?;
-    let mut add = |profile| sum.add(unmatched.apply(query, profile));
+    let mut add = |profile| {
+        let mut profile = unmatched.apply(query, profile);
+        if query.loops {
+            lockprof_analysis::loops::insert_frames(&mut profile);
+        }
+        sum.add(profile)
+    };
     match &files[..] {
         [only] => add(files::read(only)?),
         several => add_all(several, add)?,

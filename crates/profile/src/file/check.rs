@@ -58,6 +58,7 @@ impl Profile {
             require(whole, "an open wait lacks its context, thread or lock")?;
         }
 
+        self.check_loops()?;
         let counts = self.accounts.iter().flat_map(|account| {
             let waits = account.waits.iter().copied();
             waits

@@ -2,8 +2,10 @@
 
 mod check;
 mod container;
+mod loops;
 mod schema;
 
 pub use check::MAX_DEPTH;
 pub use container::{MAGIC, MAX_PAYLOAD_BYTES, ReadError, VERSION, read, write};
+pub use loops::*;
 pub use schema::*;

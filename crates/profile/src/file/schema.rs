@@ -36,6 +36,8 @@ pub struct Profile {
     pub sources: Vec<Source>,
     #[prost(message, repeated, tag = "13")]
     pub orders: Vec<Order>,
+    #[prost(message, repeated, tag = "14")]
+    pub loops: Vec<super::Loop>,
 }
 
 #[derive(Clone, PartialEq, Message)]

@@ -7,6 +7,7 @@
 //! | module | answers |
 //! |---|---|
 //! | [`summary`] | The share of contention, the top sites and the hot path |
+//! | [`causes`], [`speedup`] | The lines that cause waiting, chains and pairs; what a fix would be worth |
 //! | [`tree`], [`stacks`] | Values by calling context, as trees and as lists for export |
 //! | [`locks`], [`advice`], [`fairness`] | Each lock's figures, its symptom, and the order in which it served threads |
 //! | [`threads`], [`runs`] | Values by thread and process; what was recorded, and what is missing |
@@ -21,6 +22,7 @@
 pub mod advice;
 mod builder;
 pub mod candidates;
+pub mod causes;
 pub mod collect;
 pub mod diff;
 pub mod fairness;
@@ -38,6 +40,7 @@ mod roles;
 pub mod runs;
 mod selection;
 pub mod sources;
+pub mod speedup;
 pub mod stacks;
 pub mod summary;
 mod symbols;

@@ -131,7 +131,8 @@ pub fn listings(selection: &Selection, naming: Naming) -> Vec<Listing> {
         let mut frames = selection.frames(selection.roles.site(profile, sample.context));
         if let Some(frame) = frames.find(|&frame| {
             !is_runtime[frame as usize]
-                && (measure != Measure::Wall || selection.module(frame).is_some())
+                && (!matches!(measure, Measure::Wall | Measure::Cause)
+                    || selection.module(frame).is_some())
         }) {
             listings[places[frame as usize].0].own.0[measure as usize] += sample.value;
         }

@@ -26,7 +26,10 @@ pub struct Row<'a> {
     pub lock: &'a Lock,
     pub wait: u64,
     pub handoff: u64,
+    /// The part of the hand-off in which the woken thread had no processor.
+    pub no_core: u64,
     pub unattributed: u64,
+    pub overhead: u64,
     /// Contended acquisitions are counted exactly, and the rest are estimated.
     pub acquisitions: u64,
     pub contended: u64,
@@ -142,7 +145,9 @@ pub fn rows_without_sites<'a>(selection: &Selection<'a>) -> Vec<Row<'a>> {
             lock,
             wait: 0,
             handoff: 0,
+            no_core: 0,
             unattributed: 0,
+            overhead: 0,
             acquisitions: 0,
             contended: 0,
             waits: [0; WAIT_CLASSES],
@@ -170,6 +175,8 @@ pub fn rows_without_sites<'a>(selection: &Selection<'a>) -> Vec<Row<'a>> {
             Metric::Wait => row.wait += sample.value,
             Metric::HandOff => row.handoff += sample.value,
             Metric::Unattributed => row.unattributed += sample.value,
+            Metric::NoCore => row.no_core += sample.value,
+            Metric::Overhead => row.overhead += sample.value,
             _ => {}
         }
     }

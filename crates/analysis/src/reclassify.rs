@@ -73,6 +73,9 @@ impl Overrides {
             change.move_observed_waits();
             *profile = change.builder.profile;
             profile.samples.retain(|sample| sample.value > 0);
+            if !profile.predictions.is_empty() && profile.runs.len() == 1 {
+                crate::speedup::predict(profile);
+            }
         }
         matched
     }
@@ -159,16 +162,20 @@ impl Change {
         }
         for ((from, to), ns) in moved {
             let all = left.insert(from, left[&from] - ns).unwrap_or(0);
-            let (mut weighed, mut given, mut new) = (0, 0, Vec::new());
+            let (mut sums, mut new) = ([(0, 0); 2], Vec::new());
             for sample in samples.iter_mut().filter(|sample| sample.lock == Some(from)) {
                 let value = match sample.metric() {
                     // These add up to the wait, and so must their parts.
-                    Metric::Blame | Metric::HandOff | Metric::Unattributed => {
-                        weighed += sample.value;
-                        let due = part(weighed, (ns, all));
-                        due - std::mem::replace(&mut given, due)
+                    metric @ (Metric::Blame
+                    | Metric::HandOff
+                    | Metric::Unattributed
+                    | Metric::Cause) => {
+                        let (weighed, given) = &mut sums[usize::from(metric == Metric::Cause)];
+                        *weighed += sample.value;
+                        let due = part(*weighed, (ns, all));
+                        due - std::mem::replace(given, due)
                     }
-                    Metric::Suspect => part(sample.value, (ns, all)),
+                    Metric::Suspect | Metric::NoCore => part(sample.value, (ns, all)),
                     _ => continue,
                 };
                 sample.value -= value.min(sample.value);
@@ -247,11 +254,15 @@ impl Change {
                 _ => {}
             }
         }
-        samples.extend(
-            totals
-                .into_iter()
-                .map(|(lock, ns)| self.builder.ownerless(Metric::Unattributed, lock, ns)),
-        );
+        for (lock, ns) in totals {
+            let sample = self.builder.ownerless(Metric::Unattributed, lock, ns);
+            let cause = Sample { metric: Metric::Cause as i32, ..sample };
+            samples.extend(
+                [sample]
+                    .into_iter()
+                    .chain(crate::causes::is_recorded(&self.builder.profile).then_some(cause)),
+            );
+        }
         self.builder.profile.samples = samples;
     }
 }

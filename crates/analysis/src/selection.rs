@@ -18,12 +18,24 @@ pub enum Measure {
     Suspect,
     /// A thread's elapsed time, on a processor or off it.
     Wall,
+    /// Waiting, at what the holder at the end of its chain was doing meanwhile. It adds up to `Wait`.
+    Cause,
+    /// The part of `Work` that goes into operating contended locks.
+    Overhead,
 }
 
 impl Measure {
     /// In the order of their numbers.
-    pub const ALL: [Self; 6] =
-        [Self::Blame, Self::Wait, Self::Work, Self::Held, Self::Suspect, Self::Wall];
+    pub const ALL: [Self; 8] = [
+        Self::Blame,
+        Self::Wait,
+        Self::Work,
+        Self::Held,
+        Self::Suspect,
+        Self::Wall,
+        Self::Cause,
+        Self::Overhead,
+    ];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -33,6 +45,8 @@ impl Measure {
             Self::Held => "held",
             Self::Suspect => "suspect",
             Self::Wall => "wall",
+            Self::Cause => "cause",
+            Self::Overhead => "overhead",
         }
     }
 
@@ -44,12 +58,14 @@ impl Measure {
             Self::Held => metric == Metric::Held,
             Self::Suspect => metric == Metric::Suspect,
             Self::Wall => TimeClass::of(metric).is_some(),
+            Self::Cause => metric == Metric::Cause,
+            Self::Overhead => metric == Metric::Overhead,
         }
     }
 
     /// Whether its contexts are those of any code, and need not end in lock calls.
     pub fn is_sampled(self) -> bool {
-        matches!(self, Self::Work | Self::Held | Self::Suspect | Self::Wall)
+        !matches!(self, Self::Blame | Self::Wait)
     }
 }
 
@@ -132,6 +148,10 @@ impl<'a> Selection<'a> {
         passes(&self.masks.locks, lock)
             && passes(&self.masks.threads, thread)
             && passes(&self.masks.contexts, Some(context))
+    }
+
+    pub(crate) fn passes_but_for_threads(&self, lock: u32, context: u32) -> bool {
+        passes(&self.masks.locks, Some(lock)) && passes(&self.masks.contexts, Some(context))
     }
 
     /// Whether a lock and a thread pass the filters on those.

@@ -6,20 +6,21 @@ use crate::locks::{self, Row, Site};
 use crate::tree::{self, Naming, Node, Shape};
 use crate::{Measure, Selection};
 
-/// The waiting that passes the filters, as a fraction of all effort. If `measure` is blame, the
+/// The waiting that passes the filters, as a fraction of all effort. If `measure` is blame or cause, the
 /// filters choose holders. Otherwise they choose waiters.
 pub fn contention(selection: &Selection, measure: Measure) -> f64 {
-    let measure = if measure == Measure::Blame { Measure::Blame } else { Measure::Wait };
+    let measure =
+        if matches!(measure, Measure::Blame | Measure::Cause) { measure } else { Measure::Wait };
     selection.effort.share(selection.total(measure))
 }
 
-/// The holders' lines for blame, or the waiters' lines for wait, largest first. The sampled measures
-/// have no sites.
+/// The lines that have blame, wait or cause, largest first. The other measures have no sites.
 pub fn top_sites(selection: &Selection, measure: Measure) -> Vec<Site> {
     match measure {
         Measure::Blame => locks::sites(selection, Metric::Blame),
         Measure::Wait => locks::sites(selection, Metric::Wait),
-        Measure::Work | Measure::Held | Measure::Suspect | Measure::Wall => Vec::new(),
+        Measure::Cause => crate::causes::lines(selection).iter().map(|cause| cause.site).collect(),
+        _ => Vec::new(),
     }
 }
 

@@ -20,6 +20,9 @@ pub struct Row<'a> {
     pub held: u64,
     pub suspect: u64,
     pub wall: u64,
+    /// Without hand-off and the like, as for `blame`.
+    pub cause: u64,
+    pub overhead: u64,
 }
 
 impl Row<'_> {
@@ -31,6 +34,8 @@ impl Row<'_> {
             Measure::Held => self.held,
             Measure::Suspect => self.suspect,
             Measure::Wall => self.wall,
+            Measure::Cause => self.cause,
+            Measure::Overhead => self.overhead,
         }
     }
 
@@ -42,6 +47,8 @@ impl Row<'_> {
             Measure::Held => &mut self.held,
             Measure::Suspect => &mut self.suspect,
             Measure::Wall => &mut self.wall,
+            Measure::Cause => &mut self.cause,
+            Measure::Overhead => &mut self.overhead,
         } += ns;
     }
 }
@@ -52,7 +59,8 @@ pub fn rows<'a>(selection: &Selection<'a>, measure: Measure) -> Vec<Row<'a>> {
     let mut rows: Vec<_> = (profile.threads.iter())
         .map(|thread| {
             let (run, count) = (profile.runs.get(thread.run as usize), thread.count);
-            Row { thread, run, count, blame: 0, wait: 0, work: 0, held: 0, suspect: 0, wall: 0 }
+            let [blame, wait, work, held, suspect, wall, cause, overhead] = [0; _];
+            Row { thread, run, count, blame, wait, work, held, suspect, wall, cause, overhead }
         })
         .collect();
     for sample in selection.by_thread.unwrap_or(&profile.samples) {

@@ -46,10 +46,12 @@ impl Waits {
 
     /// Removes the other kinds from `profile`, so that they are no part of its effort.
     pub fn narrow(self, profile: &mut Profile) -> LeftOut {
-        let Profile { locks, samples, accounts, open_waits, orders, .. } = profile;
+        let Profile { locks, samples, accounts, open_waits, orders, pairs, chains, .. } = profile;
         let counts = |lock: u32| self.includes(&locks[lock as usize]);
         accounts.retain(|account| counts(account.lock));
         orders.retain(|order| counts(order.lock));
+        pairs.retain(|pair| counts(pair.lock));
+        chains.retain(|chain| chain.links.first().is_some_and(|first| counts(first.lock)));
         let others: Vec<_> =
             samples.extract_if(.., |sample| !sample.lock.is_none_or(counts)).collect();
         LeftOut {

@@ -17,7 +17,7 @@ const PAUSES_NS: (f64, f64) = (3e6, 100e6);
 const REPAYMENT_ROUNDS: f64 = 16.0;
 /// Each sample of a lock's holder earns this much more time, until there have been this many. Later ones earn less.
 const EARNINGS: (f64, f64) = (400e3, 3000.0);
-/// What may be spent on top of that, once, while a word is being watched. A short run then gets enough samples.
+/// What may be spent on top of that, once, while threads are waiting for locks. A short run then gets enough samples.
 const RESERVE_NS: f64 = 80e6;
 
 pub struct Budget {
@@ -41,10 +41,10 @@ impl Budget {
     }
 
     /// How long to sleep now. It varies, so that it cannot keep step with a program's own period.
-    pub fn pause(&mut self, threads: usize, resolved: u64, is_watching: bool) -> Duration {
+    pub fn pause(&mut self, threads: usize, resolved: u64, is_contended: bool) -> Duration {
         let new = resolved - std::mem::replace(&mut self.resolved, resolved);
         self.credit_ns += new as f64 * EARNINGS.0 * (EARNINGS.1 / resolved.max(1) as f64).min(1.0);
-        if is_watching {
+        if is_contended {
             let drawn = (MOST_CREDIT_NS - self.credit_ns).clamp(0.0, self.reserve_ns);
             (self.credit_ns, self.reserve_ns) = (self.credit_ns + drawn, self.reserve_ns - drawn);
         }

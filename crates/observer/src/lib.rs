@@ -14,6 +14,7 @@ mod loops;
 mod memory;
 mod modules;
 mod process;
+mod processors;
 mod recording;
 mod tables;
 mod task;
@@ -48,7 +49,7 @@ impl Observer {
                 let pause = budget.pause(
                     recording.thread_count(),
                     recording.resolved(),
-                    recording.is_watching(),
+                    recording.is_contended(),
                 );
                 if !recording.pause(pause, stopped.as_fd()) {
                     break;

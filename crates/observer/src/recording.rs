@@ -64,8 +64,9 @@ fn added<'a, R: Record>(
 
 impl<'a> Recording<'a> {
     pub fn new(tables: Tables<'a>) -> Self {
-        let (unwinder, calls, processes, threads, to_search, strangers) = Default::default();
-        let (sampler, last_round) = (Sampler { tables, unwinder, calls }, crate::now());
+        let (unwinder, calls, processors, processes, threads, to_search, strangers) =
+            Default::default();
+        let (sampler, last_round) = (Sampler { tables, unwinder, calls, processors }, crate::now());
         Self {
             sampler,
             watcher: Watcher::default(),
@@ -90,8 +91,13 @@ impl<'a> Recording<'a> {
         self.watcher.resolved
     }
 
-    pub fn is_watching(&self) -> bool {
-        self.watcher.is_watching()
+    /// Whether threads have lately been waiting for locks.
+    pub fn is_contended(&self) -> bool {
+        self.threads
+            .iter()
+            .take(READS_PER_ROUND)
+            .any(|thread| thread.awaits_holder(self.sampler.tables.arena))
+            || self.watcher.is_watching()
     }
 
     fn watch<T>(&mut self, work: impl FnOnce(&mut Watcher<'a>, &mut Program<'_, 'a>) -> T) -> T {

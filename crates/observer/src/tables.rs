@@ -4,7 +4,8 @@ use std::fs::File;
 use std::io;
 
 use lockprof_profile::live::{
-    self, Arena, Entry, Id, Log, LoopShape, Module, Node, NodeKind, Sleep, SleepKind, Thread, Word,
+    self, Arena, Entry, Id, Log, LoopShape, Module, Node, NodeKind, Sleep, SleepKind, Span,
+    SpanKind, Stream, Thread, Word,
 };
 use memmap2::{MmapOptions, MmapRaw};
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -98,6 +99,22 @@ impl<'a> Tables<'a> {
         })?;
         self.sleeps.insert(key, new);
         Some(new)
+    }
+
+    /// Logs a sample that stands for `ns`, unless the log's thinning leaves it out.
+    pub fn span(
+        &mut self,
+        kind: SpanKind,
+        record: u64,
+        (from, to): (u64, u64),
+        ns: u64,
+    ) -> Option<Entry<'a, Span>> {
+        let weight =
+            self.arena.header().thinned(Stream::Observed, ns, |limit| fastrand::u64(..limit))?;
+        self.log.push_span(Stream::Observed, to, |new| {
+            new.describe(kind, record, from, to);
+            new.weight.set(weight);
+        })
     }
 
     pub fn context(&mut self, frames: &[Frame]) -> Option<Id<Node>> {

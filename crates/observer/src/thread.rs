@@ -6,12 +6,15 @@
 use std::io::{self, ErrorKind};
 use std::rc::Rc;
 
-use lockprof_profile::live::{self, Entry, Gap, GapKind, Id, LoopShape, Node, Sleep, SleepKind};
+use lockprof_profile::live::{
+    self, Entry, Gap, GapKind, Id, LoopShape, Node, Sleep, SleepKind, Span, SpanKind,
+};
 
 use crate::calls::Calls;
 use crate::code::Loop;
 use crate::loops::Reader;
 use crate::process::Process;
+use crate::processors::Processors;
 use crate::tables::{Reason, Tables};
 use crate::task::{Asleep, Task, Totals};
 use crate::unwind::Unwinder;
@@ -19,12 +22,15 @@ use crate::unwind::Unwinder;
 /// One refusal may only mean that the process is ending.
 const REFUSALS_TO_REPORT: u32 = 4;
 const DORMANT_NS: u64 = 10_000_000;
+/// A thread that is woken on an idle processor runs within this time.
+const WAKING_NS: u64 = 50_000;
 
 /// What sampling any thread needs.
 pub struct Sampler<'a> {
     pub tables: Tables<'a>,
     pub unwinder: Unwinder,
     pub calls: Calls,
+    pub processors: Processors,
 }
 
 impl<'t> Sampler<'t> {
@@ -76,6 +82,8 @@ pub struct Thread<'a> {
     started: u64,
     last_sampled: Option<u64>,
     found: Found<'a>,
+    /// The sleep that it is in, if that has been logged.
+    logged: Option<Entry<'a, Span>>,
     pub suspect: Option<Suspect>,
     /// When it was last found to have run.
     pub last_active: u64,
@@ -104,6 +112,7 @@ impl<'a> Thread<'a> {
             started,
             last_sampled,
             found,
+            logged: None,
             suspect: None,
             last_active: 0,
             sampled: 0,
@@ -182,6 +191,10 @@ impl<'a> Thread<'a> {
         let earlier = if self.stride > 1 { weight / 2 } else { 0 };
         self.charge(before, earlier);
         self.charge(self.found, weight - earlier);
+        self.log_sleep(&mut sampler.tables, is_unchanged, weight - earlier, now);
+        if matches!(self.found, Found::Running) {
+            sampler.processors.note(self.task.tid, &sampler.tables.arena.header().processors);
+        }
         self.stride = if is_unchanged { (2 * self.stride).min(longest_stride) } else { 1 };
         self.rounds_to_skip = self.stride - 1;
         if is_in_same_wait && longest_stride > 1 { Outcome::Skipped } else { Outcome::Read }
@@ -197,9 +210,36 @@ impl<'a> Thread<'a> {
         matches!(self.found, Found::Asleep(_) | Found::AsleepInWait(_))
     }
 
+    /// Whether it is in a wait that the agent is timing, and that is likely to be for a lock.
+    pub fn awaits_holder(&self, arena: live::Arena) -> bool {
+        use live::LockKind::{self, Barrier, Condition, Futex, OmpBarrier};
+        let kind = || {
+            let account = arena.get(self.record.waiting_account.id::<live::Account>()?)?;
+            LockKind::load(&arena.get(account.lock.id::<live::Lock>()?)?.kind)
+        };
+        matches!(self.found, Found::AsleepInWait(_) | Found::RunningInWait)
+            && match kind() {
+                None | Some(Barrier | Condition | OmpBarrier) => false,
+                Some(Futex | LockKind::Semaphore) => !self.is_dormant(),
+                Some(_) => true,
+            }
+    }
+
     /// Whether it has slept through the last few samples.
     pub fn is_dormant(&self) -> bool {
         self.last_sampled.is_some_and(|at| at - self.last_active > DORMANT_NS)
+    }
+
+    fn log_sleep(&mut self, tables: &mut Tables<'a>, is_unchanged: bool, weight: u64, now: u64) {
+        self.logged = self.logged.filter(|_| is_unchanged);
+        match (self.found, self.logged) {
+            (Found::Asleep(_), Some(logged)) => logged.to.set(now),
+            (Found::Asleep(sleep), None) => {
+                self.logged = tables.span(SpanKind::Sleep, sleep.id.bits(), (now, now), weight);
+                self.logged.inspect(|_| self.record.logged_at.set(now));
+            }
+            _ => {}
+        }
     }
 
     fn charge(&self, found: Found, ns: u64) {
@@ -272,8 +312,13 @@ impl<'a> Thread<'a> {
                 ..Totals::default()
             },
         });
-        self.record.runnable.add(totals.runnable.saturating_sub(before.runnable));
-        self.record.turns.add(totals.turns.saturating_sub(before.turns));
+        let (runnable, turns) = (
+            totals.runnable.saturating_sub(before.runnable),
+            totals.turns.saturating_sub(before.turns),
+        );
+        self.record.runnable.add(runnable);
+        self.record.turns.add(turns);
+        self.record.queued.add(runnable.saturating_sub(turns.saturating_mul(WAKING_NS)));
         if self.is_adopted {
             self.record.cpu.add(totals.running.saturating_sub(before.running));
         }
@@ -286,7 +331,7 @@ impl<'a> Thread<'a> {
         at: Asleep,
         since: u64,
     ) -> io::Result<Option<Entry<'a, Sleep>>> {
-        let Sampler { tables, unwinder, calls } = sampler;
+        let Sampler { tables, unwinder, calls, .. } = sampler;
         let Some((kind, label, futex)) = calls.describe(&self.task, at) else { return Ok(None) };
         let space = process.space(&self.task)?;
         let frames = unwinder.walk(space, &self.task, at, &mut tables.log);

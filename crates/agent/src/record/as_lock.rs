@@ -35,6 +35,12 @@ impl Recorder {
         });
         let account = sample.map(|sample| sample.account).or(known)?;
         account.holder_blame.add(ns);
+        self.log_hold(
+            (site, Metric::HolderBlame),
+            blame,
+            &account,
+            sample.and_then(|one| one.tally),
+        );
         Some((account.fields, ns))
     }
 

@@ -88,6 +88,18 @@ impl Recorder {
             account.blame.add(blame.ns);
             hold_times::resume_timing(&account);
             account.awaited_hold.add(blame.ns / blame.waiters.max(1));
+            // `charge_as_holder` logs these.
+            if !matches!(
+                site.lock.kind(),
+                LockKind::Condition | LockKind::Semaphore | LockKind::SystemV
+            ) {
+                self.log_hold(
+                    (site, Metric::Blame),
+                    blame,
+                    &account,
+                    sample.and_then(|one| one.tally),
+                );
+            }
         }
         self.charge_short_blame(site, blame);
         if site.lock.kind() == LockKind::Futex {

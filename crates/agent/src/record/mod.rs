@@ -13,6 +13,7 @@ mod locks;
 mod rate_limiter;
 mod risks;
 mod short_waits;
+mod spans;
 mod suspects;
 mod tallies;
 mod thread_record;

@@ -69,6 +69,7 @@ impl ThreadRecord {
         self.refresh();
         self.started.set(os::now());
         if self.count.get() == 1 {
+            self.first_started.set(self.started.get());
             session.arena.header().latest_thread.push_front(self.id, &self.previous);
         }
     }
@@ -77,7 +78,8 @@ impl ThreadRecord {
         self.refresh();
         let started = self.started.get();
         self.started.set(0);
-        self.lifetime.add(os::now().saturating_sub(started));
+        self.last_ended.set(os::now());
+        self.lifetime.add(self.last_ended.get().saturating_sub(started));
     }
 
     /// Reads the thread's clock, name and counts of context switches, so that they are recent however the process ends.

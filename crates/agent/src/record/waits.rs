@@ -1,10 +1,11 @@
 //! A thread's wait in progress, and charging it when it ends.
 
-use lockprof_profile::live::{Account, Entry, LockKind, Metric};
+use lockprof_profile::live::{Account, Entry, LockKind, Metric, SpanKind, Tally};
 use lockprof_profile::wait_class;
 use rustc_hash::FxHashMap;
 
 use super::rate_limiter::RateLimiter;
+use super::spans::Interval;
 use super::{Recorder, Sample, Site};
 use crate::shared::address::LockAddress;
 use crate::shared::ledger::{Ending, LEDGER, Queue, Ticket};
@@ -46,6 +47,8 @@ struct Wait {
     call: (u64, u64),
     ticket: Ticket,
     account: Option<Entry<'static, Account>>,
+    /// Its context or, if it was not unwound, that of the last wait in the same call.
+    tally: Option<Entry<'static, Tally>>,
     /// If the wait was unwound: its sample, and how many waits below [`LONG_WAIT_NS`] it stands
     /// for.
     sample: Option<(Sample, u64)>,
@@ -152,6 +155,7 @@ impl Recorder {
             call: site.caller.call(),
             ticket,
             account,
+            tally: context.and_then(|context| context.tally),
             sample,
             cpu,
             worked: 0,
@@ -272,6 +276,11 @@ impl Recorder {
         } else if let Some((sample, stride)) = wait.sample {
             sample.weight.add(ns * stride);
         }
+        if let Some(tally) = wait.tally.filter(|_| self.has_tick(wait.ticket.since, end.at)) {
+            let kind = if end.took { SpanKind::WaitAndTake } else { SpanKind::Wait };
+            let (lock, address, from) = (account.lock.id(), wait.lock, wait.ticket.since);
+            self.log_interval(Interval { kind, lock, address, from, to: end.at }, tally);
+        }
         if let (Some((before, cpu_stride)), Some((_, stride))) = (wait.cpu, wait.sample) {
             let spent = os::cpu_time(0).unwrap_or(before).saturating_sub(before).min(ns);
             // Shared with the signal handler.
@@ -302,6 +311,13 @@ impl Recorder {
             count_wait(&account, ns);
             account.contended.add(1);
             account.waiters.add(1 + LEDGER.waiters(Queue::second(site.lock)));
+            let (kind, lock, from) =
+                (SpanKind::WaitAndTake, account.lock.id(), at.saturating_sub(ns));
+            if self.has_tick(from, at) {
+                let placed = sample.or_else(|| self.sample(site, Metric::Wait, lock, None));
+                let wait = Interval { kind, lock, address: site.lock, from, to: at };
+                placed.and_then(|placed| self.log_interval(wait, placed.tally?));
+            }
         }
     }
 }

@@ -1,11 +1,12 @@
 //! Charging a sample of processor time to its context, and to the sections that it falls in.
 
-use lockprof_profile::live::{Id, Lock, Metric, Node};
+use lockprof_profile::live::{Entry, Id, Lock, Metric, Node, Tally};
 
 use super::tallies::TallyKey;
 use super::{Recorder, suspects};
 use crate::arch::{Caller, Registers};
 use crate::os;
+use crate::shared::address::LockAddress;
 use crate::shared::lock_index::LOCK_INDEX;
 use crate::state::Local;
 use crate::unwind::Origin;
@@ -16,8 +17,9 @@ impl Recorder {
         let ns = self.thread.less_stolen_time(period);
         let node = self.context(Origin::Interrupted(registers));
         self.thread.work.add(ns);
-        if node.and_then(|node| self.add(Metric::Work, node, None, None, ns)).is_none() {
-            self.thread.dropped_work.add(ns);
+        match node.and_then(|node| self.add(Metric::Work, node, None, None, ns)) {
+            Some(tally) => _ = self.log_work(tally, ns, os::now()),
+            None => self.thread.dropped_work.add(ns),
         }
         if let Some(node) = node {
             self.thread.sampled.set_id(node);
@@ -43,7 +45,9 @@ impl Recorder {
         self.thread.refresh();
         if let Some(node) = self.context(Origin::Interrupted(registers)) {
             self.thread.sampled.set_id(node);
-            self.add(Metric::Kernel, node, None, None, weight);
+            if let Some(tally) = self.add(Metric::Kernel, node, None, None, weight) {
+                self.log_work(tally, weight, os::now());
+            }
             self.charge_overhead(node, weight);
         }
     }
@@ -54,18 +58,19 @@ impl Recorder {
         self.with_room(caller, |recorder| {
             let node = recorder.context(Origin::Call(caller.registers()))?;
             recorder.thread.sampled.set_id(node);
-            recorder.add(Metric::Yield, node, None, None, weight)
+            recorder.add(Metric::Yield, node, None, None, weight).map(drop)
         })
     }
 
     /// Counts a sample again if it has found the thread waking a lock's waiters, or in the hook of a
     /// contended lock.
     fn charge_overhead(&mut self, node: Id<Node>, ns: u64) {
-        let is_contended =
-            || self.slot.holds.latest().is_some_and(|(lock, _)| LOCK_INDEX.is_contended(lock));
         let is_in_lock_call = self.contexts.was_in_hook() && !Local::get().is_yielding.get();
-        if Local::get().is_waking.get() || is_in_lock_call && is_contended() {
-            self.add(Metric::Overhead, node, None, None, ns);
+        let latest = || self.slot.holds.latest().map(|(lock, _)| lock);
+        let lock = LockAddress::from_bits(Local::get().waking.get())
+            .or_else(|| latest().filter(|&lock| is_in_lock_call && LOCK_INDEX.is_contended(lock)));
+        if let Some(lock) = lock {
+            self.add(Metric::Overhead, node, LOCK_INDEX.find(lock), None, ns);
         }
     }
 
@@ -76,8 +81,8 @@ impl Recorder {
         lock: Option<Id<Lock>>,
         acquired: Option<Id<Node>>,
         ns: u64,
-    ) -> Option<()> {
+    ) -> Option<Entry<'static, Tally>> {
         let key = TallyKey { thread: self.thread.id, metric, node, lock, acquired };
-        self.tally(key).map(|tally| tally.weight.add(ns))
+        self.tally(key).inspect(|tally| tally.weight.add(ns))
     }
 }

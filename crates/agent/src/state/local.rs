@@ -9,6 +9,7 @@ use super::open_turns::OpenTurns;
 use super::short_sections::{ShortHolds, ShortWaits};
 use crate::arch::{self, Caller};
 use crate::os::{self, glibc_locks};
+use crate::shared::address::LockAddress;
 use crate::shared::stamps;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -41,8 +42,8 @@ pub struct Local {
     pub short_holds: ShortHolds,
     pub phase: Cell<Phase>,
     pub activity: Cell<Activity>,
-    /// See [`Self::waking`].
-    pub is_waking: Cell<bool>,
+    /// The bits of the lock that [`Self::waking`] is releasing, or zero.
+    pub waking: Cell<u64>,
     pub tid: Cell<u32>,
     /// Set when the thread attaches, for [`Self::if_reachable`].
     pub own_address: Cell<u64>,
@@ -89,12 +90,12 @@ impl Local {
         self.slot.replace(slot)
     }
 
-    /// Runs `wake`, which releases a lock that has waiters. A sample meanwhile is the lock's overhead.
+    /// Runs `wake`, which releases `lock` while that has waiters. A sample meanwhile is the lock's overhead.
     #[inline(always)]
-    pub fn waking<T>(wake: impl FnOnce() -> T) -> T {
-        Self::get().is_waking.set(true);
+    pub fn waking<T>(lock: LockAddress, wake: impl FnOnce() -> T) -> T {
+        Self::get().waking.set(lock.bits());
         let result = wake();
-        Self::get().is_waking.set(false);
+        Self::get().waking.set(0);
         result
     }
 

@@ -40,7 +40,7 @@ pub fn call(caller: Caller, arguments: &[usize; 6]) -> c_long {
             } else if Local::get().turns.has(site.lock) {
                 turns::end_by_signal(site.lock, false);
             }
-            Local::waking(call)
+            Local::waking(site.lock, call)
         }
         _ => call(),
     }

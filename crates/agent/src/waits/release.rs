@@ -31,7 +31,7 @@ pub fn release<T>(lock: impl Lock, caller: Caller, unlock: impl FnOnce() -> T) -
     let address = lock.address();
     match short_hold::end(address) {
         Some(Ended::Short) if Local::holds().is_some_and(|holds| holds.pop(address)) => {
-            Local::waking(unlock)
+            Local::waking(address, unlock)
         }
         short => settle(lock, caller, short, unlock),
     }
@@ -68,7 +68,7 @@ fn settle<T>(
     let settled = before.map(|_| lock.settle_release(&hold)).unwrap_or_default();
     let handoff = settled.ns.min(before.unwrap_or(0));
     let blame = Blame::of(Settled { ns: settled.ns - handoff, ..settled }, address, hold.taken_at);
-    let result = Local::waking(unlock);
+    let result = Local::waking(address, unlock);
     delays::point();
     if timed.is_some() || blame.is_some() || batch.is_some() || handoff > 0 {
         thread::record(|recorder| {

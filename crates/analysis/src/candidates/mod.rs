@@ -32,8 +32,11 @@ const NOTABLE_SLEEP_NS: u64 = 5_000_000;
 const NOTABLE_GAIN: f64 = 0.01;
 
 fn is_about_a_section(sample: &Sample) -> bool {
-    use Metric::{HandOff, Suspect, Unattributed, Unknown, Work};
-    !matches!(sample.metric(), HandOff | Suspect | Unattributed | Unknown | Work)
+    use Metric::{Cause, HandOff, NoCore, Overhead, Suspect, Unattributed, Unknown, Work};
+    !matches!(
+        sample.metric(),
+        Cause | HandOff | NoCore | Overhead | Suspect | Unattributed | Unknown | Work
+    )
 }
 
 /// Divides `total` among `members`, by the first of `weights` that any of them has.

@@ -1,6 +1,7 @@
 //! From the live tables to a profile that needs none of the program's files.
 
 mod balance;
+mod causes;
 mod contexts;
 mod grouping;
 mod kinds;
@@ -8,6 +9,7 @@ mod locks;
 mod loops;
 mod open_waits;
 mod order;
+mod overhead;
 mod runtimes;
 mod sleeps;
 mod tallies;
@@ -28,6 +30,7 @@ use lockprof_profile::file::{self, Profile, Run};
 use lockprof_profile::live::{self, Arena, GapKind, Id, Word};
 use rustc_hash::{FxHashMap, FxHashSet};
 
+pub(crate) use balance::apportion;
 pub use warnings::obstacle;
 pub use window::subtract;
 
@@ -91,7 +94,7 @@ pub fn collect_from(
         builder.profile.modules.push(file::Module { path, build_id: identity.build_id.clone() });
     }
 
-    let threads = threads(arena, &mut builder.profile);
+    let threads = threads(arena, &recording, &mut builder.profile);
     let mut contexts = Contexts::new(arena, &binaries, modules, builder);
     let tallies = tallies::read(arena, &threads, &mut contexts, progress);
     let locks = locks::rows(arena, &tallies, &mut contexts, &recording.run);
@@ -115,6 +118,12 @@ pub fn collect_from(
         unhooked::write(&inputs, &mut indexes.locks, &mut builder);
     }
     balance::write_dropped(amount(&arena.header().dropped_wait), &mut builder);
+    overhead::write(&tallies, &indexes, &binaries, &mut builder.profile);
+    let (tallies, sleeps, watches, open) = (&tallies, &sleeps, &watches, &open);
+    causes::write(
+        &causes::Inputs { arena, indexes: &indexes, tallies, sleeps, watches, open },
+        &mut builder,
+    );
 
     let mut profile = builder.profile;
     crate::loops::find(&binaries, &mut profile);
@@ -127,9 +136,16 @@ pub fn collect_from(
         || arena.header().dropped_records.get() > 0;
     let gaps = warnings::of(arena, &recording, &profile, &files);
     let warnings = [recording.run.warnings.clone(), unseen_locks, gaps].concat();
-    let mut run = Run { warnings, incomplete, sees_risks: true, ..recording.run };
+    // The recorder knows the quota and its own affinity, and the observer knows the program's.
+    let limits = [recording.run.cores, amount(&arena.header().processors) as f64];
+    let cores = limits.into_iter().filter(|&cores| cores > 0.0).reduce(f64::min).unwrap_or(0.0);
+    let mut run =
+        Run { warnings, incomplete, sees_risks: true, has_causes: true, cores, ..recording.run };
     profile.orders = order::read(arena, &indexes, &mut run, recording.ended);
     profile.runs.push(run);
+    if profile.check().is_ok() {
+        crate::speedup::predict(&mut profile);
+    }
     profile
 }
 
@@ -193,7 +209,10 @@ impl Indexes {
     }
 }
 
-fn threads(arena: Arena, profile: &mut Profile) -> ThreadIndexes {
+fn threads(arena: Arena, recording: &Recording, profile: &mut Profile) -> ThreadIndexes {
+    let (duration, ends) = (recording.run.duration_ns, open_waits::process_ends(arena, recording));
+    let in_run =
+        |at: u64| at.saturating_sub(recording.ended.saturating_sub(duration)).min(duration);
     let mut indexes = ThreadIndexes::default();
     for thread in arena.records::<live::Thread>() {
         let Some(process) = thread.process.id::<live::Process>().and_then(|id| arena.get(id))
@@ -214,6 +233,11 @@ fn threads(arena: Arena, profile: &mut Profile) -> ThreadIndexes {
                 _ => file::Sampler::None,
             } as i32,
             run: 0,
+            started_ns: in_run(thread.first_started.get()),
+            ended_ns: match (thread.started.get(), thread.last_ended.get()) {
+                (0, ended @ 1..) => in_run(ended).max(1),
+                _ => ends.get(&process.id).map_or(duration, |&end| in_run(end).max(1)),
+            },
         });
     }
     indexes

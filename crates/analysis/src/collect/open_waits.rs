@@ -14,6 +14,8 @@ pub struct Open {
     pub thread: u32,
     pub lock: u32,
     pub context: Option<u32>,
+    pub instance: Instance,
+    pub since: u64,
     pub ns: u64,
     pub holder: Option<u32>,
     /// False for the part of a condition wait that came before its signal.
@@ -21,9 +23,9 @@ pub struct Open {
 }
 
 /// One lock: its process, unless several share it, and its address.
-type Instance = (Option<Id<Process>>, u64);
+pub type Instance = (Option<Id<Process>>, u64);
 
-fn instance(process: Id<Process>, address: u64) -> Instance {
+pub fn instance(process: Id<Process>, address: u64) -> Instance {
     (Some(process).filter(|_| address & Lock::SHARED == 0), address)
 }
 
@@ -146,6 +148,8 @@ pub fn find(
             thread,
             lock,
             context,
+            instance: instance(process, record.waiting_address.get()),
+            since,
             ns: until.saturating_sub(since),
             holder,
             is_open: true,

@@ -10,6 +10,7 @@ use crate::symbols::Place;
 
 #[derive(Clone, Copy)]
 pub struct Sleep {
+    pub id: live::Id<live::Sleep>,
     pub thread: u32,
     pub metric: Metric,
     /// It ends in a marker that names the system call, and its file or futex word.
@@ -27,6 +28,7 @@ pub fn read(arena: Arena, threads: &ThreadIndexes, contexts: &mut Contexts) -> V
         let label = format!("[{}{}]", text(&arena.bytes(sleep)), word.unwrap_or_default());
         let stack = contexts.context(sleep.node.id()?, None, None)?;
         Some(Sleep {
+            id: sleep.id,
             thread: *threads.get(&sleep.thread.id()?)?,
             metric: match SleepKind::load(&sleep.kind)? {
                 SleepKind::Io => Metric::WallIo,

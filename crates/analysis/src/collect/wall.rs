@@ -166,20 +166,14 @@ fn kind_of_work(profile: &Profile, inputs: &Inputs, context: u32) -> Metric {
 }
 
 fn divide_work(inputs: &Inputs, profile: &Profile, known: &[Known], parts: &mut Parts) {
-    let mut in_lock_calls = FxHashMap::<_, u64>::default();
     // A sample inside a hook has the context of its call.
     let yields = known.iter().flat_map(|own| &own.yields);
     let mut kinds = FxHashMap::from_iter(yields.map(|&(context, _)| (context, Metric::WallSpin)));
-    for tally in inputs.tallies.iter().filter(|tally| tally.metric == live::Metric::Overhead) {
-        *in_lock_calls.entry((tally.thread, tally.context)).or_default() += tally.weight;
-    }
     for (own, thread) in known.iter().zip(0..) {
         for &(context, ns) in &own.work {
             let kind =
                 *kinds.entry(context).or_insert_with(|| kind_of_work(profile, inputs, context));
-            let overhead = in_lock_calls.remove(&(thread, context)).unwrap_or(0).min(ns);
-            parts.add(thread, Metric::WallOverhead, context, overhead);
-            parts.add(thread, kind, context, ns - overhead);
+            parts.add(thread, kind, context, ns);
         }
     }
 }

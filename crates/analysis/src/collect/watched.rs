@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use lockprof_profile::file::{Metric, Sample};
+use lockprof_profile::file::{Metric, Pair, Sample};
 use lockprof_profile::live::{self, Arena, Finding, Id, Polled};
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -26,11 +26,12 @@ pub struct Word {
 
 #[derive(Clone, Copy)]
 pub struct Watched {
+    pub id: Id<live::Watched>,
     pub word: Id<Polled>,
     pub waiter: u32,
     finding: Finding,
     /// A thread and a context.
-    release: Option<(u32, u32)>,
+    pub release: Option<(u32, u32)>,
     pub weight: u64,
     samples: u64,
     is_queue_node: bool,
@@ -50,6 +51,7 @@ pub fn read(arena: Arena, threads: &ThreadIndexes, contexts: &mut Contexts) -> W
     let all = arena.records::<live::Watched>().filter_map(|record| {
         let mut context = |node: &live::Word| contexts.context(node.id()?, None, None);
         Some(Watched {
+            id: record.id,
             is_queue_node: arena.get(record.word.id::<Polled>()?)?.is_queue_node.get() != 0,
             word: record.word.id().filter(|word| words.contains_key(word))?,
             waiter: context(&record.waiter)?,
@@ -89,7 +91,7 @@ pub fn blame(builder: &mut Builder, roles: &Roles, lock: u32, wait: u64, samples
     }));
     let may_be_waiters = 2 * in_nodes > held && threads.len() > 2 && callers.len() > 1;
 
-    let mut shares = BTreeMap::<_, u64>::new();
+    let (mut shares, mut pairs) = (BTreeMap::<_, u64>::new(), BTreeMap::<_, u64>::new());
     for one in samples {
         let key = match (one.finding, one.release) {
             (Finding::Free, _) => (Metric::HandOff as i32, None),
@@ -101,7 +103,14 @@ pub fn blame(builder: &mut Builder, roles: &Roles, lock: u32, wait: u64, samples
             _ => (Metric::Unattributed as i32, None),
         };
         *shares.entry(key).or_default() += one.weight;
+        if let (_, Some((_, release))) = key {
+            let sites = [release, one.waiter].map(|context| roles.site(profile, context));
+            *pairs.entry(sites).or_default() += one.weight;
+        }
     }
+    let pair =
+        |([holder, waiter], weight): ([u32; 2], u64)| Pair::new(lock, holder, waiter, weight);
+    builder.profile.pairs.extend(pairs.into_iter().map(pair));
     let (count, weights) = (
         samples.iter().map(|one| one.samples).sum::<u64>(),
         Vec::from_iter(shares.values().copied()),

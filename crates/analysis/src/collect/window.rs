@@ -40,6 +40,7 @@ pub fn subtract(tables: Arena, earlier: Arena, start: u64) {
         let Some(now) = tables.get(then.id) else { continue };
         now.sums().into_iter().zip(then.sums()).for_each(|(now, then)| less(now, then));
         now.wall_sums().into_iter().zip(then.wall_sums()).for_each(|(now, then)| less(now, then));
+        less(&now.queued, &then.queued);
         match then.started.get() {
             0 => {}
             started if started == now.started.get() => now.started.set(start.max(started)),

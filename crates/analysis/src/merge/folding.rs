@@ -135,9 +135,11 @@ impl<'a> Folding<'a> {
         for sample in samples {
             let thread = sample.thread.map(|thread| self.threads.representative(thread));
             accumulate(&mut self.samples, &mut sum.samples, Sample { thread, ..sample });
-            use Metric::{Blame, Held, HeldOuter, Suspect, Wait, Work};
-            if matches!(sample.metric(), Blame | Held | HeldOuter | Suspect | Wait | Work)
-                || Measure::Wall.includes(sample.metric())
+            use Metric::{Blame, Cause, Held, HeldOuter, Overhead, Suspect, Wait, Work};
+            if matches!(
+                sample.metric(),
+                Blame | Cause | Held | HeldOuter | Overhead | Suspect | Wait | Work
+            ) || Measure::Wall.includes(sample.metric())
             {
                 let total = Sample {
                     context: self.contexts.representative(sample.context),

@@ -2,6 +2,7 @@
 
 mod code;
 mod folding;
+mod relations;
 
 use lockprof_profile::file::{Account, Lock, OpenWait, Order, Profile, Sample, Thread};
 use rustc_hash::FxHashMap;
@@ -27,6 +28,7 @@ pub struct Sum<'a> {
     parts: usize,
     code: Code,
     identities: Vec<LockIdentity>,
+    relations: relations::Relations,
     folding: Option<Folding<'a>>,
 }
 
@@ -117,6 +119,13 @@ impl<'a> Sum<'a> {
             thread: first_thread + old.thread,
             lock: locks[old.lock as usize],
             ..old
+        }));
+        self.relations.add(sum, (part.pairs, part.chains), &locks, &places.contexts);
+        sum.predictions.extend(part.predictions.into_iter().map(|mut one| {
+            let [lock, limiting] =
+                [one.lock, one.limiting_lock].map(|old| old.map(|lock| locks[lock as usize]));
+            (one.run, one.lock, one.limiting_lock) = (first_run + one.run, lock, limiting);
+            one
         }));
         let accounts = part.accounts.into_iter().map(|old| Account {
             thread: first_thread + old.thread,

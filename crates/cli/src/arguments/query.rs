@@ -71,6 +71,8 @@ pub enum Metric {
     /// Others' waiting, charged to the holder where it released the lock
     #[default]
     Blame,
+    /// The same waiting, charged to what the holder at the end of the chain was doing meanwhile
+    Cause,
     /// Waiting, charged to the waiter
     Wait,
     /// Waiting, shared among the threads that were working meanwhile
@@ -79,6 +81,8 @@ pub enum Metric {
     Held,
     /// Processor time that was not waiting
     Work,
+    /// The part of work that goes into operating contended locks
+    Overhead,
     /// Elapsed time, running or not, charged to the thread's own stack
     Wall,
 }
@@ -103,6 +107,8 @@ impl Query {
             Metric::Held => Measure::Held,
             Metric::Work => Measure::Work,
             Metric::Wall => Measure::Wall,
+            Metric::Cause => Measure::Cause,
+            Metric::Overhead => Measure::Overhead,
         }
     }
 

@@ -50,6 +50,9 @@ pub struct View {
     /// Each lock, with its holders and waiters
     #[arg(long)]
     pub locks: bool,
+    /// Who waited for whom: each holder with each of its waiters
+    #[arg(long)]
+    pub pairs: bool,
     /// Where the threads' time went: computing, locks, conditions, I/O, sleep and the rest
     #[arg(long)]
     pub time: bool,

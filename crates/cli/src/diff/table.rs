@@ -10,7 +10,8 @@ use crate::text::{Cell, Page, Style, count, duration, percent};
 pub fn answer(change: &Change) -> String {
     let (new, totals) = (change.sides[1], change.difference.totals);
     let what = match new.measure {
-        Measure::Blame | Measure::Wait => {
+        Measure::Overhead => "Lock overhead",
+        Measure::Blame | Measure::Cause | Measure::Wait => {
             new.kind_of_waiting().rsplit_once(' ').map_or("", |(noun, _)| noun)
         }
         Measure::Held => "Work inside critical sections",

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use crate::arguments::{Export, Sources};
 use crate::input::Subject;
 use crate::report::json::{body, head, joined};
-use crate::report::{Threshold, View, division_of_time, time_lost};
+use crate::report::{Threshold, View, division_of_time, headline};
 use crate::sources::{Source, expand_tabs};
 use crate::text::{escape, fit, plural, say};
 
@@ -151,7 +151,9 @@ fn tree(subject: &Subject) -> Value {
 pub fn render(subject: &Subject, options: &Export) -> String {
     let mut data = json!({
         "title": options.title,
-        "answer": time_lost(subject, subject.selection.total(Measure::Wait)),
+        "answer": headline(subject),
+        "basis": crate::report::speedup::basis(subject),
+        "chains": Value::from_iter(crate::report::notable_chains(subject, None, subject.selection.effort.wait)),
         "time": division_of_time(subject),
         "wall_ns": lockprof_analysis::time::times(&subject.selection).total(),
         "command": subject.command(),
@@ -163,7 +165,7 @@ pub fn render(subject: &Subject, options: &Export) -> String {
         "sources": (!options.no_source).then(|| sources(subject, &options.sources)),
     });
     data = joined(joined(data, head(subject)), tree(subject));
-    for view in [View::Locks, View::Candidates, View::Threads, View::Processes] {
+    for view in [View::Locks, View::Pairs, View::Candidates, View::Threads, View::Processes] {
         data = joined(data, body(subject, view, Threshold(0.0)).1);
     }
     spell_out(&mut data);

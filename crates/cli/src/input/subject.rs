@@ -4,7 +4,9 @@ use std::cell::OnceCell;
 
 use anyhow::{Result, anyhow};
 use lockprof_analysis::candidates::{self, Candidate};
+use lockprof_analysis::causes::{self, Chain};
 use lockprof_analysis::other_waits::{self, OtherWait};
+use lockprof_analysis::speedup::Speedups;
 use lockprof_analysis::tree::Naming;
 use lockprof_analysis::waits::{self, LeftOut};
 use lockprof_analysis::{Measure, NoMatch, Selection, runs, time};
@@ -33,7 +35,9 @@ pub struct Subject<'a> {
     pub naming: Naming,
     pub query: &'a Query,
     pub left_out: &'a LeftOut,
+    pub speedups: Speedups<'a>,
     other_waits: OnceCell<Vec<OtherWait>>,
+    pub chains: Vec<Chain<'a>>,
     /// What shares are of: the whole profile's wall time for that metric, and otherwise its effort.
     whole: u64,
 }
@@ -56,12 +60,41 @@ impl<'a> Subject<'a> {
         } else {
             selection.effort.total()
         };
-        Self { selection, measure, naming: query.naming(), query, left_out, other_waits, whole }
+        let (speedups, chains) = (Speedups::new(&loaded.profile), causes::chains(&selection));
+        Self {
+            selection,
+            measure,
+            naming: query.naming(),
+            query,
+            left_out,
+            speedups,
+            other_waits,
+            chains,
+            whole,
+        }
     }
 
     pub fn other_waits(&self) -> &[OtherWait] {
         self.other_waits
             .get_or_init(|| other_waits::of(&self.selection, self.query.waits == Waits::Locks))
+    }
+
+    /// Whether every run has causes, overhead, pairs and loops.
+    pub fn has_causes(&self) -> bool {
+        causes::is_recorded(self.selection.profile)
+    }
+
+    /// Whether the metric is one that the profile is too old to have.
+    pub fn lacks_metric(&self) -> bool {
+        matches!(self.measure, Measure::Cause | Measure::Overhead)
+            && !self.has_causes()
+            && self.total() == 0
+    }
+
+    /// The waiting that may be for locks or for something else, or zero if it is too little to matter.
+    fn of_unknown_use(&self) -> u64 {
+        let (ns, effort) = (waits::of_unknown_use(&self.selection), self.selection.effort);
+        if ns > effort.wait / 20 || ns > effort.total() / 100 { ns } else { 0 }
     }
 
     /// The waiting that is not counted and may be for locks, or zero if it is too little to matter.
@@ -87,6 +120,8 @@ impl<'a> Subject<'a> {
             Measure::Suspect => "Suspect: who was working while threads waited",
             Measure::Held => "Held: processor time inside critical sections",
             Measure::Work => "Work: processor time outside waits",
+            Measure::Cause => "Cause: what holders were doing while threads waited",
+            Measure::Overhead => "Overhead: processor time spent operating contended locks",
             Measure::Wall => "Wall: where threads spent their time, running or not",
         }
     }
@@ -112,6 +147,11 @@ impl<'a> Subject<'a> {
     /// `ns` as a fraction of the whole profile's effort, or of its wall time under that metric.
     pub fn share(&self, ns: u64) -> f64 {
         ns as f64 / self.whole.max(1) as f64
+    }
+
+    /// Whether a loss of `ns` is large enough to deserve advice.
+    pub fn is_notable(&self, ns: u64) -> bool {
+        ns > 0 && ns >= self.selection.effort.total() / 100
     }
 
     /// What was run.
@@ -164,7 +204,13 @@ impl<'a> Subject<'a> {
                 .push(format!("the profiles have {} of their own", plural(more, "more warning")));
         }
         warnings.extend(runs::rank_mismatch(profile).map(|mismatch| mismatch.to_string()));
-        let unknown = waits::of_unknown_use(&self.selection);
+        let is_needed = matches!(self.measure, Measure::Cause | Measure::Overhead)
+            && self.total() > 0
+            || self.query.loops;
+        if is_needed && !self.has_causes() {
+            warnings.push("a profile from an earlier release has no causes, overhead or loops; record it again".into());
+        }
+        let unknown = self.of_unknown_use();
         if unknown > 0 {
             warnings.push(format!(
                 "{} of this waiting is on futexes or loops of unknown use, as in a stripped program: it may \
@@ -178,7 +224,9 @@ impl<'a> Subject<'a> {
     /// What to call the waiting that was chosen.
     pub fn kind_of_waiting(&self) -> &'static str {
         match self.query.waits {
-            Waits::Locks if waits::of_unknown_use(&self.selection) == 0 => "Lock contention cost",
+            Waits::Locks if self.of_unknown_use() <= self.selection.effort.wait / 20 => {
+                "Lock contention cost"
+            }
             Waits::Conditions => "Waiting on conditions took",
             _ => "Waiting took",
         }
@@ -190,7 +238,11 @@ impl<'a> Subject<'a> {
             Measure::Wall if !time::is_recorded(self.selection.profile) => {
                 crate::report::WALL_NOT_RECORDED
             }
+            Measure::Cause | Measure::Overhead if !self.has_causes() => {
+                crate::report::CAUSES_NOT_RECORDED
+            }
             _ if self.selection.is_filtered() => "Nothing passes the filters.",
+            Measure::Overhead => "No sample fell in the operations of a contended lock.",
             Measure::Work => "No work was measured.",
             Measure::Held => "No sample fell inside a section whose lock is seen being taken.",
             Measure::Suspect if self.selection.effort.wait > 0 => {

@@ -6,6 +6,7 @@ mod debuginfod;
 mod descriptors;
 mod group_signals;
 mod live;
+mod machine;
 mod mapped_files;
 mod origin;
 mod process_tracker;

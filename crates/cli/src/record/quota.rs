@@ -19,20 +19,34 @@ fn throttled_ns(statistics: &Path) -> Option<u64> {
         .or_else(|| value("throttled_time"))
 }
 
+/// The recorder's control group and its ancestors. The quota may be that of any of them.
+fn directories() -> impl Iterator<Item = PathBuf> {
+    let groups = Process::myself().and_then(|own| own.cgroups()).into_iter().flatten();
+    let own = groups.filter_map(|group| match &group.controllers[..] {
+        [] => Some(format!("/sys/fs/cgroup{}", group.pathname)),
+        all => all.contains(&"cpu".into()).then(|| format!("/sys/fs/cgroup/cpu{}", group.pathname)),
+    });
+    let all = own.flat_map(|own| Vec::from_iter(Path::new(&own).ancestors().map(PathBuf::from)));
+    all.filter(|directory| directory.starts_with("/sys/fs/cgroup"))
+}
+
+/// How many processors' worth of time the quota in `directory` allows, if it has one.
+fn allowance(directory: &Path) -> Option<f64> {
+    let read = |name| std::fs::read_to_string(directory.join(name)).ok();
+    let text = read("cpu.max")
+        .or_else(|| Some(read("cpu.cfs_quota_us")? + &read("cpu.cfs_period_us")?))?;
+    let mut numbers = text.split_whitespace().map(|word| word.parse::<u64>().ok());
+    Some(numbers.next()?? as f64 / numbers.next()??.max(1) as f64)
+}
+
+/// The smallest quota, in processors.
+pub fn cores() -> Option<f64> {
+    directories().filter_map(|directory| allowance(&directory)).reduce(f64::min)
+}
+
 impl Throttling {
     pub fn now() -> Self {
-        let groups = Process::myself().and_then(|own| own.cgroups()).into_iter().flatten();
-        let directories = groups.filter_map(|group| match &group.controllers[..] {
-            [] => Some(format!("/sys/fs/cgroup{}", group.pathname)),
-            all => {
-                all.contains(&"cpu".into()).then(|| format!("/sys/fs/cgroup/cpu{}", group.pathname))
-            }
-        });
-        // The quota may be that of any ancestor.
-        let files = directories.flat_map(|own| {
-            Vec::from_iter(Path::new(&own).ancestors().map(|one| one.join("cpu.stat")))
-        });
-        let files = files.filter(|file| file.starts_with("/sys/fs/cgroup"));
+        let files = directories().map(|directory| directory.join("cpu.stat"));
         Self(files.filter_map(|file| Some((file.clone(), throttled_ns(&file)?))).collect())
     }
 
@@ -46,4 +60,22 @@ impl Throttling {
             duration(ns)
         ))
     }
+}
+
+#[test]
+fn quotas_of_both_versions_are_read() {
+    let of = |files: &[(&str, &str)]| {
+        let directory = tempfile::tempdir().unwrap();
+        files
+            .iter()
+            .for_each(|(name, text)| std::fs::write(directory.path().join(name), text).unwrap());
+        allowance(directory.path())
+    };
+    assert_eq!(of(&[("cpu.max", "150000 100000\n")]), Some(1.5));
+    assert_eq!(of(&[("cpu.max", "max 100000\n")]), None);
+    assert_eq!(
+        of(&[("cpu.cfs_quota_us", "50000\n"), ("cpu.cfs_period_us", "100000\n")]),
+        Some(0.5)
+    );
+    assert_eq!(of(&[("cpu.cfs_quota_us", "-1\n"), ("cpu.cfs_period_us", "100000\n")]), None);
 }

@@ -39,6 +39,8 @@ pub fn resolve(
     shows_progress: bool,
 ) -> Result<Profile> {
     recording.run.recorder = concat!("lockprof ", env!("CARGO_PKG_VERSION")).into();
+    (recording.run.cores, recording.run.uncontended_ns) =
+        (super::machine::cores(), super::machine::uncontended_ns());
     let program = recording.run.command.first().cloned().unwrap_or_default();
     let progress = if shows_progress { Progress::new(READING) } else { Progress::hidden() };
     let download = |build_id: &[u8], artifact| {

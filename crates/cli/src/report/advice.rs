@@ -14,11 +14,33 @@ pub struct Advice {
     pub remedy: &'static str,
 }
 
-pub fn of(subject: &Subject, row: &Row, symptom: &Symptom) -> Advice {
+/// A lock whose holders mostly wait for another has no fault of its own, whatever its `symptom` seems to be.
+pub fn of(subject: &Subject, row: &Row, symptom: Option<&Symptom>) -> Option<Advice> {
+    let chains = || {
+        subject.chains.iter().filter(|chain| chain.links[0].0 == row.index && !chain.is_deadlock)
+    };
+    let passed = row.share(chains().map(|chain| chain.wait).sum()).min(1.0);
+    Some(match (symptom?, chains().next()) {
+        (symptom @ Symptom::Broken(_), _) => of_symptom(subject, row, symptom),
+        (_, Some(chain)) if passed > 0.5 => Advice {
+            symptom: "nested lock",
+            evidence: format!(
+                "for {} of the waiting its holder, mostly {}, was waiting for another lock",
+                percent(passed),
+                sites::named(subject, chain.links[0].1)
+            ),
+            remedy: "Fix the lock at the end of the chain, or release this one before taking the next",
+        },
+        (symptom, _) => of_symptom(subject, row, symptom),
+    })
+}
+
+fn of_symptom(subject: &Subject, row: &Row, symptom: &Symptom) -> Advice {
     let share = |ns: u64| percent(row.share(ns));
     let section = |site: &Site| {
         let name = subject.naming.name(&subject.selection, site.frame);
-        sites::place(subject, site).map_or(name.to_string(), |place| format!("{name} ({place})"))
+        let place = sites::place(subject, site).filter(|_| !name.contains("+0x"));
+        place.map_or(name.to_string(), |place| format!("{name} ({place})"))
     };
     let waits = plural(row.wait_count(), "wait");
     let (symptom, evidence, remedy) = match symptom {

@@ -24,7 +24,15 @@ pub fn joined(mut first: Value, second: Value) -> Value {
 pub fn body(subject: &Subject, view: View, threshold: Threshold) -> (&'static str, Value) {
     let selection = &subject.selection;
     match view {
-        View::Summary => ("summary", joined(summary(subject), super::time::summary_json(subject))),
+        View::Summary => {
+            let parts = [
+                super::speedup::json(subject, None),
+                super::causes::json(subject),
+                super::time::summary_json(subject),
+            ];
+            ("summary", parts.into_iter().fold(summary(subject), joined))
+        }
+        View::Pairs => ("pairs", super::pairs::json(subject, threshold)),
         View::Time => ("time", super::time::json(subject)),
         View::Tree(shape) => {
             let smallest = threshold.of(subject.total());
@@ -41,12 +49,10 @@ pub fn body(subject: &Subject, view: View, threshold: Threshold) -> (&'static st
             rows.retain(|row| row.wait >= smallest);
             let symptoms = advice::symptoms(selection, &rows);
             let advised = rows.iter().map(|row| {
-                let advice = symptoms.get(&row.index).map(|symptom| {
-                    let Advice { symptom, evidence, remedy } =
-                        super::advice::of(subject, row, symptom);
-                    json!({ "symptom": symptom, "evidence": evidence, "remedy": remedy })
-                });
-                joined(lock(subject, row), json!({ "advice": advice }))
+                let advice = super::advice::of(subject, row, symptoms.get(&row.index)).map(|Advice { symptom, evidence, remedy }| {
+json!({ "symptom": symptom, "evidence": evidence, "remedy": remedy })
+});
+joined(lock(subject, row), json!({ "advice": advice }))
             });
             ("locks", json!({ "locks": Value::from_iter(advised) }))
         }
@@ -128,7 +134,7 @@ fn sites(subject: &Subject, sites: &[Site], metric: Measure) -> Value {
 }
 
 fn lock(subject: &Subject, row: &Row) -> Value {
-    json!({
+    let figures = json!({
         "name": row.lock.name,
         "kind": row.lock.kind,
         "class": format!("{:?}", row.lock.class()).to_lowercase(),
@@ -137,7 +143,9 @@ fn lock(subject: &Subject, row: &Row) -> Value {
         "instances": row.lock.instances,
         "wait_ns": row.wait,
         "handoff_ns": row.handoff,
+        "handoff_no_core_ns": subject.has_causes().then_some(row.no_core.min(row.handoff)),
         "unattributed_ns": row.unattributed,
+        "overhead_ns": subject.has_causes().then_some(row.overhead),
         "acquisitions": row.acquisitions,
         "acquisitions_estimated": true,
         "contended": row.contended,
@@ -149,7 +157,8 @@ fn lock(subject: &Subject, row: &Row) -> Value {
         "wait_histogram": row.waits,
         "holders": sites(subject, &row.holders, Measure::Blame),
         "waiters": sites(subject, &row.waiters, Measure::Wait),
-    })
+    });
+    joined(figures, super::speedup::json(subject, Some(row.index)))
 }
 
 fn candidate(subject: &Subject, rank: usize, one: &Candidate) -> Value {
@@ -256,6 +265,8 @@ fn run_and_times(row: &threads::Row) -> Value {
         "held_ns": row.held,
         "suspect_ns": row.suspect,
         "wall_ns": row.wall,
+        "cause_ns": row.cause,
+        "overhead_ns": row.overhead,
     })
 }
 

@@ -6,7 +6,7 @@ use lockprof_profile::WAIT_CLASSES;
 use lockprof_profile::file::Class;
 
 use super::advice::Advice;
-use super::{Threshold, sites, time_cells, time_lost, write_heading};
+use super::{Threshold, causes, sites, speedup, time_cells, time_lost, write_heading};
 use crate::input::Subject;
 use crate::text::{Cell, Page, Style, count, duration, percent, plural};
 
@@ -37,8 +37,8 @@ pub fn write(page: &mut Page, subject: &Subject, threshold: Threshold) {
             page.end_line();
             write_details(page, subject, row, threshold);
         }
-        if let Some(symptom) = symptom {
-            let Advice { symptom, evidence, remedy } = super::advice::of(subject, row, symptom);
+        if let Some(Advice { symptom, evidence, remedy }) = super::advice::of(subject, row, symptom)
+        {
             page.sentence(&format!("Advice ({symptom}): {evidence}. {remedy}."), Style::Good);
         }
     }
@@ -174,4 +174,16 @@ fn write_details(page: &mut Page, subject: &Subject, row: &Row, threshold: Thres
     rows.push(heading(Measure::Wait, "waiter"));
     rows.extend(lines(&row.waiters));
     page.rows(rows);
+    if row.lock.class() != Class::Condition && subject.is_notable(row.wait + row.overhead) {
+        causes::write_chains(page, subject, Some(row.index), row.wait);
+        let overhead = subject
+            .is_notable(row.overhead)
+            .then(|| format!("Operating it took {} of processor time.", duration(row.overhead)));
+        let notes = [
+            causes::explain_hand_off(subject, row, row.wait),
+            overhead,
+            speedup::of_lock(subject, row.index),
+        ];
+        notes.into_iter().flatten().for_each(|note| page.sentence(&note, Style::Plain));
+    }
 }

@@ -2,12 +2,15 @@
 
 mod advice;
 mod candidates;
+mod causes;
 mod fairness;
 pub mod json;
 mod locks;
 mod open_waits;
+mod pairs;
 mod processes;
 mod sites;
+pub mod speedup;
 mod summary;
 mod threads;
 mod time;
@@ -18,6 +21,8 @@ use lockprof_analysis::Measure;
 use lockprof_analysis::names::base_name;
 use lockprof_analysis::tree::Shape;
 
+pub use causes::{NOT_RECORDED as CAUSES_NOT_RECORDED, notable_chains};
+pub use summary::headline;
 pub use time::{NOT_RECORDED as WALL_NOT_RECORDED, sentence as division_of_time};
 
 use crate::arguments::{self, Report, Waits};
@@ -32,6 +37,7 @@ pub enum View {
     Summary,
     Tree(Shape),
     Locks,
+    Pairs,
     Time,
     Threads,
     Processes,
@@ -46,6 +52,7 @@ impl From<&arguments::View> for View {
             arguments::View { bottom_up: true, .. } => Self::Tree(Shape::BottomUp),
             arguments::View { flat: true, .. } => Self::Tree(Shape::Flat),
             arguments::View { locks: true, .. } => Self::Locks,
+            arguments::View { pairs: true, .. } => Self::Pairs,
             arguments::View { time: true, .. } => Self::Time,
             arguments::View { threads: true, .. } => Self::Threads,
             arguments::View { processes: true, .. } => Self::Processes,
@@ -102,6 +109,7 @@ fn render(subject: &Subject, view: View, threshold: Threshold) -> String {
         View::Summary => summary::write(&mut page, subject),
         View::Tree(shape) => tree::write(&mut page, subject, shape, threshold),
         View::Locks => locks::write(&mut page, subject, threshold),
+        View::Pairs => pairs::write(&mut page, subject, threshold),
         View::Candidates => candidates::write(&mut page, subject, threshold),
         View::Fairness => fairness::write(&mut page, subject, threshold),
         View::Processes => processes::write(&mut page, subject, threshold),
@@ -154,6 +162,7 @@ pub fn write_heading(page: &mut Page, subject: &Subject, answer: &str) {
 pub fn time_lost(subject: &Subject, ns: u64) -> String {
     let answer = match ns {
         0 if subject.measure == Measure::Wall => return subject.metric_meaning().into(),
+        1.. if subject.lacks_metric() => return subject.why_empty().into(),
         0 => subject.why_empty().into(),
         _ => format!(
             "{} {} of effort: {} of {}.",

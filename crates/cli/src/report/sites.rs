@@ -1,5 +1,6 @@
 //! How the lines that hold and wait for locks are shown.
 
+use lockprof_analysis::Location;
 use lockprof_analysis::locks::Site;
 
 use crate::input::Subject;
@@ -21,6 +22,15 @@ pub fn place(subject: &Subject, site: &Site) -> Option<String> {
 
 pub fn cell(subject: &Subject, site: &Site) -> Cell {
     Cell::name(subject.naming.name(&subject.selection, site.frame)).place(place(subject, site))
+}
+
+/// A frame in a sentence: `flush (log.c:31)`.
+pub fn named(subject: &Subject, frame: u32) -> String {
+    let name = subject.naming.name(&subject.selection, frame);
+    match subject.selection.location(frame) {
+        Some(line @ Location::Line { .. }) => format!("{name} ({line})"),
+        _ => name.into(),
+    }
 }
 
 /// Writes the end of a path, indented.

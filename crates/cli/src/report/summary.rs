@@ -1,17 +1,23 @@
 //! The default view: the answer on one screen.
 
+use lockprof_analysis::causes::{Activity, Cause};
 use lockprof_analysis::locks::{self, Row, Site};
 use lockprof_analysis::names::base_name;
 use lockprof_analysis::{Location, Measure, summary};
 use lockprof_profile::file::{Class, Metric};
 
-use super::{candidates, open_waits, processes, sites, time, time_cells, time_lost, write_heading};
-use crate::arguments::Waits;
+use super::{
+    candidates, causes, open_waits, processes, sites, speedup, time, time_cells, time_lost,
+    write_heading,
+};
+use crate::arguments::{Query, Waits};
 use crate::input::Subject;
 use crate::text::{Cell, Page, Style, count, duration, percent};
 
 /// How many locks, sites and groups of open waits the summary lists.
 pub const TOP: usize = 3;
+/// The headline mentions overhead if it is this share of effort.
+const NOTABLE_OVERHEAD: f64 = 0.05;
 
 const UNSEEN_LOCKS: &str = "Locks that spin on an atomic without marks, and those inside glibc \
     such as malloc's, are not seen.";
@@ -36,11 +42,12 @@ pub fn write(page: &mut Page, subject: &Subject) {
         time::write_summary(page, subject);
         return candidates::write_first(page, subject);
     }
-    if subject.measure.is_sampled() {
+    if subject.measure.is_sampled() && subject.measure != Measure::Cause {
         let what = match subject.measure {
             Measure::Held => "Work inside critical sections",
             Measure::Suspect => "Waiting that had suspects",
             Measure::Wall => "Wall time",
+            Measure::Overhead => "Lock overhead",
             _ => "Work",
         };
         let share = percent(subject.share(total));
@@ -50,21 +57,87 @@ pub fn write(page: &mut Page, subject: &Subject) {
             &format!("{what} was {share} of {}: {}.", subject.whole_name(), duration(total)),
         );
         write_functions(page, subject);
+        write_path(page, subject, subject.measure, &sites);
     } else {
-        write_heading(page, subject, &time_lost(subject, total));
+        let (causes, rows) =
+            (causes_to_show(subject), locks::rows_without_sites(&subject.selection));
+        write_heading(page, subject, &headline_with(subject, &causes));
+        if let Some(basis) = speedup::basis(subject).filter(|_| matters(subject)) {
+            page.sentence(&basis, Style::Dim);
+        }
         open_waits::write(page, subject, TOP);
-        let rows = locks::rows_without_sites(&subject.selection);
-        write_locks(page, subject, &rows);
         // Who held such small locks would only distract from the waits that are unexplained.
         if subject.unexplained() / 20 > total {
+            write_locks(page, subject, &rows);
             return time::write_summary(page, subject);
         }
-        write_sites(page, subject, &rows, &sites);
+        let is_of_cause = subject.measure == Measure::Cause;
+        if !causes.is_empty() || is_of_cause {
+            causes::write_table(page, subject, &causes, if is_of_cause { 2 * TOP } else { TOP });
+            causes::write_chains(page, subject, None, total);
+        }
+        write_locks(page, subject, &rows);
+        if !is_of_cause {
+            write_sites(page, subject, &sites, causes.is_empty());
+        }
+        write_advice(page, subject, &rows);
+        match causes.first().filter(|first| first.activity != Activity::Unsampled) {
+            Some(first) => write_path(page, subject, Measure::Cause, &[first.site]),
+            None => write_path(page, subject, subject.measure, &sites),
+        }
     }
-    write_path(page, subject, &sites);
     time::write_summary(page, subject);
     processes::write_worst(page, subject);
     candidates::write_first(page, subject);
+}
+
+/// Whether the waiting and the overhead are together large enough to deserve advice.
+fn matters(subject: &Subject) -> bool {
+    subject.is_notable(
+        subject.selection.total(Measure::Wait) + subject.selection.total(Measure::Overhead),
+    )
+}
+
+/// The default view leads with causes. Filters on threads and functions would choose other waiting for cause than for
+/// blame, so then it does not.
+fn causes_to_show<'a>(subject: &Subject<'a>) -> Vec<Cause<'a>> {
+    let Query { thread, process, function, waits, .. } = subject.query;
+    let is_default = subject.measure == Measure::Blame
+        && *waits == Waits::Locks
+        && [thread, process, function].iter().all(|filter| filter.is_empty());
+    let is_shown =
+        subject.measure == Measure::Cause || is_default && subject.has_causes() && matters(subject);
+    if is_shown { lockprof_analysis::causes::lines(&subject.selection) } else { Vec::new() }
+}
+
+/// What contention cost, its main cause, and what a fix would be worth.
+pub fn headline(subject: &Subject) -> String {
+    headline_with(subject, &causes_to_show(subject))
+}
+
+fn headline_with(subject: &Subject, causes: &[Cause]) -> String {
+    let is_waiting = matches!(subject.measure, Measure::Blame | Measure::Cause);
+    let lost = time_lost(
+        subject,
+        subject.selection.total(if is_waiting { subject.measure } else { Measure::Wait }),
+    );
+    let overhead = subject.selection.total(Measure::Overhead);
+    let overhead = (subject.query.waits == Waits::Locks
+        && subject.selection.effort.share(overhead) >= NOTABLE_OVERHEAD)
+        .then(|| {
+            format!(
+                "Operating the locks took another {}.",
+                percent(subject.selection.effort.share(overhead))
+            )
+        });
+    let is_whole = matters(subject) && subject.unexplained() <= subject.selection.effort.wait;
+    let parts = [
+        Some(lost),
+        overhead,
+        speedup::headline(subject).filter(|_| is_whole),
+        causes::headline(subject, causes),
+    ];
+    Vec::from_iter(parts.into_iter().flatten()).join(" ")
 }
 
 fn write_functions(page: &mut Page, subject: &Subject) {
@@ -79,37 +152,48 @@ fn write_functions(page: &mut Page, subject: &Subject) {
 
 fn write_locks(page: &mut Page, subject: &Subject, rows: &[Row]) {
     let contended: Vec<_> = rows.iter().filter(|row| row.wait > 0).collect();
-    let cells = |row: &&Row| {
+    let shown = Vec::from_iter(
+        contended.iter().take(TOP).filter(|row| row.wait >= contended[0].wait / 100),
+    );
+    let speedup = |row: &Row| {
+        subject.speedups.of(Some(row.index)).ok().filter(|_| row.lock.class() != Class::Condition)
+    };
+    let cells = |row: &&&Row| {
         let figures =
             [count(row.wait_count()), duration(row.mean_wait()), duration(row.longest_wait)];
         let figures =
             figures.map(|text| Cell::number(if row.has_wait_counts() { &text } else { "" }));
+        let worth =
+            Cell::number(speedup(row).map(|one| speedup::times(one.likely)).unwrap_or_default());
         let cells = super::locks::wait_cells(subject, row).into_iter().chain(figures);
-        cells.chain([Cell::name(&row.lock.name)]).collect()
+        cells.chain([worth, Cell::name(&row.lock.name)]).collect()
     };
     let heading = match contended.len() {
-        ..=TOP => "lock".into(),
-        all => format!("lock (worst {TOP} of {})", count(all as u64)),
+        all if all > shown.len() => {
+            format!("lock (worst {} of {})", shown.len(), count(all as u64))
+        }
+        _ => "lock".into(),
     };
     page.end_line();
-    let headings = ["wait", "effort", "waits", "mean", "longest", &heading];
-    let has_counts = contended.iter().take(TOP).any(|row| row.has_wait_counts());
-    page.table_without(
-        if has_counts { &[] } else { &[2, 3, 4] },
-        &headings,
-        contended.iter().take(TOP).map(cells).collect(),
-    );
+    let headings = ["wait", "effort", "waits", "mean", "longest", "speed-up", &heading];
+    let mut omitted =
+        if shown.iter().any(|row| row.has_wait_counts()) { Vec::new() } else { vec![2, 3, 4] };
+    omitted
+        .extend((!matters(subject) || shown.iter().all(|row| speedup(row).is_none())).then_some(5));
+    page.table_without(&omitted, &headings, shown.iter().map(cells).collect());
 }
 
-fn write_sites(page: &mut Page, subject: &Subject, locks: &[Row], sites: &[Site]) {
+/// `with_markers` adds the waiting that has no holder.
+fn write_sites(page: &mut Page, subject: &Subject, sites: &[Site], with_markers: bool) {
     let selection = &subject.selection;
-    let row = |ns, cell| time_cells(subject, ns).into_iter().chain([cell]).collect();
-    let mut rows: Vec<Vec<_>> = (sites.iter().take(TOP).enumerate())
-        .map(|(rank, site)| {
-            let style = if rank == 0 { Style::Hot } else { Style::Plain };
-            row(site.value, sites::cell(subject, site).style(style))
-        })
-        .collect();
+    let row = |ns, cell| -> Vec<_> { time_cells(subject, ns).into_iter().chain([cell]).collect() };
+    let shown = sites.iter().take(TOP).filter(|site| site.value >= sites[0].value / 100);
+    let mut rows = Vec::from_iter(shown.enumerate().map(|(rank, site)| {
+        let style = if rank == 0 && with_markers { Style::Hot } else { Style::Plain };
+        let lock = Cell::name(&selection.profile.locks[site.lock as usize].name);
+        [row(site.value, sites::cell(subject, site).style(style)), vec![lock]].concat()
+    }));
+    let listed = rows.len();
     let of_locks = subject.query.waits == Waits::Locks;
     let (role, waking, unseen) = match of_locks {
         true => {
@@ -121,18 +205,33 @@ fn write_sites(page: &mut Page, subject: &Subject, locks: &[Row], sites: &[Site]
         [(Metric::HandOff, "[hand-off]", waking), (Metric::Unattributed, "[unattributed]", unseen)]
     {
         let ns = summary::part_of(selection, subject.measure, metric);
-        if ns > subject.total() / 100 {
+        if with_markers && ns > subject.total() / 100 {
             rows.push(row(ns, Cell::name(name).place(Some(meaning))));
         }
     }
     let role = if subject.measure == Measure::Blame { role } else { "waiter" };
     let heading = match sites.len() {
-        ..=TOP => role.into(),
-        all => format!("{role} (worst {TOP} of {})", count(all as u64)),
+        all if all > listed => format!("{role} (worst {listed} of {})", count(all as u64)),
+        _ => role.into(),
     };
-    page.end_line();
-    page.table(&[subject.measure.name(), "effort", &heading], rows);
-    if let Some(row) = summary::lock_held_off_cpu(locks, subject.total()) {
+    if !rows.is_empty() {
+        page.end_line();
+        page.table(&[subject.measure.name(), "effort", &heading, "lock"], rows);
+    }
+}
+
+fn write_advice(page: &mut Page, subject: &Subject, locks: &[Row]) {
+    let (selection, total) = (&subject.selection, subject.total());
+    if !subject.is_notable(total) {
+        return;
+    }
+    let of_locks = subject.query.waits == Waits::Locks;
+    let freest = locks.iter().max_by_key(|row| row.handoff).filter(|_| of_locks);
+    // Where there are causes, they say what the holders were doing.
+    let off_cpu = summary::lock_held_off_cpu(locks, total).filter(|_| !subject.has_causes());
+    if let Some(text) = freest.and_then(|row| causes::explain_hand_off(subject, row, total)) {
+        page.sentence(&text, Style::Plain);
+    } else if let Some(row) = off_cpu {
         let share = percent(row.off_cpu_share());
         let note = format!(
             "The holders of {} were off the processor for {share} of the time: look for I/O or sleep under it, or too many threads.",
@@ -144,12 +243,13 @@ fn write_sites(page: &mut Page, subject: &Subject, locks: &[Row], sites: &[Site]
     }
 }
 
-fn write_path(page: &mut Page, subject: &Subject, sites: &[Site]) {
+fn write_path(page: &mut Page, subject: &Subject, measure: Measure, sites: &[Site]) {
     let selection = &subject.selection;
-    let path = summary::hot_path(selection, subject.measure, sites);
+    let path = summary::hot_path(selection, measure, sites);
     let Some(&leaf) = path.last() else { return };
     let lock = sites.first().map(|site| &selection.profile.locks[site.lock as usize]);
-    let title = match (subject.measure, lock) {
+    let title = match (measure, lock) {
+        (Measure::Cause, _) => "Hot path, to the largest cause".into(),
         (Measure::Blame, Some(lock)) if lock.class() == Class::Lock => {
             format!("Hot path, to the release of {}", lock.name)
         }

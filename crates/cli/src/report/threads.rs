@@ -17,10 +17,12 @@ pub fn write(page: &mut Page, subject: &Subject, threshold: Threshold) {
     if rows.is_empty() {
         return;
     }
-    // Suspect replaces the column of blame, and held replaces that of work.
+    // Held replaces the column of work, and the other metrics replace that of blame.
     let measures = match subject.measure {
-        Measure::Suspect => [Measure::Suspect, Measure::Wait, Measure::Work],
-        Measure::Wall => [Measure::Wall, Measure::Wait, Measure::Work],
+        own @ (Measure::Suspect | Measure::Wall | Measure::Cause | Measure::Overhead) => {
+            [own, Measure::Wait, Measure::Work]
+        }
+
         Measure::Held => [Measure::Blame, Measure::Wait, Measure::Held],
         _ => [Measure::Blame, Measure::Wait, Measure::Work],
     };
@@ -65,7 +67,7 @@ pub fn write(page: &mut Page, subject: &Subject, threshold: Threshold) {
         0 => {}
         ns => {
             let note =
-                format!("{} of hand-off and unattributed blame is no thread's.", duration(ns));
+                format!("{} of hand-off and unattributed {first} is no thread's.", duration(ns));
             page.sentence(&note, Style::Dim);
         }
     }

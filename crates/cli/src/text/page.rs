@@ -61,7 +61,16 @@ impl Cell {
     }
 
     pub fn place(self, place: Option<impl ToString>) -> Self {
-        let place = place.map(|place| format!("  {}", escape(&place.to_string())));
+        // A function that has no symbol is named by its offset already.
+        let repeats = |place: &String| {
+            place
+                .split_once("+0x")
+                .is_some_and(|(module, _)| self.text.starts_with(&format!("{module}+0x")))
+        };
+        let place = place
+            .map(|place| escape(&place.to_string()).into_owned())
+            .filter(|place| !repeats(place));
+        let place = place.map(|place| format!("  {place}"));
         Self { place: place.unwrap_or_default(), ..self }
     }
 

@@ -15,6 +15,8 @@ export const MEANINGS = {
   work: "Processor time that was not waiting",
   held: "Processor time inside critical sections",
   suspect: "Waiting, shared among the threads that were working meanwhile",
+  cause: "Waiting, charged to what the holder at the end of the chain was doing meanwhile",
+  overhead: "The part of work that goes into operating contended locks",
   wall: "Elapsed time, running or not, charged to the thread's own stack",
 };
 

@@ -23,6 +23,8 @@ interface LockRow {
   wait_ns: number;
   handoff_ns: number;
   unattributed_ns: number;
+  overhead_ns: number | null;
+  speedup: number | null;
   acquisitions: number;
   contended: number;
   hold_ns: number | null;
@@ -32,6 +34,13 @@ interface LockRow {
   holders: Site[];
   waiters: Site[];
   advice: { symptom: string; evidence: string; remedy: string } | null;
+}
+
+interface Pair {
+  lock: string;
+  holder: Place;
+  waiter: Place;
+  wait_ns: number;
 }
 
 interface Candidate extends Place {
@@ -88,6 +97,10 @@ interface Data {
   answer: string;
   /** How the threads' lifetimes divide, if that was recorded. */
   time: string | null;
+  /** What the predicted speed-up assumes, or why there is none. */
+  basis: string | null;
+  /** The largest chains of locks, as sentences. */
+  chains: string[];
   command: string;
   circumstances: string;
   filters: string | null;
@@ -117,6 +130,9 @@ interface Data {
   sources: SourceFile[] | null;
 
   locks: LockRow[];
+  pairs: Pair[];
+  /** Says that the profile is too old to have causes and pairs. */
+  note: string | null;
   candidates: Candidate[];
   notes: string[];
   threads: Runner[];

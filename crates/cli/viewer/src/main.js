@@ -8,7 +8,7 @@ import { offerResizing, offerThemes } from "./frame.js";
 import { writeHeading } from "./heading.js";
 import { Model } from "./model.js";
 import { SourcePane } from "./source.js";
-import { candidatesView, locksView, runnersView } from "./table-views.js";
+import { candidatesView, locksView, pairsView, runnersView } from "./table-views.js";
 import { TreeView } from "./tree-view.js";
 /** @import { Choice } from "./model.js" */
 
@@ -61,6 +61,7 @@ class Page {
       ["Threads", runnersView(host, "threads")],
     ];
     if (data.processes.length > 1) views.push(["Processes", runnersView(host, "processes")]);
+    views.push(["Pairs", pairsView(host)]);
     this.tabs = views.map(([name, view], index) => {
       const tab = button("", () => this.open(index), name);
       described(tab, { role: "tab", "aria-controls": "view", "aria-keyshortcuts": index + 1 });

@@ -204,6 +204,7 @@ export class Model {
   /** Why the chosen metric has nothing to show. */
   whyEmpty() {
     const { lock } = this.choice;
+    if (["cause", "overhead"].includes(this.metricName) && this.data.note) return this.data.note;
     if (lock === null) return `This profile has no ${this.metricName} time.`;
     if (this.metricName === "work") return "Work belongs to no lock.";
     if (this.metricName === "wall") return "Wall time belongs to no lock.";

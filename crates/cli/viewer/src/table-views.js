@@ -1,4 +1,4 @@
-// The tables: locks, candidates, threads and processes.
+// The tables: locks, pairs, candidates, threads and processes.
 
 import { numberColumn, textColumn, timeColumn, withShare } from "./columns.js";
 import { element, fill } from "./dom.js";
@@ -71,7 +71,7 @@ class TableView {
     const isChosen = (/** @type {string | undefined} */ name) =>
       name === undefined ||
       model.choice.lock === null ||
-      [model.choice.lock, model.choice.lock.replace(/\+0x[0-9a-f]+$/, "")].includes(name);
+      [model.choice.lock, model.choice.lock.replace(/\+0x[0-9a-f]+$|\[\d+\].*$/, "")].includes(name);
     const rows = table.rows.filter(
       (row) => isChosen(table.lock?.(row)) && model.finds(table.text(row)),
     );
@@ -114,6 +114,8 @@ export function locksView(host) {
           (lock) => lock.handoff_ns,
           "The lock was free, its waiters not yet running",
         ),
+        timeColumn("overhead", (lock) => lock.overhead_ns, "Processor time spent operating it"),
+        numberColumn("speed-up", (lock) => lock.speedup, "If it were never contended", (ratio) => `${ratio.toFixed(2)}x`),
         numberColumn("waits", (lock) => lock.contended, "Acquisitions that had to wait"),
         numberColumn("acquired", (lock) => lock.acquisitions, "An estimate of all acquisitions"),
         timeColumn("mean", (lock) => lock.mean_wait_ns, "The mean wait"),
@@ -128,6 +130,33 @@ export function locksView(host) {
     lock: (lock) => lock.name,
     place: (lock) => lock.holders[0] ?? lock.waiters[0],
     detail: (lock) => flow(host, lock),
+  });
+}
+
+/** @param {Host} host */
+export function pairsView(host) {
+  const { model } = host;
+  const rows = model.data.pairs;
+  const total = rows.reduce((sum, pair) => sum + pair.wait_ns, 0);
+  /** @type {(role: "holder" | "waiter") => Column<Pair>} */
+  const side = (role) =>
+    textColumn(role, (/** @type {Pair} */ pair) => model.renamed(pair[role]).function, (pair) => whereabouts(pair[role]));
+  return new TableView(host, {
+    name: "Who waited for whom",
+    rows,
+    ifEmpty: model.data.note ?? "No holder was seen to keep a thread waiting.",
+    columns: () => [
+      [
+        side("holder"),
+        side("waiter"),
+        textColumn("lock", (pair) => pair.lock, undefined, 1),
+        withShare(model, timeColumn("wait", (/** @type {Pair} */ pair) => pair.wait_ns), total, "wait"),
+      ],
+      "wait",
+    ],
+    text: (pair) => [pair.holder.function, pair.waiter.function, pair.lock].join("\n"),
+    lock: (pair) => pair.lock,
+    place: (pair) => pair.holder,
   });
 }
 

@@ -1,6 +1,6 @@
 //! One debug register in each thread, and the word that they are all watching.
 
-use lockprof_profile::live::{Finding, Id, Node, Thread};
+use lockprof_profile::live::{Finding, Id, Node, SpanKind, Thread};
 use rustc_hash::FxHashMap;
 
 use super::breakpoint::{Breakpoint, Trap, Trigger};
@@ -151,7 +151,10 @@ impl Watch {
                 }
                 _ => waiter.weight,
             };
-            words.count(&mut program.sampler.tables, key, weight);
+            let tables = &mut program.sampler.tables;
+            if let Some(id) = words.count(tables, key, weight).filter(|_| was_held) {
+                tables.span(SpanKind::Watched, id.bits(), (waiter.at, release.at), weight);
+            }
         }
         Some(resolved.len())
     }
@@ -294,11 +297,13 @@ impl Slot {
         }
         let record = words.by_place.get(&watch.place)?.record.id;
         watch.history.abandoned().into_iter().try_for_each(|waiter| {
-            words.count(
-                &mut program.sampler.tables,
-                (record, waiter.node, Finding::Unknown, None),
-                waiter.weight,
-            )
+            words
+                .count(
+                    &mut program.sampler.tables,
+                    (record, waiter.node, Finding::Unknown, None),
+                    waiter.weight,
+                )
+                .map(drop)
         })
     }
 

@@ -123,7 +123,7 @@ impl<'a> Words<'a> {
         tables: &mut Tables<'a>,
         key @ (word, waiter, finding, release): Key,
         weight: u64,
-    ) -> Option<()> {
+    ) -> Option<Id<Watched>> {
         let known = self.findings.get(&key).copied();
         let record = known.or_else(|| {
             tables.log.push(|new: &Watched| {
@@ -137,6 +137,6 @@ impl<'a> Words<'a> {
         self.findings.insert(key, record);
         record.weight.add(weight);
         record.samples.add(1);
-        Some(())
+        Some(record.id)
     }
 }

@@ -38,6 +38,12 @@ pub struct Profile {
     pub orders: Vec<Order>,
     #[prost(message, repeated, tag = "14")]
     pub loops: Vec<super::Loop>,
+    #[prost(message, repeated, tag = "15")]
+    pub pairs: Vec<super::Pair>,
+    #[prost(message, repeated, tag = "16")]
+    pub chains: Vec<super::Chain>,
+    #[prost(message, repeated, tag = "17")]
+    pub predictions: Vec<super::Prediction>,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -80,6 +86,15 @@ pub struct Run {
     pub logs_order: bool,
     #[prost(uint64, optional, tag = "14")]
     pub order_cut_ns: Option<u64>,
+    /// Whether it has `Cause` and `Overhead`, pairs, chains and loops.
+    #[prost(bool, tag = "15")]
+    pub has_causes: bool,
+    /// How many processors the program could use, by its affinity and its CPU quota. Zero if unknown.
+    #[prost(double, tag = "16")]
+    pub cores: f64,
+    /// What taking and releasing a lock costs on that machine when no other thread uses it.
+    #[prost(uint64, tag = "17")]
+    pub uncontended_ns: u64,
 }
 
 /// A source file as it was when the recording ended.
@@ -161,6 +176,11 @@ pub struct Thread {
     pub sampler: i32,
     #[prost(uint32, tag = "7")]
     pub run: u32,
+    /// From the start of the run. Both are zero if unknown.
+    #[prost(uint64, tag = "8")]
+    pub started_ns: u64,
+    #[prost(uint64, tag = "9")]
+    pub ended_ns: u64,
 }
 
 /// A static lock, or the heap locks that are used at the same places. Whatever a thread can wait
@@ -336,6 +356,12 @@ pub enum Metric {
     WallOther = 24,
     /// The part of the wall time in this context that is of threads which slept through the run.
     Dormant = 25,
+    /// `Wait` again, at what the holder at the end of the chain was doing meanwhile.
+    Cause = 26,
+    /// The part of `Work` that went into operating the sample's lock, if that is known.
+    Overhead = 27,
+    /// The part of `HandOff` in which the woken thread was waiting for a processor.
+    NoCore = 28,
 }
 
 impl Metric {

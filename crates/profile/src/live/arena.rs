@@ -194,6 +194,11 @@ impl<'a> Arena<'a> {
         fields(self.words).expect("an arena has at least one page")
     }
 
+    /// How many pages the records may take.
+    pub fn pages(self) -> usize {
+        self.words.len() / PAGE_WORDS
+    }
+
     /// Memory that starts as zeros, in which the agents of all processes keep track of the locks that
     /// they share. It starts a page, and is either empty or at least [`COMMON_BYTES`] long.
     #[inline]
@@ -249,6 +254,10 @@ impl<'a> Log<'a> {
     /// `reserve` must make a page safe to write, or return false.
     pub fn new(arena: Arena<'a>, reserve: fn(&[Word]) -> bool) -> Self {
         Self { arena, free: 0..0, reserve }
+    }
+
+    pub fn arena(&self) -> Arena<'a> {
+        self.arena
     }
 
     /// Appends a record whose fields start at zero. Without room, counts it as dropped.

@@ -92,7 +92,7 @@ codes! {
         BriefBlame,
         /// A sample of time in the kernel, for a thread whose perf event does not see that.
         Kernel,
-        /// The part of `Work` and `Kernel` that was in the calls of a contended lock.
+        /// The part of `Work` and `Kernel` that was in the calls of the tally's lock, which is contended.
         Overhead,
         /// The blame for a condition or semaphore again, as it would be if that were a lock: each
         /// signal takes all the waiting since the last change of hands.
@@ -160,6 +160,23 @@ codes! {
         HeldBriefly,
         Free,
         Unknown,
+    }
+
+    /// What a [`super::Span`] is.
+    #[non_exhaustive]
+    SpanKind {
+        /// A wait in the context of a [`super::Tally`], which ended without the lock or with it.
+        Wait,
+        WaitAndTake,
+        /// A hold that kept others waiting, released in the context of a [`super::Tally`]. It may have begun
+        /// later than `from`. The weight is a pair: how long each waiter waited, and their number.
+        Hold,
+        /// A sample of processor time, in the context of a [`super::Tally`].
+        Work,
+        /// A sample of a [`super::Sleep`]. The thread then stayed asleep at least until `to`.
+        Sleep,
+        /// From a sample of a [`super::Watched`] waiter until the release.
+        Watched,
     }
 
     /// What a sleeping thread's system call waits for.

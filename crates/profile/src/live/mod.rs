@@ -11,10 +11,12 @@
 mod arena;
 mod codes;
 mod records;
+mod spans;
 
 pub use arena::{Arena, COMMON_BYTES, Entry, Id, Log, MAX_BYTES, PAGE_BYTES, Record, Word};
 pub use codes::*;
 pub use records::*;
+pub use spans::Stream;
 
 /// The environment variable that gives the agent the path of the live tables.
 pub const PATH_VARIABLE: &std::ffi::CStr = c"LOCKPROF_LIVE";

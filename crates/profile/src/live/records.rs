@@ -66,6 +66,12 @@ records! {
         latest_thread: Word,
         /// If it is not zero, the records end at this page, and the rest is [`super::Arena::common`].
         common_page: Word,
+        /// How many processors the observer has found that busy threads may run on.
+        processors: Word,
+        /// When each doubling of the time between ticks took effect. See [`Header::has_tick`].
+        ticks_thinned_at: [Word; super::spans::LEVELS],
+        /// How many [`Span`]s each [`super::Stream`] has had.
+        spans: [Word; 4],
     }
 
     /// One program image: `fork` and `exec` each start a new one. The bytes are its name.
@@ -141,6 +147,11 @@ records! {
         /// When its present thread started, or zero, and the lifetimes of those that have ended.
         started: Word,
         lifetime: Word,
+        /// When its first thread started, and when its latest one ended.
+        first_started: Word,
+        last_ended: Word,
+        /// The time of its latest sample in the log of [`Span`]s. The observer writes this too.
+        logged_at: Word,
         /// How often its latest thread had left the processor, and how often that was to sleep.
         switches: Word,
         sleeps: Word,
@@ -153,6 +164,8 @@ records! {
         turns: Word,
         /// An estimate of the time in the agent's waits for which it was running or runnable.
         running_in_wait: Word,
+        /// The part of `runnable` that is more than waking on an idle processor takes.
+        queued: Word,
     }
 
     /// A node of a calling-context tree. The parent is the caller, or zero at a root.
@@ -331,11 +344,31 @@ records! {
         weight: Word,
         samples: Word,
     }
+
+    /// When something happened. [`super::SpanKind`] says what its fields mean.
+    Span = 18 {
+        /// A pair: the kind, and the record that has the thread and the context.
+        subject: Word,
+        from: Word,
+        to: Word,
+        /// The [`Lock`] of a wait or a hold, and its address or its [`Lock::SHARED`] key.
+        lock: Word,
+        address: Word,
+        weight: Word,
+    }
 }
 
 impl Lock {
     /// Set in the key that stands for the address of a lock which several processes use.
     pub const SHARED: u64 = 1 << 62;
+}
+
+impl Span {
+    pub fn describe(&self, kind: super::SpanKind, record: u64, from: u64, to: u64) {
+        self.subject.set_pair(kind as u32, record as u32);
+        self.from.set(from);
+        self.to.set(to);
+    }
 }
 
 impl Turn {
@@ -368,7 +401,7 @@ impl Thread {
         self.name[1].set((name >> 64) as u64);
     }
 
-    /// The fields for wall time that only grow.
+    /// The fields for wall time that only grow, besides `queued`.
     pub fn wall_sums(&self) -> [&Word; 5] {
         [&self.lifetime, &self.observed, &self.runnable, &self.turns, &self.running_in_wait]
     }
@@ -407,5 +440,5 @@ impl Account {
 
 impl Header {
     /// Change the last byte with any change to the records.
-    pub const MAGIC: u64 = u64::from_le_bytes(*b"lplive\0\x07");
+    pub const MAGIC: u64 = u64::from_le_bytes(*b"lplive\0\x08");
 }

@@ -1,0 +1,275 @@
+//! The lines that cause waiting, the chains that lead to them, and who waited for whom.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+
+use lockprof_profile::file::{Metric, Profile};
+use rustc_hash::FxHashMap;
+
+use crate::collect::apportion;
+use crate::locks::{self, Row, Site};
+use crate::time::RUNNABLE;
+use crate::{Location, Measure, Selection};
+
+/// Beneath a lock's hand-off: the woken thread had no processor, or it was only taking the usual time to wake.
+pub(crate) const NO_CORE: &str = "[waiting for a core]";
+pub(crate) const WAKING: &str = "[waking]";
+pub(crate) const DEADLOCK: &str = "[deadlock]";
+
+/// Whether every run was recorded by a release that finds causes, overhead, pairs and loops.
+pub fn is_recorded(profile: &Profile) -> bool {
+    profile.runs.iter().all(|run| run.has_causes)
+}
+
+/// What a holder was doing.
+#[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord, Debug)]
+#[non_exhaustive]
+pub enum Activity<'a> {
+    Running,
+    /// In this system call, with its file.
+    Asleep(&'a str),
+    /// In a wait for a condition, barrier or semaphore.
+    Waiting,
+    Runnable,
+    /// No sample fell in the section, so the frame is that of its release.
+    Unsampled,
+}
+
+/// A line of the program, and the waiting that it caused.
+#[derive(Clone, Copy)]
+#[non_exhaustive]
+pub struct Cause<'a> {
+    /// `lock` is the lock that was waited for most, and `context` ends in `frame`.
+    pub site: Site,
+    /// The largest part of it.
+    pub activity: Activity<'a>,
+    /// The function in which the largest part ends, if that is not the site's.
+    pub callee: Option<u32>,
+}
+
+/// Names a line, so that a function's frames at several addresses are one.
+type Line<'a> = (&'a str, Option<Location<'a>>);
+
+fn line<'a>(selection: &Selection<'a>, frame: u32) -> Line<'a> {
+    (&selection.function(frame).name, selection.location(frame))
+}
+
+/// Reads contexts of cause.
+struct Reader<'s, 'a> {
+    selection: &'s Selection<'a>,
+    waits: rustc_hash::FxHashSet<u32>,
+}
+
+impl<'s, 'a> Reader<'s, 'a> {
+    fn new(selection: &'s Selection<'a>) -> Self {
+        let waits =
+            selection.profile.samples.iter().filter(|one| one.metric() == Metric::WallCondition);
+        Self { selection, waits: waits.map(|one| one.context).collect() }
+    }
+
+    /// `None` if the context has no code. The site is the innermost frame of the module that has the section, and
+    /// not of a library that it calls.
+    fn cause(
+        &self,
+        lock: u32,
+        context: u32,
+        acquired: Option<u32>,
+        value: u64,
+    ) -> Option<Cause<'a>> {
+        let (selection, profile) = (self.selection, self.selection.profile);
+        let up = |context| {
+            std::iter::successors(Some(context), |&at| profile.contexts[at as usize].parent)
+        };
+        let module = |context| selection.function(selection.frame_of(context)).module;
+        let leaf = up(context).find(|&at| module(at).is_some())?;
+        let activity = match &*selection.function(selection.frame_of(context)).name {
+            _ if leaf == context && self.waits.contains(&context) => Activity::Waiting,
+            _ if leaf == context => Activity::Running,
+            RUNNABLE => Activity::Runnable,
+            "[unsampled]" => Activity::Unsampled,
+            marker => Activity::Asleep(marker.trim_start_matches('[').trim_end_matches(']')),
+        };
+        let start =
+            if activity == Activity::Waiting { selection.roles.site(profile, leaf) } else { leaf };
+        let own = || {
+            up(start)
+                .filter(|&at| module(at).is_some() && !selection.is_runtime(selection.frame_of(at)))
+        };
+        let home = acquired.and_then(|frame| selection.function(frame).module);
+        let context = own().find(|&at| module(at) == home).or_else(|| own().next()).unwrap_or(leaf);
+        let called =
+            up(leaf).take_while(|&at| at != context).last().map(|at| selection.frame_of(at));
+        let site = Site { lock, frame: selection.frame_of(context), value, context, acquired };
+        Some(Cause { site, activity, callee: called })
+    }
+}
+
+/// The causes that pass the filters, largest first. Hand-off and the like are in no line.
+pub fn lines<'a>(selection: &Selection<'a>) -> Vec<Cause<'a>> {
+    let mut parts = BTreeMap::<_, u64>::new();
+    for sample in selection.samples_of(Measure::Cause) {
+        sample.lock.inspect(|&lock| {
+            *parts.entry((lock, sample.context, sample.acquired)).or_default() += sample.value
+        });
+    }
+    let reader = Reader::new(selection);
+    let mut lines = FxHashMap::<_, Vec<Cause>>::default();
+    for ((lock, context, acquired), ns) in parts {
+        if let Some(cause) = reader.cause(lock, context, acquired, ns) {
+            // Without lines, each instruction would be a cause of its own.
+            let (name, place) = line(selection, cause.site.frame);
+            let place = place.filter(|place| matches!(place, Location::Line { .. }));
+            lines.entry((name, place)).or_default().push(cause);
+        }
+    }
+    let merged = lines.into_values().filter_map(|all| {
+        let (lock, activity) =
+            (largest(&all, |one| one.site.lock)?, largest(&all, |one| one.activity)?);
+        let mut first =
+            *all.iter().filter(|one| one.activity == activity).max_by_key(|one| one.site.value)?;
+        let value = all.iter().map(|one| one.site.value).sum();
+        let callee = |one: &Cause| one.callee.map(|frame| &selection.function(frame).name);
+        let in_callee =
+            all.iter().filter(|one| callee(one) == callee(&first)).map(|one| one.site.value);
+        first.callee = first.callee.filter(|_| in_callee.sum::<u64>() > value / 2);
+        Some(Cause { site: Site { lock, value, ..first.site }, ..first })
+    });
+    let mut merged = Vec::from_iter(merged);
+    merged.sort_by_key(|one| (Reverse(one.site.value), one.site.frame));
+    merged
+}
+
+fn largest<'a, K: Ord + Copy>(all: &[Cause<'a>], key: impl Fn(&Cause<'a>) -> K) -> Option<K> {
+    let mut sums = BTreeMap::<_, u64>::new();
+    all.iter().for_each(|one| *sums.entry(key(one)).or_default() += one.site.value);
+    sums.into_iter().max_by_key(|&(_, ns)| ns).map(|(key, _)| key)
+}
+
+/// The cause that passes the filters and is beneath this marker, such as `[hand-off]`.
+pub fn beneath(selection: &Selection, marker: &str) -> u64 {
+    let has_marker = |context| {
+        let markers =
+            selection.frames(context).take_while(|&frame| selection.module(frame).is_none());
+        markers.last().is_some_and(|frame| selection.function(frame).name == marker)
+    };
+    selection
+        .samples_of(Measure::Cause)
+        .filter(|one| has_marker(one.context))
+        .map(|one| one.value)
+        .sum()
+}
+
+/// Waiting for a lock whose holder was waiting for another.
+#[non_exhaustive]
+pub struct Chain<'a> {
+    /// Each lock but the last, and the frame in which its holder waited for the next.
+    pub links: Vec<(u32, u32)>,
+    pub last_lock: u32,
+    /// What the last lock's holder mostly did, unless it had none.
+    pub cause: Option<Cause<'a>>,
+    pub is_deadlock: bool,
+    pub wait: u64,
+}
+
+/// The chains that have a lock which passes the filters, largest first.
+pub fn chains<'a>(selection: &Selection<'a>) -> Vec<Chain<'a>> {
+    if selection.profile.chains.is_empty() {
+        return Vec::new();
+    }
+    let (reader, mut merged, mut indexes) =
+        (Reader::new(selection), Vec::<Chain>::new(), FxHashMap::default());
+    for chain in &selection.profile.chains {
+        let Some((last, links)) = chain.links.split_last() else { continue };
+        if !chain.links.iter().any(|link| selection.passes_but_for_threads(link.lock, link.context))
+        {
+            continue;
+        }
+        let links =
+            Vec::from_iter(links.iter().map(|link| (link.lock, selection.frame_of(link.context))));
+        let cause = reader.cause(
+            last.lock,
+            last.context,
+            Some(selection.frame_of(last.context)),
+            chain.wait_ns,
+        );
+        let is_deadlock =
+            selection.frames(last.context).any(|frame| selection.function(frame).name == DEADLOCK);
+        let key = Vec::from_iter(links.iter().map(|&(lock, frame)| (lock, line(selection, frame))));
+        let index = *indexes.entry((key, last.lock, is_deadlock)).or_insert(merged.len());
+        match merged.get_mut(index) {
+            Some(known) => known.wait += chain.wait_ns,
+            None => merged.push(Chain {
+                links,
+                last_lock: last.lock,
+                cause,
+                is_deadlock,
+                wait: chain.wait_ns,
+            }),
+        }
+    }
+    merged.sort_by_key(|chain| Reverse(chain.wait));
+    merged
+}
+
+/// The part of one holder's blame that one waiter bore.
+#[derive(Clone, Copy)]
+#[non_exhaustive]
+pub struct Pair {
+    pub holder: Site,
+    pub waiter: Site,
+    pub wait: u64,
+    /// False if the two were never seen together, so that the blame was divided as the lock's waiting is.
+    pub is_observed: bool,
+}
+
+/// The pairs, largest first. The filters choose holders.
+pub fn pairs(selection: &Selection) -> Vec<Pair> {
+    let (profile, mut weights) = (selection.profile, FxHashMap::<_, u64>::default());
+    let site =
+        |context| line(selection, selection.frame_of(selection.roles.site(profile, context)));
+    for pair in &profile.pairs {
+        *weights.entry((pair.lock, site(pair.holder), site(pair.waiter))).or_default() +=
+            pair.weight;
+    }
+    let mut waiters = FxHashMap::<_, Vec<Site>>::default();
+    let everything = Selection::even_if_unmatched(profile, &crate::Filters::default());
+    locks::sites(&everything, Metric::Wait)
+        .into_iter()
+        .for_each(|one| waiters.entry(one.lock).or_default().push(one));
+    let mut pairs = Vec::new();
+    for holder in locks::sites(selection, Metric::Blame) {
+        let Some(waiters) = waiters.get(&holder.lock) else { continue };
+        let key = |waiter: &Site| {
+            (holder.lock, line(selection, holder.frame), line(selection, waiter.frame))
+        };
+        let seen =
+            Vec::from_iter(waiters.iter().map(|one| weights.get(&key(one)).copied().unwrap_or(0)));
+        let is_observed = seen.iter().sum::<u64>() >= holder.value.div_ceil(ENOUGH_OBSERVED);
+        let shares = if is_observed { seen } else { waiters.iter().map(|one| one.value).collect() };
+        let parts = waiters.iter().zip(apportion(holder.value, &shares)).filter(|&(_, ns)| ns > 0);
+        pairs.extend(parts.map(|(&waiter, wait)| Pair { holder, waiter, wait, is_observed }));
+    }
+    pairs.sort_by_key(|pair| Reverse(pair.wait));
+    pairs
+}
+
+/// A holder's observed pairs stand for all its blame if they have this fraction of it.
+const ENOUGH_OBSERVED: u64 = 8;
+
+/// The places that take the lock most often, and an estimate of how often. A lock whose holds are not seen has only
+/// the places that wait for it.
+pub fn takers(selection: &Selection, row: &Row) -> Vec<Site> {
+    let of_lock =
+        |metric| locks::sites(selection, metric).into_iter().filter(|site| site.lock == row.index);
+    let waits = of_lock(Metric::Wait)
+        .map(|site| Site { value: (row.share(site.value) * row.contended as f64) as u64, ..site });
+    let mut sums = BTreeMap::<_, Site>::new();
+    for site in of_lock(Metric::Acquire).chain(waits) {
+        sums.entry(line(selection, site.frame))
+            .and_modify(|sum| sum.value += site.value)
+            .or_insert(site);
+    }
+    let mut sites = Vec::from_iter(sums.into_values().filter(|site| site.value > 0));
+    sites.sort_by_key(|site| Reverse(site.value));
+    sites
+}

@@ -1,0 +1,154 @@
+//! What a section's holders were doing while others waited, from the samples that fell in it.
+//!
+//! The agent samples processor time and the observer samples sleep. Each gives an estimate of its own part. The
+//! time that neither explains was spent without a processor, as far as the scheduler's totals allow, and the
+//! rest is sampling error.
+
+use std::collections::BTreeMap;
+
+use lockprof_profile::file::{Metric, Profile, Sample};
+use rustc_hash::FxHashMap;
+
+use super::sweep::{Samples, Section};
+use super::{Cause, Mixture, section};
+use crate::builder::Builder;
+use crate::roles::Roles;
+use crate::time::RUNNABLE;
+
+/// Beneath a release, for time in its section in which no sample fell.
+const UNSAMPLED: &str = "[unsampled]";
+/// An estimate may be corrected by this many standard deviations.
+const MAX_CORRECTION: f64 = 3.0;
+
+/// The blame of one section, or a lock's unattributed waiting.
+#[derive(Default)]
+pub struct Blamed {
+    pub ns: u64,
+    pub samples: Vec<Sample>,
+}
+
+pub fn blamed(profile: &Profile, roles: &Roles) -> BTreeMap<Section, Blamed> {
+    let mut all = BTreeMap::<_, Blamed>::new();
+    for sample in &profile.samples {
+        let (lock, release) = match (sample.metric(), sample.lock) {
+            (Metric::Blame, Some(lock)) => (lock, Some(sample.context)),
+            (Metric::Unattributed, Some(lock)) => (lock, None),
+            _ => continue,
+        };
+        let blamed = all.entry(section(profile, roles, lock, release)).or_default();
+        blamed.ns += sample.value;
+        blamed.samples.push(*sample);
+    }
+    all
+}
+
+pub struct Estimator<'a> {
+    roles: &'a Roles,
+    /// For each thread, the time that it spent in a processor's queue.
+    queued: &'a [u64],
+    /// All samples of work in sections, by the lock and the frame that took it.
+    held: FxHashMap<(u32, u32), Mixture>,
+}
+
+impl<'a> Estimator<'a> {
+    pub fn new(profile: &Profile, roles: &'a Roles, queued: &'a [u64]) -> Self {
+        let mut held = FxHashMap::<_, Mixture>::default();
+        for sample in profile
+            .samples
+            .iter()
+            .filter(|one| matches!(one.metric(), Metric::Held | Metric::HeldOuter))
+        {
+            if let Some(key) = sample.lock.zip(sample.acquired) {
+                held.entry(key).or_default().push((Cause::of(sample), sample.value as f64));
+            }
+        }
+        Self { roles, queued, held }
+    }
+
+    /// For waiting that the log says nothing of, such as that behind very short holds. If no work at all was sampled
+    /// in the section, only its release is known.
+    pub fn without_log(&self, blamed: &Blamed, builder: &mut Builder) -> Mixture {
+        let mut starts =
+            Vec::from_iter(blamed.samples.iter().filter_map(|one| one.lock.zip(one.acquired)));
+        starts.sort_unstable();
+        starts.dedup();
+        let held = Mixture::from_iter(
+            starts.iter().filter_map(|key| self.held.get(key)).flatten().copied(),
+        );
+        if held.is_empty() { self.at_release(blamed, UNSAMPLED, builder) } else { held }
+    }
+
+    fn at_release(&self, blamed: &Blamed, marker: &str, builder: &mut Builder) -> Mixture {
+        let cause = |sample: &Sample| {
+            let context = match sample.metric() {
+                Metric::Blame => {
+                    builder.beneath(self.roles.site(&builder.profile, sample.context), marker)
+                }
+                _ => sample.context,
+            };
+            (Cause { context, ..Cause::of(sample) }, sample.value as f64)
+        };
+        blamed.samples.iter().map(cause).collect()
+    }
+
+    /// Divides the `ns` of waiting for which the log shows the section's holder to be the root. If `is_relative`,
+    /// the log has only some of that waiting.
+    pub fn within(
+        &self,
+        blamed: &Blamed,
+        samples: &Samples,
+        (ns, is_relative): (f64, bool),
+        builder: &mut Builder,
+    ) -> Mixture {
+        let acquired =
+            blamed.samples.iter().max_by_key(|one| one.value).and_then(|one| one.acquired);
+        let [running, asleep] = samples.weights.each_ref().map(|weights| {
+            let cause =
+                |(&(thread, context), &ns)| (Cause { thread: Some(thread), context, acquired }, ns);
+            Mixture::from_iter(weights.iter().map(cause))
+        });
+        let estimates = [&running, &asleep].map(|part| part.iter().map(|&(_, ns)| ns).sum::<f64>());
+        let sampled = estimates[0] + estimates[1];
+        if is_relative && sampled > 0.0 {
+            return [running, asleep].concat();
+        }
+
+        let mut holders = Vec::from_iter(blamed.samples.iter().filter_map(|one| one.thread));
+        holders.sort_unstable();
+        holders.dedup();
+        let queued = holders.iter().map(|&thread| self.queued[thread as usize] as f64).sum::<f64>();
+        let dependents = (samples.dependents / samples.count.max(1) as f64).max(1.0);
+        let deviation = (samples.variances[0] + samples.variances[1]).sqrt();
+        // With few samples, a shortfall shows nothing.
+        let is_short = ns - sampled > deviation.max(MIN_SHORTFALL_NS * dependents);
+        let runnable = if is_short { (ns - sampled).min(queued * dependents) } else { 0.0 };
+        let error = (ns - sampled - runnable).min(MAX_CORRECTION * deviation);
+        let part = |kind: usize| {
+            estimates[kind] + error * samples.variances[kind] / deviation.powi(2).max(1.0)
+        };
+        let (on_processor, off) = (part(0).max(0.0), part(1).max(0.0));
+
+        let mut waiting = if running.is_empty() { asleep.clone() } else { running.clone() };
+        waiting
+            .iter_mut()
+            .for_each(|(cause, _)| cause.context = builder.beneath(cause.context, RUNNABLE));
+        if waiting.is_empty() && runnable > 0.0 {
+            waiting = self.at_release(blamed, RUNNABLE, builder);
+        }
+        let rest = ns - runnable - on_processor - off;
+        let unexplained = match rest {
+            ..1.0 => Mixture::new(),
+            _ if rest < MIN_SHORTFALL_NS * dependents => self.without_log(blamed, builder),
+            _ => self.at_release(blamed, UNSAMPLED, builder),
+        };
+        super::blend([
+            (&running, on_processor),
+            (&asleep, off),
+            (&waiting, runnable),
+            (&unexplained, rest),
+        ])
+    }
+}
+
+/// About three periods of sampling.
+const MIN_SHORTFALL_NS: f64 = 12e6;

@@ -1,0 +1,141 @@
+//! The part of work that goes into operating contended locks.
+//!
+//! | the sample is | the lock is |
+//! |---|---|
+//! | in a hook, or in the wake of a waiter | the one that the agent names |
+//! | in glibc's own wake, or in the spinning of a standard library's lock | the one that its callers wait for |
+//! | just after an atomic instruction, in a function that waits for or releases a lock with no hook | that one |
+
+use std::collections::BTreeMap;
+
+use lockprof_profile::file::{Class, Metric, Profile, Sample};
+use lockprof_profile::live;
+use rustc_hash::FxHashMap;
+
+use super::Indexes;
+use super::balance::apportion;
+use super::tallies::Tally;
+use crate::roles::Roles;
+use crate::symbols::Binary;
+
+/// How many calls above a sample the function that takes its lock may be.
+const MAX_DEPTH: usize = 3;
+
+/// A thread and a context.
+type Key = (Option<u32>, u32);
+
+/// The functions that `context` is in, innermost first, without the inlined ones.
+fn functions(profile: &Profile, context: u32) -> impl Iterator<Item = (u32, u32)> {
+    let contexts = std::iter::successors(Some(context), |&at| profile.contexts[at as usize].parent);
+    let frames =
+        contexts.map(|at| (at, profile.frames[profile.contexts[at as usize].frame as usize]));
+    frames.filter(|(_, frame)| !frame.inlined).map(|(at, frame)| (at, frame.function))
+}
+
+/// For each function that has the code of a lock with no hook, the lock with the most waiting.
+fn inline_locks(profile: &Profile) -> FxHashMap<u32, u32> {
+    let (roles, mut weights) = (Roles::new(profile), BTreeMap::<_, u64>::new());
+    for sample in
+        profile.samples.iter().filter(|one| matches!(one.metric(), Metric::Wait | Metric::Blame))
+    {
+        let is_inline = |&lock: &u32| {
+            let lock = &profile.locks[lock as usize];
+            lock.only_waits_seen && lock.class() != Class::Condition
+        };
+        let Some(lock) = sample.lock.filter(is_inline) else { continue };
+        let last =
+            functions(profile, roles.site(profile, sample.context)).next().map_or(0, |(at, _)| at);
+        for (_, function) in functions(profile, sample.context).take_while(|&(at, _)| at >= last) {
+            *weights.entry((function, lock)).or_default() += sample.value;
+        }
+    }
+    let mut weights = Vec::from_iter(weights);
+    weights.sort_by_key(|&(_, ns)| ns);
+    weights.into_iter().map(|(key, _)| key).collect()
+}
+
+/// For each thread and context, the weights of its samples that were the overhead of each lock, and of all of them.
+fn seen_by_agent(
+    tallies: &[Tally],
+    indexes: &Indexes,
+) -> FxHashMap<Key, (BTreeMap<Option<u32>, u64>, u64)> {
+    let mut all = FxHashMap::<_, (BTreeMap<_, u64>, u64)>::default();
+    for tally in tallies.iter().filter(|tally| tally.metric == live::Metric::Overhead) {
+        let (by_lock, _) = all.entry((Some(tally.thread), tally.context)).or_default();
+        *by_lock.entry(indexes.row(tally)).or_default() += tally.weight;
+    }
+    for tally in tallies
+        .iter()
+        .filter(|tally| matches!(tally.metric, live::Metric::Work | live::Metric::Kernel))
+    {
+        all.entry((Some(tally.thread), tally.context))
+            .and_modify(|(_, whole)| *whole += tally.weight);
+    }
+    all
+}
+
+/// Call once the profile has all its work, waiting and wall time. It moves the overhead out of the wall time's computing.
+pub fn write(tallies: &[Tally], indexes: &Indexes, binaries: &[Binary], profile: &mut Profile) {
+    let (seen, inline) = (seen_by_agent(tallies, indexes), inline_locks(profile));
+    let of_wall = |metric| {
+        let samples = profile.samples.iter().filter(|one| one.metric() == metric);
+        FxHashMap::from_iter(samples.map(|one| ((one.thread, one.context), one.value)))
+    };
+    let (in_wall, spinning) = (of_wall(Metric::WallOverhead), of_wall(Metric::WallSpin));
+    let mut atomics = FxHashMap::default();
+    let mut follows_atomic = |context: u32| {
+        let index = profile.contexts[context as usize].frame;
+        let frame = profile.frames[index as usize];
+        let binary = profile.functions[frame.function as usize]
+            .module
+            .map(|module| &binaries[module as usize]);
+        *atomics
+            .entry(index)
+            .or_insert_with(|| binary.is_some_and(|one| one.follows_atomic(frame.address)))
+    };
+    let (mut new, mut to_move) = (Vec::new(), FxHashMap::default());
+    for work in profile.samples.iter().filter(|sample| sample.metric() == Metric::Work) {
+        let key = (work.thread, work.context);
+        let ns = work.value.saturating_sub(spinning.get(&key).copied().unwrap_or(0));
+        let lock_within = |depth| {
+            functions(profile, work.context)
+                .take(depth)
+                .find_map(|(_, one)| inline.get(&one).copied())
+        };
+        let parts = match (seen.get(&key), lock_within(1)) {
+            (Some((by_lock, whole)), _) if !in_wall.contains_key(&key) => {
+                let mut weights = Vec::from_iter(by_lock.values().copied());
+                weights.push(whole.saturating_sub(weights.iter().sum()));
+                by_lock.keys().copied().zip(apportion(ns, &weights)).collect()
+            }
+            _ if in_wall.contains_key(&key) => vec![(lock_within(MAX_DEPTH), ns)],
+            (_, lock @ Some(_)) if follows_atomic(work.context) => vec![(lock, ns)],
+            _ => continue,
+        };
+        // A futex that is a condition is woken in the same way.
+        let is_lock = |lock: Option<u32>| {
+            lock.is_none_or(|lock| profile.locks[lock as usize].class() != Class::Condition)
+        };
+        for (lock, value) in parts.into_iter().filter(|&(lock, ns)| ns > 0 && is_lock(lock)) {
+            new.push(Sample { metric: Metric::Overhead as i32, lock, value, ..*work });
+            *to_move.entry(key).or_insert(0) += value;
+        }
+    }
+    for sample in profile.samples.iter_mut().filter(|sample| sample.metric() == Metric::WallCompute)
+    {
+        if let Some(value) =
+            to_move.get(&(sample.thread, sample.context)).map(|&ns| sample.value.min(ns))
+        {
+            sample.value -= value;
+            new.push(Sample { metric: Metric::WallOverhead as i32, value, ..*sample });
+        }
+    }
+    profile.samples.extend(new);
+    profile.samples.retain(|sample| sample.value > 0);
+}
+
+impl Binary<'_> {
+    fn follows_atomic(&self, _: u64) -> bool {
+        false
+    }
+}

@@ -1,0 +1,322 @@
+//! The model. With a lock's waiting and overhead taken away, the threads that used it need the longest of three times:
+//!
+//! - the time that the busiest of them need anyway;
+//! - their processor time, divided by the cores;
+//! - the time for which any other lock is taken.
+//!
+//! The parts of the run in which none of those threads is alive stay as they are.
+
+use std::collections::BTreeMap;
+
+use lockprof_profile::file::{Class, Limit, Prediction, Profile};
+use rustc_hash::FxHashMap;
+
+use super::threads::{self, Thread, Use};
+use crate::{Filters, Selection, locks, time};
+
+/// Only this many locks get a prediction. The others have less waiting and overhead, and are taken to be worth nothing.
+const MAX_LOCKS: usize = 24;
+/// A thread takes part in the contention if its loss, or its blame, is this share of the largest thread's.
+const TAKING_PART: f64 = 0.02;
+
+/// How the things that a recording does not show are taken to turn out.
+#[derive(Clone, Copy, PartialEq)]
+enum Outlook {
+    /// Unequal threads stay unequal, a thread that lacked a processor still does, and the samples overstated the overhead.
+    Poor,
+    /// Threads that do the same job share it equally, and they wait for other locks as before.
+    Likely,
+    /// They wait for no other lock, and the work in very short sections was all cache misses.
+    Good,
+}
+
+struct Model<'a> {
+    profile: &'a Profile,
+    threads: Vec<Thread>,
+    /// For each lock that has waiting, that and the time for which one instance of it is not available.
+    locks: BTreeMap<u32, (f64, f64)>,
+    duration: f64,
+    cores: f64,
+    uncontended_ns: f64,
+}
+
+/// The locks that are no longer contended: one, or all of them.
+struct Fix {
+    lock: Option<u32>,
+    /// The share of each other lock's waiting that was passed on to this one.
+    passed: FxHashMap<u32, f64>,
+    takes_part: Vec<bool>,
+    /// For each condition, the share of its waiting that no thread which takes part ended.
+    foreign: FxHashMap<u32, f64>,
+}
+
+/// Replaces the predictions of a profile of one run.
+pub fn predict(profile: &mut Profile) {
+    profile.predictions.clear();
+    if let [run] = &profile.runs[..]
+        && run.cores > 0.0
+        && time::is_recorded(profile)
+    {
+        profile.predictions = Model::new(profile).predictions();
+    }
+}
+
+impl<'a> Model<'a> {
+    fn new(profile: &'a Profile) -> Self {
+        let (run, selection) =
+            (&profile.runs[0], Selection::even_if_unmatched(profile, &Filters::default()));
+        let rows = locks::rows_without_sites(&selection).into_iter();
+        let locks = rows.filter(|row| row.lock.class() != Class::Condition).map(|row| {
+            let waiters = row.mean_waiters().max(1.0);
+            // Readers hold a lock together, so only the waiting shows how long it keeps others out.
+            let taken = match row.has_holds() && row.lock.kind != "rwlock" {
+                true => row.hold as f64 + row.handoff as f64 / waiters,
+                false if row.has_wait_counts() => row.wait as f64 / waiters,
+                false => 0.0,
+            };
+            (row.index, (row.wait as f64, taken / row.lock.instances.max(1) as f64))
+        });
+        Self {
+            profile,
+            threads: threads::read(profile),
+            locks: locks.collect(),
+            duration: run.duration_ns as f64,
+            cores: run.cores,
+            uncontended_ns: run.uncontended_ns as f64,
+        }
+    }
+
+    fn predictions(&self) -> Vec<Prediction> {
+        let mut losses = BTreeMap::<u32, f64>::new();
+        for (lock, one) in self.threads.iter().flat_map(|thread| &thread.locks) {
+            lock.inspect(|&lock| *losses.entry(lock).or_default() += one.wait + one.overhead);
+        }
+        let mut losses = Vec::from_iter(losses.into_iter().filter(|&(_, ns)| ns > 0.0));
+        losses.sort_by(|one, other| other.1.total_cmp(&one.1));
+        let locks = [None]
+            .into_iter()
+            .chain(losses.into_iter().take(MAX_LOCKS).map(|(lock, _)| Some(lock)));
+        let prediction = |lock| {
+            let (fix, mut prediction) = (self.fix(lock), Prediction::default());
+            let [poor, likely, good] =
+                [Outlook::Poor, Outlook::Likely, Outlook::Good].map(|one| self.saving(&fix, one));
+            (prediction.lock, prediction.limiting_lock) = (lock, likely.2);
+            prediction.saved_ns = likely.0 as u64;
+            (prediction.least_ns, prediction.most_ns) =
+                (poor.0.min(likely.0) as u64, good.0.max(likely.0) as u64);
+            prediction.set_limit(if lock.is_none() && self.is_idle(&fix) {
+                Limit::Load
+            } else {
+                likely.1
+            });
+            prediction
+        };
+        locks.map(prediction).collect()
+    }
+
+    fn fix(&self, lock: Option<u32>) -> Fix {
+        let mut passed = FxHashMap::<_, f64>::default();
+        for chain in &self.profile.chains {
+            let first = chain.links[0].lock;
+            if let Some((wait, _)) = self
+                .locks
+                .get(&first)
+                .filter(|_| chain.links.iter().any(|one| Some(one.lock) == lock))
+            {
+                let share = passed.entry(first).or_default();
+                *share = (*share + chain.wait_ns as f64 / wait.max(1.0)).min(1.0);
+            }
+        }
+        let mut fix = Fix { lock, passed, takes_part: Vec::new(), foreign: FxHashMap::default() };
+        let stakes = Vec::from_iter(self.threads.iter().map(|thread| {
+            let stake =
+                |(&lock, one): (_, &Use)| fix.share(lock) * (one.wait + one.overhead + one.blame);
+            thread.locks.iter().map(stake).sum::<f64>()
+                / (thread.end.saturating_sub(thread.start)).max(1) as f64
+        }));
+        let largest = stakes.iter().copied().fold(0.0, f64::max).min(1.0);
+        fix.takes_part = stakes.iter().map(|&stake| stake > TAKING_PART * largest).collect();
+
+        // For each condition: all its waiting, and the part that threads which take part ended.
+        let mut sums = FxHashMap::<u32, (f64, f64)>::default();
+        for (thread, &takes_part) in self.threads.iter().zip(&fix.takes_part) {
+            for (&condition, one) in &thread.conditions {
+                let sum = sums.entry(condition).or_default();
+                *sum = (sum.0 + one.wait, sum.1 + if takes_part { one.blame } else { 0.0 });
+            }
+        }
+        fix.foreign = sums
+            .into_iter()
+            .map(|(one, (all, own))| (one, (1.0 - own / all.max(1.0)).max(0.0)))
+            .collect();
+        fix
+    }
+
+    /// Whether the program mostly waits for input, and has processors to spare.
+    fn is_idle(&self, fix: &Fix) -> bool {
+        let chosen = || {
+            let all = self.threads.iter().zip(&fix.takes_part);
+            all.filter(|&(_, &takes_part)| takes_part || !fix.takes_part.contains(&true))
+                .map(|(thread, _)| thread)
+        };
+        let idle = |thread: &Thread| {
+            thread.input + thread.conditions.values().map(|one| one.wait).sum::<f64>()
+        };
+        self.threads.iter().any(|thread| thread.input > self.duration / 2.0)
+            && chosen().map(idle).sum::<f64>()
+                > chosen().map(|thread| thread.life - thread.joining).sum::<f64>() / 2.0
+            && self.threads.iter().map(|thread| thread.work).sum::<f64>()
+                < self.duration * self.cores / 2.0
+    }
+
+    /// The thread's processor time after the fix, and all the time that it then needs.
+    fn needs(&self, thread: &Thread, fix: &Fix, outlook: Outlook) -> (f64, f64) {
+        let (mut work, mut waiting) = (thread.work, 0.0);
+        for (&lock, one) in &thread.locks {
+            if fix.lock.is_none() || lock == fix.lock {
+                let is_short = one.held < SHORT_SECTION_NS * one.acquisitions;
+                let saved = match outlook {
+                    Outlook::Poor => {
+                        one.overhead
+                            - 2.0 * (one.overhead * self.profile.runs[0].period_ns as f64).sqrt()
+                    }
+                    Outlook::Good if is_short => one.overhead + one.held.min(one.overhead),
+                    _ => one.overhead,
+                };
+                work -= (saved - one.acquisitions * self.uncontended_ns).max(0.0);
+            } else if outlook != Outlook::Good {
+                waiting += one.wait * (1.0 - fix.share(lock));
+            }
+        }
+        for (condition, one) in &thread.conditions {
+            waiting +=
+                one.wait * if outlook == Outlook::Poor { 1.0 } else { fix.foreign[condition] };
+        }
+        let work = work.max(thread.work / MAX_SHRINKING);
+        (work, work + thread.asleep + waiting)
+    }
+
+    /// The stretches of the run in which threads that take part are alive, each with those threads.
+    fn phases(&self, fix: &Fix) -> Vec<((u64, u64), Vec<&Thread>)> {
+        let chosen = self.threads.iter().zip(&fix.takes_part).filter(|&(_, &is_so)| is_so);
+        let mut threads = Vec::from_iter(chosen.map(|(thread, _)| thread));
+        threads.sort_by_key(|thread| thread.start);
+        let mut phases = Vec::<((u64, u64), Vec<&Thread>)>::new();
+        for thread in threads {
+            match phases.last_mut().filter(|((_, end), _)| thread.start < *end) {
+                Some(((_, end), members)) => {
+                    *end = thread.end.max(*end);
+                    members.push(thread);
+                }
+                None => phases.push(((thread.start, thread.end), vec![thread])),
+            }
+        }
+        // The first thread is alone until it starts another, and again once it has joined them all.
+        for ((start, end), members) in &mut phases {
+            if let [first, second, ..] = members[..]
+                && first.is_main
+            {
+                *start = second.start;
+                if first.joining > 0.0 {
+                    *end = members[1..].iter().map(|thread| thread.end).max().unwrap_or(*end);
+                }
+            }
+        }
+        phases
+    }
+
+    /// How much shorter the run would be, and what would limit it then.
+    fn saving(&self, fix: &Fix, outlook: Outlook) -> (f64, Limit, Option<u32>) {
+        let phases = self.phases(fix);
+        let (mut window, mut by_threads, mut by_either, mut all_work) = (0.0, 0.0, 0.0, 0.0);
+        for &((start, end), ref members) in &phases {
+            let (length, mut work) = (end.saturating_sub(start) as f64, 0.0);
+            let mut jobs = BTreeMap::<_, (f64, Vec<(u64, i32)>)>::new();
+            for (number, thread) in members.iter().enumerate() {
+                let outside =
+                    (start.saturating_sub(thread.start) + thread.end.saturating_sub(end)) as f64;
+                let (own_work, mut need) = self.needs(thread, fix, outlook);
+                let busy_share = own_work / (own_work + thread.asleep).max(1.0);
+                work += (own_work - outside * busy_share).max(0.0);
+                if outlook == Outlook::Poor && members.len() as f64 <= self.cores {
+                    need += thread.runnable;
+                }
+                let job = jobs
+                    .entry(if outlook == Outlook::Poor { number } else { thread.job })
+                    .or_default();
+                job.0 += (need - outside).max(0.0);
+                job.1.extend([(thread.start, 1), (thread.end, -1)]);
+            }
+            let longest = jobs
+                .into_values()
+                .map(|(need, edges)| need / most_at_once(edges))
+                .fold(0.0, f64::max);
+            // Threads that sometimes sleep also sometimes want more cores than there are, and sometimes fewer.
+            let either = match outlook {
+                Outlook::Poor if members.len() as f64 > self.cores => {
+                    longest.hypot(work / self.cores)
+                }
+                _ => longest.max(work / self.cores),
+            };
+            (window, all_work) = (window + length, all_work + work);
+            (by_threads, by_either) =
+                (by_threads + longest.min(length), by_either + either.min(length));
+        }
+        // The other threads do what they can of their work outside those phases. They sleep only to pass the time.
+        for (thread, _) in
+            self.threads.iter().zip(&fix.takes_part).filter(|&(_, &takes_part)| !takes_part)
+        {
+            let first = phases.partition_point(|&((_, end), _)| end <= thread.start);
+            let overlaps =
+                phases[first..].iter().take_while(|&&((start, _), _)| start < thread.end);
+            let inside: u64 = overlaps
+                .map(|&((start, end), _)| {
+                    end.min(thread.end).saturating_sub(start.max(thread.start))
+                })
+                .sum();
+            let work =
+                (thread.work - thread.end.saturating_sub(thread.start + inside) as f64).max(0.0);
+            (all_work, by_threads) = (all_work + work, by_threads.max(work));
+        }
+        let by_cores = all_work / self.cores;
+        let others = self
+            .locks
+            .iter()
+            .map(|(&lock, &(_, taken))| (taken * (1.0 - fix.share(Some(lock))), lock));
+        let (by_lock, lock) =
+            others.max_by(|one, other| one.0.total_cmp(&other.0)).unwrap_or_default();
+        let after =
+            by_either.max(by_threads).max(by_cores).max(by_lock).max(window / MAX_SHRINKING);
+        let saved = (window.min(self.duration) - after).max(0.0);
+        match () {
+            () if by_lock > by_threads.max(by_cores) => (saved, Limit::Lock, Some(lock)),
+            () if by_cores > by_threads => (saved, Limit::Cores, None),
+            () => (saved, Limit::Threads, None),
+        }
+    }
+}
+
+/// In a shorter section, a cache miss is much of the work.
+const SHORT_SECTION_NS: f64 = 1000.0;
+/// What would be left of a time is too small to measure beyond this ratio.
+const MAX_SHRINKING: f64 = 1000.0;
+
+impl Fix {
+    /// The share of a lock's waiting that goes away.
+    fn share(&self, lock: Option<u32>) -> f64 {
+        match lock {
+            _ if self.lock.is_none() || lock == self.lock => 1.0,
+            lock => lock.and_then(|lock| self.passed.get(&lock).copied()).unwrap_or(0.0),
+        }
+    }
+}
+
+/// `edges` are the times at which threads start (1) and end (-1).
+fn most_at_once(mut edges: Vec<(u64, i32)>) -> f64 {
+    edges.sort_unstable();
+    let counts = edges.into_iter().scan(0, |count, (_, step)| {
+        *count += step;
+        Some(*count)
+    });
+    counts.max().unwrap_or(1).max(1).into()
+}

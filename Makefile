@@ -74,8 +74,8 @@ soak:
 
 bench: $(VIEWER)/node_modules
 	.ci/debian chromium linux-perf valgrind time rocksdb-tools memcached pigz x264 pkg-config \
-		libglib2.0-dev libabsl-dev
-	$(CARGO) bench --locked -p lockprof --bench accuracy --bench overhead --bench footprint --bench approx --bench remedies -- $(ROWS)
+		libglib2.0-dev libabsl-dev libsqlite3-dev
+	$(CARGO) bench --locked -p lockprof --bench accuracy --bench speedup --bench overhead --bench footprint --bench approx --bench remedies -- $(ROWS)
 
 lint: $(VIEWER)/node_modules
 	$(CARGO) fmt --check

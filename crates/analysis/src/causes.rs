@@ -91,10 +91,23 @@ impl<'s, 'a> Reader<'s, 'a> {
         };
         let start =
             if activity == Activity::Waiting { selection.roles.site(profile, leaf) } else { leaf };
-        let own = || {
-            up(start)
-                .filter(|&at| module(at).is_some() && !selection.is_runtime(selection.frame_of(at)))
+        // A helper that was inlined from a header serves many lines, and its caller is the one to read.
+        let is_from_header = |at: u32| {
+            let file = |context| profile.frames[selection.frame_of(context) as usize].file;
+            let (frame, caller) = (
+                profile.frames[selection.frame_of(at) as usize],
+                profile.contexts[at as usize].parent,
+            );
+            let has_section = acquired
+                .is_some_and(|start| profile.frames[start as usize].function == frame.function);
+            frame.inlined && !has_section && caller.is_some_and(|caller| file(caller) != file(at))
         };
+        let is_own = |&at: &u32| {
+            module(at).is_some()
+                && !selection.is_runtime(selection.frame_of(at))
+                && !is_from_header(at)
+        };
+        let own = || up(start).filter(is_own);
         let home = acquired.and_then(|frame| selection.function(frame).module);
         let context = own().find(|&at| module(at) == home).or_else(|| own().next()).unwrap_or(leaf);
         let called =

@@ -82,6 +82,8 @@ pub struct Thread<'a> {
     started: u64,
     last_sampled: Option<u64>,
     found: Found<'a>,
+    /// The last sleep whose stack was read, with its stack pointer and address.
+    last_sleep: Option<((u64, u64), Entry<'a, Sleep>)>,
     /// The sleep that it is in, if that has been logged.
     logged: Option<Entry<'a, Span>>,
     pub suspect: Option<Suspect>,
@@ -112,6 +114,7 @@ impl<'a> Thread<'a> {
             started,
             last_sampled,
             found,
+            last_sleep: None,
             logged: None,
             suspect: None,
             last_active: 0,
@@ -232,6 +235,9 @@ impl<'a> Thread<'a> {
 
     fn log_sleep(&mut self, tables: &mut Tables<'a>, is_unchanged: bool, weight: u64, now: u64) {
         self.logged = self.logged.filter(|_| is_unchanged);
+        self.record
+            .sleeps_seen
+            .add((matches!(self.found, Found::Asleep(_)) && !is_unchanged).into());
         match (self.found, self.logged) {
             (Found::Asleep(_), Some(logged)) => logged.to.set(now),
             (Found::Asleep(sleep), None) => {
@@ -362,7 +368,10 @@ impl<'a> Thread<'a> {
                 .map_or(is_like_lock, may_be_lock)
                 .then_some(Suspect { polling, futex, asleep });
         }
-        Ok(sleep)
+        // Without this, short sleeps would be sampled too seldom.
+        let place = (at.stack_pointer, at.address);
+        self.last_sleep = sleep.map(|sleep| (place, sleep)).or(self.last_sleep);
+        Ok(self.last_sleep.filter(|&(last, _)| last == place).map(|(_, sleep)| sleep))
     }
 }
 

@@ -166,6 +166,8 @@ records! {
         running_in_wait: Word,
         /// The part of `runnable` that is more than waking on an idle processor takes.
         queued: Word,
+        /// How many different sleeps its samples have found, outside the agent's waits.
+        sleeps_seen: Word,
     }
 
     /// A node of a calling-context tree. The parent is the caller, or zero at a root.

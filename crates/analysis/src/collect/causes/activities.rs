@@ -9,6 +9,7 @@ use std::collections::BTreeMap;
 use lockprof_profile::file::{Metric, Profile, Sample};
 use rustc_hash::FxHashMap;
 
+use super::delays::Delays;
 use super::sweep::{Samples, Section};
 use super::{Cause, Mixture, section};
 use crate::builder::Builder;
@@ -17,8 +18,14 @@ use crate::time::RUNNABLE;
 
 /// Beneath a release, for time in its section in which no sample fell.
 const UNSAMPLED: &str = "[unsampled]";
-/// An estimate may be corrected by this many standard deviations.
+/// An estimate from few samples may be corrected by only this many standard deviations.
 const MAX_CORRECTION: f64 = 3.0;
+const MANY_SAMPLES: u64 = 32;
+/// Processor time is sampled at regular intervals, so its estimate varies this many times less than one from random
+/// samples would.
+const REGULARITY: f64 = 4.0;
+/// About three periods of sampling. A smaller shortfall may be chance.
+const MIN_SHORTFALL_NS: f64 = 12e6;
 
 /// The blame of one section, or a lock's unattributed waiting.
 #[derive(Default)]
@@ -44,14 +51,14 @@ pub fn blamed(profile: &Profile, roles: &Roles) -> BTreeMap<Section, Blamed> {
 
 pub struct Estimator<'a> {
     roles: &'a Roles,
-    /// For each thread, the time that it spent in a processor's queue.
-    queued: &'a [u64],
+    /// By thread.
+    delays: &'a [Delays],
     /// All samples of work in sections, by the lock and the frame that took it.
     held: FxHashMap<(u32, u32), Mixture>,
 }
 
 impl<'a> Estimator<'a> {
-    pub fn new(profile: &Profile, roles: &'a Roles, queued: &'a [u64]) -> Self {
+    pub fn new(profile: &Profile, roles: &'a Roles, delays: &'a [Delays]) -> Self {
         let mut held = FxHashMap::<_, Mixture>::default();
         for sample in profile
             .samples
@@ -62,7 +69,7 @@ impl<'a> Estimator<'a> {
                 held.entry(key).or_default().push((Cause::of(sample), sample.value as f64));
             }
         }
-        Self { roles, queued, held }
+        Self { roles, delays, held }
     }
 
     /// For waiting that the log says nothing of, such as that behind very short holds. If no work at all was sampled
@@ -116,19 +123,28 @@ impl<'a> Estimator<'a> {
         let mut holders = Vec::from_iter(blamed.samples.iter().filter_map(|one| one.thread));
         holders.sort_unstable();
         holders.dedup();
-        let queued = holders.iter().map(|&thread| self.queued[thread as usize] as f64).sum::<f64>();
+        let sum = |field: fn(&Delays) -> u64| {
+            holders.iter().map(|&thread| field(&self.delays[thread as usize]) as f64).sum::<f64>()
+        };
         let dependents = (samples.dependents / samples.count.max(1) as f64).max(1.0);
         let deviation = (samples.variances[0] + samples.variances[1]).sqrt();
         // With few samples, a shortfall shows nothing.
         let is_short = ns - sampled > deviation.max(MIN_SHORTFALL_NS * dependents);
-        let runnable = if is_short { (ns - sampled).min(queued * dependents) } else { 0.0 };
-        let error = (ns - sampled - runnable).min(MAX_CORRECTION * deviation);
+        let runnable =
+            if is_short { (ns - sampled).min(sum(|one| one.queued) * dependents) } else { 0.0 };
+        let most = if samples.count < MANY_SAMPLES { MAX_CORRECTION * deviation } else { f64::MAX };
+        let error = (ns - sampled - runnable).min(most);
+        let variances = [samples.variances[0] / REGULARITY, samples.variances[1]];
         let part = |kind: usize| {
-            estimates[kind] + error * samples.variances[kind] / deviation.powi(2).max(1.0)
+            estimates[kind] + error * variances[kind] / (variances[0] + variances[1]).max(1.0)
         };
         let (on_processor, off) = (part(0).max(0.0), part(1).max(0.0));
 
-        let mut waiting = if running.is_empty() { asleep.clone() } else { running.clone() };
+        // Each time that a holder woke, or was pre-empted, is taken to have cost the same.
+        let mut waiting = super::blend([
+            (&running, 1.0 + sum(|one| one.preemptions)),
+            (&asleep, sum(|one| one.wakes)),
+        ]);
         waiting
             .iter_mut()
             .for_each(|(cause, _)| cause.context = builder.beneath(cause.context, RUNNABLE));
@@ -149,6 +165,3 @@ impl<'a> Estimator<'a> {
         ])
     }
 }
-
-/// About three periods of sampling.
-const MIN_SHORTFALL_NS: f64 = 12e6;

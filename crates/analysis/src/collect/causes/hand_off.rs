@@ -4,13 +4,7 @@
 use lockprof_profile::file::{Metric, Profile};
 use rustc_hash::FxHashMap;
 
-/// The scheduler's totals for a thread.
-#[derive(Clone, Copy, Default)]
-pub struct Delays {
-    pub runnable: u64,
-    /// The part of that which is more than waking on an idle processor takes.
-    pub queued: u64,
-}
+use super::delays::Delays;
 
 /// For each lock that has any hand-off, that and the part of it in which a woken thread had no processor.
 pub fn divide(profile: &Profile, delays: &[Delays]) -> Vec<(u32, u64, u64)> {
@@ -29,7 +23,7 @@ pub fn divide(profile: &Profile, delays: &[Delays]) -> Vec<(u32, u64, u64)> {
     // For each lock: its waiters' time without a processor, the queued part of that, its waits and their waiters.
     let mut sums = vec![[0.0; 4]; handoffs.len()];
     for ((lock, thread), ns) in waits {
-        let (Delays { runnable, queued }, share) =
+        let (Delays { runnable, queued, .. }, share) =
             (delays[thread], ns / of_threads[thread].max(1.0));
         sums[lock][0] += share * runnable as f64;
         sums[lock][1] += share * queued as f64;

@@ -4,6 +4,7 @@
 //! the chains that start there, and then among the activities of those sections. So cause adds up to wait.
 
 mod activities;
+mod delays;
 mod hand_off;
 mod spans;
 mod sweep;
@@ -12,20 +13,20 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use lockprof_profile::file::{Chain, Metric, Pair, Profile, Sample};
-use lockprof_profile::live::{self, Arena};
+use lockprof_profile::live::Arena;
 use rustc_hash::FxHashMap;
 
+use super::Indexes;
 use super::balance::apportion;
 use super::open_waits::Open;
 use super::sleeps::Sleep;
 use super::tallies::Tally;
 use super::watched::Watches;
-use super::{Indexes, amount};
 use crate::builder::Builder;
 use crate::causes::{DEADLOCK, NO_CORE, WAKING};
 use crate::roles::Roles;
 use activities::{Blamed, Estimator};
-use hand_off::Delays;
+use delays::Delays;
 use sweep::{End, Findings, Route, Section};
 
 /// If the log has this much of a section's blame, it stands for all of it.
@@ -84,19 +85,13 @@ pub fn write(inputs: &Inputs, builder: &mut Builder) {
     let mut findings = sweep::run(&spans, inputs.arena.header(), profile, kinds, &roles);
     write_pairs(&findings, &roles, &mut builder.profile);
 
-    let mut delays = vec![Delays::default(); builder.profile.threads.len()];
-    for record in inputs.arena.records::<live::Thread>() {
-        if let Some(&thread) = inputs.indexes.threads.get(&record.id) {
-            delays[thread as usize] =
-                Delays { runnable: amount(&record.runnable), queued: amount(&record.queued) };
-        }
-    }
+    let delays = delays::read(inputs, &builder.profile);
     let blamed = activities::blamed(&builder.profile, &roles);
     let mut routes = Vec::from_iter(std::mem::take(&mut findings.routes));
     routes.sort_by(|one, other| one.0.cmp(&other.0));
-    let queued = Vec::from_iter(delays.iter().map(|one| one.queued));
+
     let mut division = Division {
-        estimator: Estimator::new(&builder.profile, &roles, &queued),
+        estimator: Estimator::new(&builder.profile, &roles, &delays),
         blamed: &blamed,
         ends: BTreeMap::new(),
         by_lock: BTreeMap::new(),
@@ -129,6 +124,7 @@ struct Division<'a> {
     /// What each end of a chain stands for.
     ends: BTreeMap<End, Mixture>,
     by_lock: BTreeMap<u32, Mixture>,
+    /// By the links and the last lock. Here a cause's `acquired` is any frame of the function that has the section.
     chains: BTreeMap<(Vec<(u32, u32)>, u32), Mixture>,
 }
 
@@ -214,7 +210,12 @@ impl Division<'_> {
                 if !route.links.is_empty() {
                     let chain =
                         self.chains.entry((route.links.clone(), route.end.lock())).or_default();
-                    chain.extend(blend([(&self.ends[&route.end], ns)]));
+                    let causes = blend([(&self.ends[&route.end], ns)]).into_iter();
+                    chain.extend(
+                        causes.map(|(cause, ns)| {
+                            (Cause { acquired: route.end.release(), ..cause }, ns)
+                        }),
+                    );
                 }
             }
             if covered < blame {

@@ -271,4 +271,12 @@ impl End {
         | Self::Deadlock(lock)) = self;
         lock
     }
+
+    /// The frame that released it.
+    pub fn release(self) -> Option<u32> {
+        let (Self::Within((_, release)) | Self::Asleep((_, release), _)) = self else {
+            return None;
+        };
+        release
+    }
 }

@@ -1,9 +1,10 @@
 //! All that depends on the processor: registers, machine code and the numbers of system calls.
 
-mod instruction;
+mod change;
 mod x86_64;
 
-pub use instruction::*;
+pub use change::Change;
+pub use lockprof_code::{Access, Atomic, Flow, Instruction, Operand, RegisterSet};
 pub use x86_64::*;
 
 /// Where a call instruction goes.

@@ -6,9 +6,9 @@
 
 use std::ops::Range;
 
+use lockprof_code::graph::{Extent, Graph, Nodes, members};
 use lockprof_profile::live::LoopShape;
 
-use super::graph::{Extent, Graph, Nodes, members};
 use super::slice::Slice;
 use super::{Code, shape};
 use crate::arch::{Access, Atomic, Flow, Operand};

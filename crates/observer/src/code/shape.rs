@@ -2,10 +2,10 @@
 
 use std::ops::Range;
 
+use lockprof_code::graph::{Extent, Graph, Nodes};
 use lockprof_profile::live::LoopShape;
 
 use super::Code;
-use super::graph::{Extent, Graph, Nodes};
 use crate::arch::{Access, Atomic, Flow, Operand};
 
 /// The most instructions between a loop and the atomic instruction that belongs with it.

@@ -2,7 +2,8 @@
 
 use rustc_hash::FxHashSet;
 
-use super::graph::{Graph, Nodes};
+use lockprof_code::graph::{Graph, Nodes};
+
 use crate::arch::{Access, Flow, Operand, PRESERVED, RegisterSet};
 
 /// Bounds the work on one value.

@@ -1,15 +1,15 @@
 //! x86-64.
 
-mod instructions;
 mod writes;
 
-pub use instructions::{PRESERVED, decode};
+pub use lockprof_code::x86_64::{PRESERVED, decode};
 pub use writes::Write;
 
 pub use framehop::x86_64::{
     CacheX86_64 as Cache, UnwindRegsX86_64 as Registers, UnwinderX86_64 as Unwinder,
 };
 use iced_x86::{Decoder, DecoderOptions, FlowControl, Mnemonic, OpKind, Register};
+use lockprof_code::RegisterValues;
 
 use super::Callee;
 
@@ -48,12 +48,13 @@ pub const BREAKPOINT_BYTES: u64 = 8;
 #[derive(Clone, Copy)]
 pub struct Sampled(pub [u64; SAMPLED_REGISTERS.count_ones() as usize]);
 
-impl Sampled {
-    /// By the number that an instruction encodes.
-    pub fn get(&self, register: u8) -> u64 {
+impl RegisterValues for Sampled {
+    fn get(&self, register: u8) -> u64 {
         self.0[[0, 2, 3, 1, 7, 6, 4, 5, 10, 11, 12, 13, 14, 15, 16, 17][usize::from(register)]]
     }
+}
 
+impl Sampled {
     fn flags(&self) -> u64 {
         self.0[9]
     }

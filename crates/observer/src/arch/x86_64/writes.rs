@@ -1,9 +1,10 @@
 //! Working out what an x86-64 instruction wrote, from the registers just after it.
 
 use iced_x86::{Decoder, DecoderOptions, FlowControl, Instruction, Mnemonic, OpKind};
+use lockprof_code::RegisterValues;
+use lockprof_code::x86_64::{constant, number, summary};
 
 use super::Sampled;
-use super::instructions::{constant, number, summary};
 use crate::arch::{Access, Change};
 
 const ZERO_FLAG: u64 = 1 << 6;

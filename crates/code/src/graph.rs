@@ -2,14 +2,23 @@
 
 use rustc_hash::FxHashMap;
 
-use super::Code;
-use crate::arch::{Access, Flow, Instruction, Target};
+use crate::{Access, Flow, Instruction, Target};
 
 const MAX_NODES: usize = 700;
 const MAX_CALL_DEPTH: usize = 3;
 /// A call, and the longest stub that it may go through.
 const STUB_INSTRUCTIONS: usize = 3;
 
+/// The code of one process.
+pub trait Code {
+    fn instruction(&mut self, address: u64) -> Option<Instruction>;
+    fn pointer(&mut self, address: u64) -> Option<u64>;
+    fn function_start(&mut self, address: u64) -> Option<u64>;
+    /// Whether the function at `address` is known to do nothing but let time pass.
+    fn is_delay(&self, address: u64) -> bool;
+}
+
+#[non_exhaustive]
 pub struct Node {
     pub instruction: Instruction,
     /// The call that it is beneath, if any.
@@ -20,6 +29,13 @@ pub struct Node {
     pub is_delay: bool,
 }
 
+impl Node {
+    pub(crate) fn new(instruction: Instruction, caller: Option<usize>) -> Self {
+        let (successors, predecessors) = (Vec::new(), Vec::new());
+        Self { instruction, caller, successors, predecessors, is_delay: false }
+    }
+}
+
 /// The first node is where the search began.
 pub struct Graph(pub Vec<Node>);
 
@@ -27,6 +43,7 @@ pub struct Graph(pub Vec<Node>);
 pub type Nodes = Vec<bool>;
 
 #[derive(Clone, Copy, PartialEq)]
+#[non_exhaustive]
 pub enum Extent {
     /// Up to each store, since a loop that stores is doing work. The call that returns to the start may be a delay.
     Waiting { is_after_delay: bool },
@@ -44,14 +61,8 @@ impl Graph {
                 None if nodes.len() == MAX_NODES => continue,
                 None => {
                     let Some(instruction) = code.instruction(address) else { continue };
-                    let (successors, predecessors, index) = (Vec::new(), Vec::new(), nodes.len());
-                    nodes.push(Node {
-                        instruction,
-                        caller,
-                        successors,
-                        predecessors,
-                        is_delay: false,
-                    });
+                    let index = nodes.len();
+                    nodes.push(Node::new(instruction, caller));
                     known.insert((caller, address), index);
                     let next = follow(code, &mut nodes, start, extent);
                     queue.extend(

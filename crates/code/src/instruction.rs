@@ -1,11 +1,16 @@
-//! What the search for polling loops needs to know of an instruction, on any processor.
-
-use super::Sampled;
+//! What the search for loops needs to know of an instruction, on any processor.
 
 /// One bit for each general register, by its number, and one for the flags.
 pub type RegisterSet = u64;
 
+/// The general registers of a thread.
+pub trait RegisterValues {
+    /// By the number that an instruction encodes.
+    fn get(&self, register: u8) -> u64;
+}
+
 #[derive(Clone, Copy, PartialEq, Debug)]
+#[non_exhaustive]
 pub enum Flow {
     Next,
     Jump(Target),
@@ -18,6 +23,7 @@ pub enum Flow {
 }
 
 #[derive(Clone, Copy, PartialEq, Debug)]
+#[non_exhaustive]
 pub enum Target {
     At(u64),
     /// Through the pointer at this address.
@@ -26,6 +32,7 @@ pub enum Target {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash, Debug)]
+#[non_exhaustive]
 pub struct Operand {
     pub base: Option<u8>,
     /// A register and its scale.
@@ -42,7 +49,7 @@ impl Operand {
     }
 
     /// `None` if that takes registers which are not known.
-    pub fn address(self, registers: Option<&Sampled>) -> Option<u64> {
+    pub fn address(self, registers: Option<&dyn RegisterValues>) -> Option<u64> {
         let base = self.base.map_or(Some(0), |base| Some(registers?.get(base)))?;
         let index = self.index.map_or(Some(0), |(index, scale)| {
             Some(registers?.get(index).wrapping_mul(scale.into()))
@@ -52,6 +59,7 @@ impl Operand {
 }
 
 #[derive(Clone, Copy, PartialEq, Debug)]
+#[non_exhaustive]
 pub enum Access {
     Load,
     Store,
@@ -61,6 +69,7 @@ pub enum Access {
 }
 
 #[derive(Clone, Copy, PartialEq, Debug)]
+#[non_exhaustive]
 pub enum Atomic {
     Swap,
     /// A compare-and-swap, or a test of a bit that it sets or clears.
@@ -71,6 +80,7 @@ pub enum Atomic {
 }
 
 #[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
 pub struct Instruction {
     pub address: u64,
     pub next: u64,
@@ -83,32 +93,12 @@ pub struct Instruction {
     pub constant: Option<u64>,
     /// Whether it is the processor's hint for a spin loop.
     pub is_pause: bool,
+    /// Whether it is a trap that nothing comes after, as compilers put in unreachable code.
+    pub is_fault: bool,
 }
 
 impl Instruction {
     pub fn atomic(&self) -> Option<Atomic> {
         if let Some((_, Access::Atomic(kind))) = self.memory { Some(kind) } else { None }
     }
-}
-
-/// What an instruction that has just run did to a word. Values are cut to the size of the word.
-#[derive(Clone, Copy, PartialEq, Debug)]
-pub enum Change {
-    Read,
-    /// A compare-and-swap that failed.
-    Failed,
-    /// The old value was not looked at.
-    Stored,
-    Swapped {
-        old: u64,
-        new: Option<u64>,
-    },
-    Replaced {
-        old: u64,
-        new: u64,
-    },
-    Added(Option<i64>),
-    SetBits,
-    ClearedBits,
-    Unknown,
 }

@@ -5,7 +5,7 @@ use iced_x86::{
     Register,
 };
 
-use crate::arch::{Access, Atomic, Flow, Instruction, Operand, RegisterSet, Target};
+use crate::{Access, Atomic, Flow, Instruction, Operand, RegisterSet, Target};
 
 const FLAGS: RegisterSet = 1 << 16;
 /// The registers that a call leaves unchanged: `rbx`, `rbp` and `r12` to `r15`.
@@ -13,11 +13,13 @@ pub const PRESERVED: RegisterSet = 0xf028;
 /// `rax`, `rcx` and `r11`.
 const LOST_IN_SYSTEM_CALL: RegisterSet = 0x803;
 
-pub(super) fn number(register: Register) -> Option<u8> {
+/// The number of a general register, or of the one that it is a part of.
+pub fn number(register: Register) -> Option<u8> {
     register.is_gpr().then(|| register.full_register().number() as u8)
 }
 
-pub(super) fn constant(one: &iced_x86::Instruction) -> Option<u64> {
+/// What an instruction sets a register to, if that is a constant.
+pub fn constant(one: &iced_x86::Instruction) -> Option<u64> {
     let is_to_register = one.op0_kind() == OpKind::Register;
     match one.mnemonic() {
         Mnemonic::Mov if is_to_register => one.try_immediate(1).ok(),
@@ -76,7 +78,7 @@ fn flow(one: &iced_x86::Instruction) -> Flow {
     }
 }
 
-pub(super) fn summary(one: &iced_x86::Instruction) -> Instruction {
+pub fn summary(one: &iced_x86::Instruction) -> Instruction {
     let mut factory = InstructionInfoFactory::new();
     let (info, flow) = (factory.info(one), flow(one));
     let mut reads = if one.rflags_read() != 0 { FLAGS } else { 0 };
@@ -105,6 +107,8 @@ pub(super) fn summary(one: &iced_x86::Instruction) -> Instruction {
         writes,
         constant: constant(one),
         is_pause: one.mnemonic() == Mnemonic::Pause,
+        is_fault: matches!(one.mnemonic(), Mnemonic::Int3 | Mnemonic::Hlt)
+            || one.flow_control() == FlowControl::Exception,
     }
 }
 

@@ -1,6 +1,11 @@
 //! Everything in the analysis that is specific to the processor: reading calls and jumps.
 
+use std::ops::Range;
+
 use iced_x86::{Decoder, DecoderOptions, FlowControl, Instruction, Mnemonic};
+use lockprof_code::Target;
+
+use super::Binary;
 
 /// `pause`.
 pub const SPIN_HINT: &[u8] = &[0xf3, 0x90];
@@ -55,5 +60,30 @@ pub fn stub_slot(code: &[u8], address: u64) -> Option<u64> {
     match branch(decode(code, address).take(3).find(|one| !preamble(one))?)?.destination {
         Destination::Slot(slot) => Some(slot),
         Destination::Direct(_) => None,
+    }
+}
+
+impl<'a> Binary<'a> {
+    /// The code or constants that the module's file has at these addresses.
+    pub fn read(&self, range: Range<u64>) -> Option<&'a [u8]> {
+        self.bytes(range)
+    }
+
+    /// The symbol that a call to `target` reaches through the loader, if it does.
+    pub fn called_import(&self, target: Target) -> Option<&'a [u8]> {
+        match target {
+            Target::At(address) => self.stub(address),
+            Target::Through(slot) => self.import(slot),
+            _ => None,
+        }
+    }
+
+    /// The address in this module that a call to `target` goes to.
+    pub fn called_address(&self, target: Target) -> Option<u64> {
+        match target {
+            Target::At(address) => Some(address),
+            Target::Through(slot) => self.own_address(slot),
+            _ => None,
+        }
     }
 }

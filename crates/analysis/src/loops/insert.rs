@@ -1,0 +1,83 @@
+//! Putting a profile's stored loops into its contexts.
+
+use std::mem::take;
+
+use lockprof_code::nesting::MAX_NESTING;
+use lockprof_profile::file::{Context, Frame, Function, MAX_DEPTH, Profile};
+
+use super::PREFIX;
+use crate::Location;
+use crate::builder::Builder;
+
+/// Puts a frame for each loop into the contexts, whose indexes change. Call it once for a profile.
+pub fn insert_frames(profile: &mut Profile) {
+    if profile.loops.iter().all(|one| one.frames.is_empty()) {
+        return;
+    }
+    let old = take(&mut profile.contexts);
+    let loop_frames = add_loop_frames(profile);
+    // The most frames beneath each context. No loop may push one of those past the greatest depth.
+    let mut heights = vec![0; old.len()];
+    for (index, context) in old.iter().enumerate().rev() {
+        if let Some(parent) = context.parent {
+            heights[parent as usize] = heights[parent as usize].max(heights[index] + 1);
+        }
+    }
+
+    let (mut places, mut depths) = (Vec::<u32>::new(), Vec::<usize>::new());
+    for (context, height) in old.into_iter().zip(heights) {
+        let mut parent = context.parent.map(|parent| places[parent as usize]);
+        let mut depth = context.parent.map_or(0, |parent| depths[parent as usize]);
+        let room = MAX_DEPTH.saturating_sub(depth + 1 + height);
+        let loops = loop_frames[context.frame as usize].iter().take(room);
+        for &frame in [&context.frame].into_iter().chain(loops) {
+            profile.contexts.push(Context { parent, frame });
+            (parent, depth) = (Some(profile.contexts.len() as u32 - 1), depth + 1);
+        }
+        places.extend(parent);
+        depths.push(depth);
+    }
+    move_contexts(profile, &places);
+}
+
+/// Updates everything that names a context. `places` has the new index of each.
+fn move_contexts(profile: &mut Profile, places: &[u32]) {
+    let samples = profile.samples.iter_mut().map(|sample| &mut sample.context);
+    let open_waits = profile.open_waits.iter_mut().map(|wait| &mut wait.context);
+    for context in samples.chain(open_waits) {
+        *context = places[*context as usize];
+    }
+}
+
+/// For each frame, the frames of the loops that it is in, outermost first.
+fn add_loop_frames(profile: &mut Profile) -> Vec<Vec<u32>> {
+    let mut lists = vec![Vec::new(); profile.frames.len()];
+    let loops = take(&mut profile.loops);
+    let mut builder = Builder::extending(take(profile));
+    for one in &loops {
+        for &index in &one.frames {
+            let (profile, list) = (&builder.profile, &mut lists[index as usize]);
+            let frame = profile.frames[index as usize];
+            let Some(module) = profile.functions[frame.function as usize].module else { continue };
+            let place = match one.file.filter(|_| one.line > 0) {
+                Some(file) => {
+                    Location::Line { file: &profile.files[file as usize], line: one.line }
+                }
+                None => Location::Address {
+                    module: &profile.modules[module as usize].path,
+                    address: one.address,
+                },
+            };
+            let name = format!("{PREFIX}{place}");
+            let function =
+                builder.function(Function { name, module: Some(module), ..Function::default() });
+            let frame = builder.frame(Frame { function, inlined: true, ..frame });
+            // A compiler may turn one loop of the source into a nest, whose levels share a line.
+            if list.last() != Some(&frame) && list.len() < MAX_NESTING {
+                list.push(frame);
+            }
+        }
+    }
+    *profile = Profile { loops, ..builder.profile };
+    lists
+}

@@ -2,6 +2,7 @@
 
 use lockprof_analysis::{runs, summary};
 
+use crate::diff::Estimate;
 use crate::input::Subject;
 use crate::text::{duration, say};
 
@@ -21,7 +22,12 @@ fn above(value: f64, limit: f64) -> String {
         .unwrap_or(value.to_string())
 }
 
-/// Whether `value` is over the limit by more than a rounding error. If so, it says `words`.
+/// Whether `value` is over the limit by more than a rounding error.
+fn is_over(value: f64, limit: f64) -> bool {
+    value > limit * (1.0 + 1e-12)
+}
+
+/// Whether `value` is over the limit. If so, it says `words`.
 fn fails(
     subject: &Subject,
     value: f64,
@@ -29,7 +35,7 @@ fn fails(
     words: impl Fn(&str, f64) -> String,
 ) -> bool {
     let Some(limit) = limit else { return false };
-    let has_failed = value > limit * (1.0 + 1e-12);
+    let has_failed = is_over(value, limit);
     if has_failed {
         say(format_args!("failed: {}", words(&above(value, limit), limit)));
     } else if let ns @ 1.. = subject.unexplained() {
@@ -49,13 +55,31 @@ pub fn is_above(subject: &Subject, limit: Option<f64>) -> bool {
     })
 }
 
-pub fn has_grown(old: &Subject, new: &Subject, limit: Option<f64>) -> bool {
-    fails(new, contention(new) - contention(old), limit, |growth, limit| {
-        let [from, to] = [old, new].map(contention);
+/// `per_run` is the change in each run's share of effort, if both sides have repeated runs.
+pub fn has_grown(
+    old: &Subject,
+    new: &Subject,
+    limit: Option<f64>,
+    per_run: Option<Estimate>,
+) -> bool {
+    let [from, to] = [old, new].map(contention);
+    let words = |growth: &str, limit: f64| {
         format!(
             "waiting has gone from {from:.1}% of effort to {to:.1}%, which is {growth} points, and the limit is {limit}"
         )
-    })
+    };
+    if let Some(limit) = limit.filter(|&limit| is_over(to - from, limit))
+        && let Some(per_run) = per_run.filter(|per_run| !per_run.has_risen())
+    {
+        say(format_args!(
+            "warning: {}; this passes, since the runs vary too much to show growth ({:+.1} to {:+.1} points per run, at 95% confidence); more runs would narrow that",
+            words(&above(to - from, limit), limit),
+            100.0 * per_run.low,
+            100.0 * per_run.high
+        ));
+        return false;
+    }
+    fails(new, to - from, limit, words)
 }
 
 #[test]

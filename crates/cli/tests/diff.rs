@@ -1,10 +1,10 @@
-//! `diff` across a rebuild, and the gates for CI.
+//! `diff` across a rebuild and over repeated runs, and the gates for CI.
 
 mod support;
 
 use std::process::Stdio;
 
-use lockprof_profile::file::Metric;
+use lockprof_profile::file::{self, Metric};
 use support::invented::Invented;
 use support::{Bench, LOCKPROF, MS, Truth, assert_near, find, number, run, svg_texts};
 
@@ -167,5 +167,148 @@ fn a_gate_warns_when_it_passes_a_recording_that_saw_only_part_of_the_run() {
     for line in ["report -i partial --fail-above 5", "diff whole partial --fail-on-growth 5"] {
         let ran = bench.lockprof(&Vec::from_iter(line.split(' ')));
         assert!(ran.status == Some(0) && ran.stderr.contains("out of sight"), "{ran:?}");
+    }
+}
+
+/// A run that waits for `wait_ms` in a second of effort, and lasts half a second longer than that.
+fn run_of(wait_ms: u64) -> Invented {
+    let mut run = Invented::contended(wait_ms * MS, (1000 - wait_ms) * MS);
+    run.profile.runs[0].duration_ns = (500 + wait_ms) * MS;
+    run
+}
+
+/// Writes a directory of such runs. `adjust` gets each with its number.
+fn write_runs(bench: &Bench, name: &str, waits_ms: &[u64], adjust: impl Fn(&mut Invented, u32)) {
+    for (&wait_ms, number) in waits_ms.iter().zip(0..) {
+        let mut run = run_of(wait_ms);
+        adjust(&mut run, number);
+        run.write(&bench.path(&format!("{name}/{number}.data")));
+    }
+}
+
+#[test]
+fn a_change_is_judged_by_the_means_and_spread_of_the_runs() {
+    let bench = Bench::new();
+    write_runs(&bench, "old", &[90, 100, 110], |_, _| {});
+    write_runs(&bench, "new", &[190, 200, 210], |_, _| {});
+    let json = bench.json_of(&["diff", "old", "new", "--json"]);
+    // Student's t is 2.776 for 4 degrees of freedom.
+    let margin = 2.776 * 10.0 * (2f64 / 3.0).sqrt();
+    let shares = bench.json_of(&["diff", "old", "new", "--json", "--shares"]);
+    for (noise, unit) in [
+        (&json["noise"], 1e6),
+        (&json["locks"][0]["noise"], 1e6),
+        (&json["elapsed"]["noise"], 1e6),
+        (&json["contention_noise"], 1e-3),
+        (&shares["noise"], 1e-3),
+    ] {
+        for (key, ms) in [("change_low", 100.0 - margin), ("change_high", 100.0 + margin)] {
+            assert!((noise[key].as_f64().unwrap() / unit - ms).abs() < 0.01, "{noise}");
+        }
+        assert_eq!(noise["beyond_noise"], true);
+    }
+    assert_eq!([&json["elapsed"]["old_ns"], &json["elapsed"]["new_ns"]], [600 * MS, 700 * MS]);
+    let text = bench.lockprof(&["diff", "old", "new"]).ok();
+    assert!(text.contains("That is beyond the noise of 3 old and 3 new runs"), "{text}");
+    assert!(text.contains("from 600 ms to 700 ms: 1.17x as long, beyond the noise"), "{text}");
+
+    // The sum rises, and the mean falls.
+    write_runs(&bench, "many", &[49, 51, 50, 50, 48, 52, 50], |_, _| {});
+    let json = bench.json_of(&["diff", "old", "many", "--json"]);
+    assert_eq!((&json["status"], number(&json["new_ns"])), (&"more".into(), 350 * MS));
+    assert!(json["noise"]["change_high"].as_f64().unwrap() < 0.0, "{json:#}");
+    let text = bench.lockprof(&["diff", "old", "many"]).ok();
+    assert!(text.starts_with("Lock contention per run fell from 100 ms"), "{text}");
+    assert!(!text.contains("350 ms") && !text.contains("warning"), "{text}");
+}
+
+#[test]
+fn each_lock_has_its_own_verdict_and_filters_choose_alike_in_every_run() {
+    let bench = Bench::new();
+    // `lock_b` comes first, and `lock` and `holder` are absent from a run in which nobody waits for them.
+    let with_other = |other_ms: u64| {
+        move |run: &mut Invented, _| {
+            let (first, other) = (run.profile.samples.len(), run.profile.locks[0].clone());
+            run.add(Metric::Blame, &["main", "holder_b"], other_ms * MS);
+            run.add(Metric::Wait, &["main", "waiter_b"], other_ms * MS);
+            let profile = &mut run.profile;
+            profile.locks[0].name = "lock_b".into();
+            if profile.samples[0].value == 0 {
+                profile.functions[1].name = "idle".into();
+            } else {
+                profile.locks.push(other);
+                profile.samples[..first - 1].iter_mut().for_each(|sample| sample.lock = Some(1));
+            }
+        }
+    };
+    write_runs(&bench, "old", &[0, 300, 150], with_other(20));
+    write_runs(&bench, "new", &[400, 0, 200], with_other(30));
+    let json = bench.json_of(&["diff", "old", "new", "--json"]);
+    let verdicts = json["locks"].as_array().unwrap().iter();
+    let verdicts =
+        verdicts.map(|one| (one["name"].as_str(), one["noise"]["beyond_noise"].as_bool()));
+    assert_eq!(
+        Vec::from_iter(verdicts),
+        [(Some("lock"), Some(false)), (Some("lock_b"), Some(true))]
+    );
+    for (filter, name, mean) in
+        [("--lock", "lock", 150e6), ("--function", "holder", 150e6), ("--thread", "app", 170e6)]
+    {
+        let json = bench.json_of(&["diff", "old", "new", "--json", filter, name]);
+        assert_eq!(json["noise"]["old_mean"], mean, "{filter}");
+    }
+}
+
+#[test]
+fn the_gate_passes_growth_within_the_spread_of_repeats_and_of_nothing_else() {
+    let bench = Bench::new();
+    for (name, waits_ms) in [
+        ("steady", &[99, 100, 101][..]),
+        ("grown", &[199, 200, 201]),
+        ("one", &[200]),
+        ("flat", &[100, 100]),
+        ("flat-grown", &[200, 200, 200]),
+    ] {
+        write_runs(&bench, name, waits_ms, |_, _| {});
+    }
+    let noisy = [20, 380, 100, 300];
+    let rank = |rank, ranks| move |run: &mut file::Run| (run.rank, run.ranks) = (Some(rank), ranks);
+    write_runs(&bench, "noisy", &noisy, |_, _| {});
+    write_runs(&bench, "job", &noisy, |run, at| rank(at, 4)(&mut run.profile.runs[0]));
+    write_runs(&bench, "jobs", &noisy, |run, at| rank(at % 2, 2)(&mut run.profile.runs[0]));
+    write_runs(&bench, "uneven", &noisy, |run, at| rank(at % 3, 3)(&mut run.profile.runs[0]));
+    write_runs(&bench, "suite", &noisy, |run, at| run.profile.runs[0].command.push(at.to_string()));
+    for (old, new, limit, status, warns, why_not) in [
+        ("steady", "grown", "5", 3, false, None),
+        ("steady", "grown", "10", 0, false, None),
+        ("steady", "noisy", "5", 0, true, None),
+        ("steady", "noisy", "10", 0, false, None),
+        ("flat", "flat-grown", "5", 3, false, None),
+        ("flat", "flat", "0", 0, false, None),
+        ("steady", "one", "5", 3, false, Some("one_run")),
+        ("steady", "job", "5", 3, false, Some("one_job")),
+        // The ranks differ widely, but both jobs wait for 400 ms.
+        ("steady", "jobs", "5", 3, false, None),
+        ("steady", "uneven", "5", 3, false, Some("uneven_ranks")),
+        ("steady", "suite", "5", 3, false, Some("different_commands")),
+    ] {
+        let ran = bench.lockprof(&["diff", old, new, "--fail-on-growth", limit]);
+        let said =
+            (ran.stderr.contains("vary too much"), ran.stdout.contains("Noise cannot be judged"));
+        assert_eq!(
+            (ran.status, said),
+            (Some(status), (warns, why_not.is_some())),
+            "{new}: {ran:?}"
+        );
+        let json = bench.json_of(&["diff", old, new, "--json"]);
+        assert_eq!(json["new_repeats"]["why_not"].as_str(), why_not);
+        assert_eq!(json["noise"].is_null(), why_not.is_some());
+    }
+    // A job lasts as long as its slowest rank.
+    for (name, ms) in [("job", 880), ("jobs", 840)] {
+        assert_eq!(
+            bench.json_of(&["diff", "steady", name, "--json"])["elapsed"]["new_ns"],
+            ms * MS
+        );
     }
 }

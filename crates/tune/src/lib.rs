@@ -27,7 +27,7 @@ mod progress;
 mod scheduler;
 mod screen;
 mod search;
-mod statistics;
+pub mod statistics;
 mod trial;
 
 use std::time::Duration;

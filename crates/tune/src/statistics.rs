@@ -2,32 +2,72 @@
 
 use statrs::distribution::{ContinuousCDF, StudentsT};
 
-pub fn mean(values: &[f64]) -> f64 {
+pub(crate) fn mean(values: &[f64]) -> f64 {
     values.iter().sum::<f64>() / values.len() as f64
 }
 
 /// `values` must not be empty.
-pub fn median(values: &[f64]) -> f64 {
+pub(crate) fn median(values: &[f64]) -> f64 {
     let mut values = values.to_vec();
     values.sort_by(f64::total_cmp);
     (values[(values.len() - 1) / 2] + values[values.len() / 2]) / 2.0
 }
 
+/// How many standard errors a 95% confidence interval reaches on each side, by Student's t.
+fn critical_value(freedom: f64) -> f64 {
+    StudentsT::new(0.0, 1.0, freedom).expect("there are two or more values").inverse_cdf(0.975)
+}
+
+/// The mean and spread of values that are added one at a time, by Welford's method.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct Moments {
+    count: f64,
+    mean: f64,
+    /// The sum of the squared distances from the mean.
+    squares: f64,
+}
+
+impl Moments {
+    pub fn add(&mut self, value: f64) {
+        let distance = value - self.mean;
+        self.count += 1.0;
+        self.mean += distance / self.count;
+        self.squares += distance * (value - self.mean);
+    }
+
+    pub fn mean(self) -> f64 {
+        self.mean
+    }
+
+    /// The mean of `later` minus this mean, with Welch's 95% confidence interval, as `[low, difference,
+    /// high]`. Both need two or more values. Their counts and spreads may differ.
+    pub fn change_to(self, later: Self) -> Option<[f64; 3]> {
+        let sides = Some([self, later]).filter(|sides| sides.iter().all(|one| one.count >= 2.0))?;
+        let variances = sides.map(|one| one.squares / (one.count - 1.0) / one.count);
+        let (change, variance) = (later.mean - self.mean, variances[0] + variances[1]);
+        let margin = if variance > 0.0 {
+            let part = |at: usize| (variances[at] / variance).powi(2) / (sides[at].count - 1.0);
+            critical_value(1.0 / (part(0) + part(1))) * variance.sqrt()
+        } else {
+            0.0
+        };
+        Some([change - margin, change, change + margin])
+    }
+}
+
 /// The geometric mean of two or more ratios with its 95% confidence interval, as `[low, mean, high]`.
-pub fn interval(ratios: &[f64]) -> [f64; 3] {
+pub(crate) fn interval(ratios: &[f64]) -> [f64; 3] {
     let logarithms: Vec<_> = ratios.iter().map(|ratio| ratio.ln()).collect();
     let (centre, freedom) = (mean(&logarithms), ratios.len() - 1);
     let variance =
         logarithms.iter().map(|value| (value - centre).powi(2)).sum::<f64>() / freedom as f64;
-    let distribution =
-        StudentsT::new(0.0, 1.0, freedom as f64).expect("there are two or more ratios");
-    let t = distribution.inverse_cdf(0.975);
-    let margin = t * (variance / ratios.len() as f64).sqrt();
+    let margin = critical_value(freedom as f64) * (variance / ratios.len() as f64).sqrt();
     [centre - margin, centre, centre + margin].map(f64::exp)
 }
 
 /// The least-squares parabola through `points`, if they have three different `x`.
-pub fn parabola(points: &[(f64, f64)]) -> Option<impl Fn(f64) -> f64 + use<>> {
+pub(crate) fn parabola(points: &[(f64, f64)]) -> Option<impl Fn(f64) -> f64 + use<>> {
     let power = |n: usize| points.iter().map(|(x, _)| x.powi(n as i32)).sum::<f64>();
     let moment = |n: usize| points.iter().map(|(x, y)| x.powi(n as i32) * y).sum::<f64>();
     // Cramer's rule, on the normal equations.
@@ -78,4 +118,28 @@ fn intervals_narrow_steadily_for_every_number_of_pairs_that_the_command_accepts(
     let values = Vec::from_iter((3..=1000).map(t));
     assert!(values.is_sorted_by(|one, next| one > next));
     assert!((values[0] - 4.303).abs() < 0.001 && (values[997] - 1.962).abs() < 0.001);
+}
+
+#[test]
+fn welchs_interval_agrees_with_the_tables() {
+    let change = |old: &[f64], new: &[f64]| {
+        let [old, new] = [old, new].map(|values| {
+            let mut moments = Moments::default();
+            values.iter().for_each(|&value| moments.add(value));
+            moments
+        });
+        old.change_to(new)
+    };
+    for (old, new, difference, margin) in [
+        // Equal spreads have 4 degrees of freedom here.
+        (&[1.0, 2.0, 3.0][..], &[11.0, 12.0, 13.0][..], 10.0, 2.776 * (2f64 / 3.0).sqrt()),
+        // A side without spread adds none, however many values it has.
+        (&[5.0; 9], &[1.0, 3.0], -3.0, 12.706),
+        (&[5.0; 2], &[6.0; 3], 1.0, 0.0),
+    ] {
+        let expected = [difference - margin, difference, difference + margin];
+        let found = change(old, new).unwrap();
+        assert!((0..3).all(|at| (found[at] - expected[at]).abs() < 0.001), "{found:?}");
+    }
+    assert_eq!(change(&[1.0], &[2.0, 3.0]), None);
 }

@@ -15,6 +15,8 @@ pub struct Difference<'a> {
     sides: Both<&'a Selection<'a>>,
     /// What each side's times are multiplied by before they are compared.
     scales: Both<f64>,
+    /// What they are then divided by. Multiplying by a reciprocal would make equal means differ.
+    divisors: Both<f64>,
 }
 
 impl<'a> Difference<'a> {
@@ -31,11 +33,17 @@ impl<'a> Difference<'a> {
             totals: sides.map(|side| side.total(measure)),
             sides,
             scales: [if of_shares { new / old } else { 1.0 }, 1.0],
+            divisors: [1.0; 2],
         }
     }
 
+    /// Compares the means of `runs` runs, and not their sums.
+    pub fn scale_per_run(&mut self, runs: Both<usize>) {
+        self.divisors = runs.map(|count| count.max(1) as f64);
+    }
+
     pub fn scaled(&self, values: Both<u64>) -> Both<f64> {
-        [0, 1].map(|side| values[side] as f64 * self.scales[side])
+        [0, 1].map(|side| values[side] as f64 * self.scales[side] / self.divisors[side])
     }
 
     /// The new value minus the old, after scaling.

@@ -4,16 +4,18 @@
 //! runtime's frames are ignored, since a rebuild or another machine changes those.
 
 mod difference;
+mod repeats;
 
 use lockprof_profile::file::{Lock, Metric};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 pub use difference::{Difference, distinguishing_depths};
+pub use repeats::{NotRepeated, Repeats, RunFigures, RunReader};
 
 use crate::names::base_name;
 use crate::pairing::{self, Between};
 use crate::tree::Naming;
-use crate::{Measure, Selection};
+use crate::{Measure, Selection, loops};
 
 /// Stands for code whose only name is an offset in a module that the other profile does not have.
 pub const UNNAMED: &str = "[no symbols]";
@@ -102,6 +104,9 @@ fn locks<'a>(sides: Both<&Selection<'a>>, measure: Measure) -> Vec<LockChange<'a
 
 /// `name`, unless that is an offset in a module, which means something only in the same build.
 fn portable_name(sides: Both<&Selection>, side: usize, frame: u32, name: &str) -> String {
+    if let Some(place) = name.strip_prefix(loops::PREFIX) {
+        return format!("{}{}", loops::PREFIX, portable_name(sides, side, frame, place));
+    }
     let module = sides[side].function(frame).module;
     let module = module.map(|index| &sides[side].profile.modules[index as usize]);
     let unnamed = module.and_then(|module| {
@@ -151,6 +156,19 @@ impl<'a> Comparison<'a> {
     /// The nodes from `node` to its root.
     pub fn path(&self, node: usize) -> impl Iterator<Item = &Node> {
         std::iter::successors(Some(&self.nodes[node]), |node| Some(&self.nodes[node.parent?]))
+    }
+
+    /// For each function from `node` to its root: its name, and that of the innermost of its loops on the path.
+    pub fn functions(&self, node: usize) -> impl Iterator<Item = (&str, Option<&str>)> {
+        let mut innermost = None;
+        self.path(node).filter_map(move |node| {
+            let name = &*self.names[node.name];
+            if name.starts_with(loops::PREFIX) && node.parent.is_some() {
+                innermost.get_or_insert(name);
+                return None;
+            }
+            Some((name, innermost.take()))
+        })
     }
 
     fn name(&mut self, name: String) -> usize {

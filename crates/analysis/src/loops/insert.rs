@@ -9,6 +9,13 @@ use super::PREFIX;
 use crate::Location;
 use crate::builder::Builder;
 
+#[derive(Clone, Copy)]
+struct LoopFrame {
+    /// The loop's index in the profile.
+    stored: usize,
+    frame: u32,
+}
+
 /// Puts a frame for each loop into the contexts, whose indexes change. Call it once for a profile.
 pub fn insert_frames(profile: &mut Profile) {
     if profile.loops.iter().all(|one| one.frames.is_empty()) {
@@ -25,11 +32,18 @@ pub fn insert_frames(profile: &mut Profile) {
     }
 
     let (mut places, mut depths) = (Vec::<u32>::new(), Vec::<usize>::new());
-    for (context, height) in old.into_iter().zip(heights) {
+    for (context, height) in old.iter().zip(heights) {
         let mut parent = context.parent.map(|parent| places[parent as usize]);
         let mut depth = context.parent.map_or(0, |parent| depths[parent as usize]);
         let room = MAX_DEPTH.saturating_sub(depth + 1 + height);
-        let loops = loop_frames[context.frame as usize].iter().take(room);
+        // A stripped function's cold part looks like its callee, but goes on in the same loops.
+        let function = |frame: u32| profile.frames[frame as usize].function;
+        let caller = context.parent.map(|parent| old[parent as usize].frame);
+        let caller = caller.filter(|&caller| function(caller) != function(context.frame));
+        let entered = caller.map_or(&[][..], |caller| &loop_frames[caller as usize]);
+        let loops = loop_frames[context.frame as usize].iter();
+        let loops = loops.filter(|one| entered.iter().all(|other| other.stored != one.stored));
+        let loops = loops.map(|one| &one.frame).take(room);
         for &frame in [&context.frame].into_iter().chain(loops) {
             profile.contexts.push(Context { parent, frame });
             (parent, depth) = (Some(profile.contexts.len() as u32 - 1), depth + 1);
@@ -50,11 +64,11 @@ fn move_contexts(profile: &mut Profile, places: &[u32]) {
 }
 
 /// For each frame, the frames of the loops that it is in, outermost first.
-fn add_loop_frames(profile: &mut Profile) -> Vec<Vec<u32>> {
-    let mut lists = vec![Vec::new(); profile.frames.len()];
+fn add_loop_frames(profile: &mut Profile) -> Vec<Vec<LoopFrame>> {
+    let mut lists = vec![Vec::<LoopFrame>::new(); profile.frames.len()];
     let loops = take(&mut profile.loops);
     let mut builder = Builder::extending(take(profile));
-    for one in &loops {
+    for (stored, one) in loops.iter().enumerate() {
         for &index in &one.frames {
             let (profile, list) = (&builder.profile, &mut lists[index as usize]);
             let frame = profile.frames[index as usize];
@@ -73,8 +87,8 @@ fn add_loop_frames(profile: &mut Profile) -> Vec<Vec<u32>> {
                 builder.function(Function { name, module: Some(module), ..Function::default() });
             let frame = builder.frame(Frame { function, inlined: true, ..frame });
             // A compiler may turn one loop of the source into a nest, whose levels share a line.
-            if list.last() != Some(&frame) && list.len() < MAX_NESTING {
-                list.push(frame);
+            if list.last().is_none_or(|outer| outer.frame != frame) && list.len() < MAX_NESTING {
+                list.push(LoopFrame { stored, frame });
             }
         }
     }

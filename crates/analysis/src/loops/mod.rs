@@ -39,3 +39,10 @@ pub fn above(profile: &Profile, mut context: u32) -> u32 {
         }
     }
 }
+
+/// `caller`, with those of its loops that `context` is in. `caller` is `context` or one of its callers.
+pub fn beneath(profile: &Profile, caller: u32, context: u32) -> u32 {
+    let parent = |&context: &u32| profile.contexts[context as usize].parent;
+    let mut chain = std::iter::successors(Some(context), parent).take_while(|&at| at > caller);
+    chain.find(|&at| above(profile, at) == caller).unwrap_or(caller)
+}

@@ -1,9 +1,10 @@
 //! The change as text: the answer, then the locks and the contexts that moved.
 
 use lockprof_analysis::diff::{Both, LockChange, distinguishing_depths};
+use lockprof_analysis::stacks::Numbering;
 use lockprof_analysis::{Location, Measure};
 
-use super::Change;
+use super::{Change, verdict};
 use crate::report::Threshold;
 use crate::text::{Cell, Page, Style, count, duration, percent};
 
@@ -18,10 +19,11 @@ pub fn answer(change: &Change) -> String {
         Measure::Work => "Work",
         Measure::Wall => "Wall time",
     };
+    let what = format!("{what}{}", if change.is_per_run { " per run" } else { "" });
     let [from, to] = [0, 1].map(|side| {
         format!(
             "{} ({} of {})",
-            duration(totals[side]),
+            duration(change.times(totals)[side]),
             percent(change.sides[side].share(totals[side])),
             new.whole_name()
         )
@@ -40,13 +42,14 @@ pub fn answer(change: &Change) -> String {
 
 fn figures(change: &Change, values: Both<u64>) -> Vec<Cell> {
     let share = |side: usize| change.sides[side].share(values[side]);
+    let times = change.times(values);
     let [old, new] = [0, 1].map(|side| match values[side] {
         0 => String::new(),
         _ if change.is_of_shares => percent(share(side)),
-        ns => duration(ns),
+        _ => duration(times[side]),
     });
     let growth = change.difference.growth(values);
-    let difference = match (change.is_of_shares, values[1].abs_diff(values[0])) {
+    let difference = match (change.is_of_shares, times[1].abs_diff(times[0])) {
         (true, _) => format!("{:+.1}", 100.0 * (share(1) - share(0))),
         (false, 0) => String::new(),
         (false, ns) => format!("{}{}", if growth > 0.0 { '+' } else { '-' }, duration(ns)),
@@ -77,29 +80,36 @@ fn write_locks(page: &mut Page, change: &Change, threshold: Threshold) {
         });
         let name =
             Cell::name(&lock.name).place(was.filter(|text| !text.is_empty())).optional_place(true);
-        [figures(change, one.values), vec![name]].concat()
+        let noise = change.noise.as_ref().and_then(|noise| noise.of_lock(one));
+        let noise = noise.map(|noise| Cell::name(verdict::word(noise)).style(Style::Dim));
+        [figures(change, one.values), vec![name], Vec::from_iter(noise)].concat()
     };
     let rest = Vec::from_iter(rest.iter().map(|one| one.values));
     let rows: Vec<_> = listed.iter().map(row).chain(folded(change, &rest)).collect();
     if !rows.is_empty() {
         let is_of_work = change.sides[1].measure == Measure::Work;
         page.end_line();
-        page.table(
-            &["old", "new", "change", "", if is_of_work { "waiting for lock" } else { "lock" }],
-            rows,
-        );
+        let lock = if is_of_work { "waiting for lock" } else { "lock" };
+        let mut headings = vec!["old", "new", "change", "", lock];
+        headings.extend(change.noise.is_some().then_some("noise"));
+        page.table(&headings, rows);
     }
 }
 
 fn write_contexts(page: &mut Page, change: &Change, threshold: Threshold) {
     let (comparison, (listed, rest)) =
         (&change.difference.comparison, change.difference.contexts(threshold.0));
-    let path = |&index: &usize| Vec::from_iter(comparison.path(index).map(|node| node.name));
+    let mut names = Numbering::default();
+    let path = |&index: &usize| {
+        Vec::from_iter(comparison.functions(index).map(|(function, in_loop)| {
+            names.of(in_loop.map_or(function.into(), |name| format!("{function}, {name}")))
+        }))
+    };
     let paths = Vec::from_iter(listed.iter().map(path));
     let rows = listed.iter().zip(&paths).zip(distinguishing_depths(&paths)).map(
         |((&index, path), depth)| {
             let node = &comparison.nodes[index];
-            let name = |depth: usize| path.get(depth).map(|&name| &*comparison.names[name]);
+            let name = |depth: usize| path.get(depth).map(|&name| &*names.items[name]);
             let frame = change.difference.heaviest_frame(node);
             let place = change
                 .difference
@@ -138,6 +148,7 @@ fn write_contexts(page: &mut Page, change: &Change, threshold: Threshold) {
 pub fn render(change: &Change, threshold: Threshold) -> String {
     let mut page = Page::for_stdout();
     page.sentence(&answer(change), Style::Bold);
+    verdict::write(&mut page, change);
     let runs = ["old", "new"].into_iter().zip(change.paths).zip(change.sides).map(
         |((age, path), side)| {
             let name = Cell::name(format!("{age}  {}", path.display()));

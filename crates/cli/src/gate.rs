@@ -22,6 +22,18 @@ fn above(value: f64, limit: f64) -> String {
         .unwrap_or(value.to_string())
 }
 
+/// Says so if a check that passed may have missed some waiting.
+fn warn_of_gaps(subject: &Subject, verdict: &str) {
+    if let ns @ 1.. = subject.unexplained() {
+        say(format_args!(
+            "warning: {verdict}, but {} of other waiting is unexplained and may be for locks; see `lockprof report --time`",
+            duration(ns)
+        ));
+    } else if runs::is_incomplete(subject.selection.profile) {
+        say(format_args!("warning: {verdict}, but part of the run was out of sight"));
+    }
+}
+
 /// Whether `value` is over the limit by more than a rounding error.
 fn is_over(value: f64, limit: f64) -> bool {
     value > limit * (1.0 + 1e-12)
@@ -38,13 +50,8 @@ fn fails(
     let has_failed = is_over(value, limit);
     if has_failed {
         say(format_args!("failed: {}", words(&above(value, limit), limit)));
-    } else if let ns @ 1.. = subject.unexplained() {
-        say(format_args!(
-            "warning: this is within the limit, but {} of other waiting is unexplained and may be for locks; see `lockprof report --time`",
-            duration(ns)
-        ));
-    } else if runs::is_incomplete(subject.selection.profile) {
-        say("warning: this is within the limit, but part of the run was out of sight");
+    } else {
+        warn_of_gaps(subject, "this is within the limit");
     }
     has_failed
 }
@@ -77,6 +84,7 @@ pub fn has_grown(
             100.0 * per_run.low,
             100.0 * per_run.high
         ));
+        warn_of_gaps(new, "this is within the noise");
         return false;
     }
     fails(new, to - from, limit, words)

@@ -10,6 +10,8 @@ use lockprof_profile::file::{self, Loop, MAX_DEPTH, Metric};
 use support::invented::Invented;
 use support::{Bench, MS, Stacks, assert_near, find, line_of};
 
+const ALL_WAITS: [&str; 5] = ["--loops", "--metric", "wait", "--waits", "all"];
+
 /// What is between `main` and each leaf. `#` starts some text on the line of a loop.
 const STACKS: [&[&str]; 9] = [
     &["nested", "before"],
@@ -58,10 +60,12 @@ fn each_loop_is_between_its_function_and_what_that_calls() {
         let bench = Bench::new();
         bench.build("loops.c", "app", flags);
         bench.record(&["./app"]);
-        let work = bench.folded(&["--loops", "--metric", "work"]);
-        for stack in STACKS.into_iter().chain([&["computes", "#only computes"][..]]) {
-            assert_reached_by(&work, &named("loops.c", &[&["main"], stack].concat()));
+        let waits = bench.folded(&ALL_WAITS);
+        for stack in STACKS {
+            assert_reached_by(&waits, &named("loops.c", &[&["main"], stack].concat()));
         }
+        let work = bench.folded(&["--loops", "--metric", "work"]);
+        assert_reached_by(&work, &named("loops.c", &["main", "computes", "#only computes"]));
     }
 }
 
@@ -111,7 +115,7 @@ fn stripped_code_has_its_loops_by_address() {
     };
     bench.run("strip", &["app"]).ok();
     bench.record(&["./app"]);
-    let work = bench.folded(&["--loops", "--metric", "work"]);
+    let waits = bench.folded(&ALL_WAITS);
     for (function, callee, count) in [
         ("nested", "before", 0),
         ("nested", "in_inner", 2),
@@ -119,7 +123,7 @@ fn stripped_code_has_its_loops_by_address() {
         ("splits", "in_cold", 1),
     ] {
         let callee = format!("app+{:#x}", range(callee).start);
-        let (frames, _) = work.0.iter().find(|(frames, _)| frames.contains(&callee)).unwrap();
+        let (frames, _) = waits.0.iter().find(|(frames, _)| frames.contains(&callee)).unwrap();
         let headers = frames.iter().filter_map(|frame| frame.strip_prefix("loop at app+0x"));
         let mut headers = Vec::from_iter(headers.map(|hex| u64::from_str_radix(hex, 16).unwrap()));
         headers.retain(|header| range(function).contains(header));

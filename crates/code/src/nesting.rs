@@ -84,6 +84,12 @@ fn components(graph: &Graph, states: &mut [State], roots: &[usize]) -> Vec<Vec<u
     }
 }
 
+/// The nodes that are in any loop.
+pub(crate) fn on_cycles(graph: &Graph) -> Vec<usize> {
+    let mut states = vec![State::Unvisited; graph.0.len()];
+    components(graph, &mut states, &Vec::from_iter(0..graph.0.len())).concat()
+}
+
 /// The loops of `graph`, each before those inside it.
 pub fn loops(graph: &Graph) -> Vec<Loop> {
     let new = |mut nodes: Vec<usize>, parent, depth| {

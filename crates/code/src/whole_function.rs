@@ -1,6 +1,7 @@
 //! The flow of control through all of a function, as a module's file has it.
 
 use crate::graph::{Graph, Node};
+use crate::nesting::on_cycles;
 use crate::x86_64::{jump_tables, summary, sweep};
 use crate::{Flow, Target};
 
@@ -53,7 +54,6 @@ impl Graph {
                 Flow::Branch(to) => [Some(one.next), Some(to)],
                 Flow::Jump(Target::At(to)) => [Some(to), None],
                 Flow::Jump(_) | Flow::Return => continue,
-                Flow::Call(target) if image.never_returns(target) => continue,
                 _ if one.is_fault => continue,
                 _ => [Some(one.next), None],
             };
@@ -62,7 +62,23 @@ impl Graph {
         if has_indirect_jump {
             graph.link_cases(parts, image, node_at);
         }
+        graph.cut_dead_ends(image);
         graph
+    }
+
+    /// Removes the returns from calls that never return, where they would close a loop or enter one. Other
+    /// calls are not looked up, since that is slow.
+    fn cut_dead_ends(&mut self, image: &mut dyn Image) {
+        for after in on_cycles(self) {
+            if let Some(call) = after.checked_sub(1)
+                && let Flow::Call(target) = self.0[call].instruction.flow
+                && self.0[call].successors == [after]
+                && image.never_returns(target)
+            {
+                self.0[call].successors.clear();
+                self.0[after].predecessors.retain(|&before| before != call);
+            }
+        }
     }
 
     /// A table ends where the next begins, or at an entry that is not one of the function's instructions.

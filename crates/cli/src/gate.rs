@@ -2,6 +2,7 @@
 
 use lockprof_analysis::{runs, summary};
 
+use crate::diff::Estimate;
 use crate::input::Subject;
 use crate::text::{duration, say};
 
@@ -21,7 +22,24 @@ fn above(value: f64, limit: f64) -> String {
         .unwrap_or(value.to_string())
 }
 
-/// Whether `value` is over the limit by more than a rounding error. If so, it says `words`.
+/// Says so if a check that passed may have missed some waiting.
+fn warn_of_gaps(subject: &Subject, verdict: &str) {
+    if let ns @ 1.. = subject.unexplained() {
+        say(format_args!(
+            "warning: {verdict}, but {} of other waiting is unexplained and may be for locks; see `lockprof report --time`",
+            duration(ns)
+        ));
+    } else if runs::is_incomplete(subject.selection.profile) {
+        say(format_args!("warning: {verdict}, but part of the run was out of sight"));
+    }
+}
+
+/// Whether `value` is over the limit by more than a rounding error.
+fn is_over(value: f64, limit: f64) -> bool {
+    value > limit * (1.0 + 1e-12)
+}
+
+/// Whether `value` is over the limit. If so, it says `words`.
 fn fails(
     subject: &Subject,
     value: f64,
@@ -29,16 +47,11 @@ fn fails(
     words: impl Fn(&str, f64) -> String,
 ) -> bool {
     let Some(limit) = limit else { return false };
-    let has_failed = value > limit * (1.0 + 1e-12);
+    let has_failed = is_over(value, limit);
     if has_failed {
         say(format_args!("failed: {}", words(&above(value, limit), limit)));
-    } else if let ns @ 1.. = subject.unexplained() {
-        say(format_args!(
-            "warning: this is within the limit, but {} of other waiting is unexplained and may be for locks; see `lockprof report --time`",
-            duration(ns)
-        ));
-    } else if runs::is_incomplete(subject.selection.profile) {
-        say("warning: this is within the limit, but part of the run was out of sight");
+    } else {
+        warn_of_gaps(subject, "this is within the limit");
     }
     has_failed
 }
@@ -49,13 +62,32 @@ pub fn is_above(subject: &Subject, limit: Option<f64>) -> bool {
     })
 }
 
-pub fn has_grown(old: &Subject, new: &Subject, limit: Option<f64>) -> bool {
-    fails(new, contention(new) - contention(old), limit, |growth, limit| {
-        let [from, to] = [old, new].map(contention);
+/// `per_run` is the change in each run's share of effort, if both sides have repeated runs.
+pub fn has_grown(
+    old: &Subject,
+    new: &Subject,
+    limit: Option<f64>,
+    per_run: Option<Estimate>,
+) -> bool {
+    let [from, to] = [old, new].map(contention);
+    let words = |growth: &str, limit: f64| {
         format!(
             "waiting has gone from {from:.1}% of effort to {to:.1}%, which is {growth} points, and the limit is {limit}"
         )
-    })
+    };
+    if let Some(limit) = limit.filter(|&limit| is_over(to - from, limit))
+        && let Some(per_run) = per_run.filter(|per_run| !per_run.has_risen())
+    {
+        say(format_args!(
+            "warning: {}; this passes, since the runs vary too much to show growth ({:+.1} to {:+.1} points per run, at 95% confidence); more runs would narrow that",
+            words(&above(to - from, limit), limit),
+            100.0 * per_run.low,
+            100.0 * per_run.high
+        ));
+        warn_of_gaps(new, "this is within the noise");
+        return false;
+    }
+    fails(new, to - from, limit, words)
 }
 
 #[test]

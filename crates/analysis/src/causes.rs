@@ -81,6 +81,10 @@ impl<'s, 'a> Reader<'s, 'a> {
             std::iter::successors(Some(context), |&at| profile.contexts[at as usize].parent)
         };
         let module = |context| selection.function(selection.frame_of(context)).module;
+        let is_function = |at| {
+            module(at).is_some()
+                && !crate::loops::is_loop(selection.function(selection.frame_of(at)))
+        };
         let leaf = up(context).find(|&at| module(at).is_some())?;
         let activity = match &*selection.function(selection.frame_of(context)).name {
             _ if leaf == context && self.waits.contains(&context) => Activity::Waiting,
@@ -103,15 +107,16 @@ impl<'s, 'a> Reader<'s, 'a> {
             frame.inlined && !has_section && caller.is_some_and(|caller| file(caller) != file(at))
         };
         let is_own = |&at: &u32| {
-            module(at).is_some()
-                && !selection.is_runtime(selection.frame_of(at))
-                && !is_from_header(at)
+            is_function(at) && !selection.is_runtime(selection.frame_of(at)) && !is_from_header(at)
         };
         let own = || up(start).filter(is_own);
         let home = acquired.and_then(|frame| selection.function(frame).module);
         let context = own().find(|&at| module(at) == home).or_else(|| own().next()).unwrap_or(leaf);
-        let called =
-            up(leaf).take_while(|&at| at != context).last().map(|at| selection.frame_of(at));
+        let called = up(leaf)
+            .take_while(|&at| at != context)
+            .filter(|&at| is_function(at))
+            .last()
+            .map(|at| selection.frame_of(at));
         let site = Site { lock, frame: selection.frame_of(context), value, context, acquired };
         Some(Cause { site, activity, callee: called })
     }

@@ -128,7 +128,8 @@ pub fn listings(selection: &Selection, naming: Naming) -> Vec<Listing> {
     for sample in &profile.samples {
         let Some(measure) = selection.measure_of(sample) else { continue };
         inclusive[sample.context as usize].0[measure as usize] += sample.value;
-        let mut frames = selection.frames(selection.roles.site(profile, sample.context));
+        let site = selection.roles.site(profile, sample.context);
+        let mut frames = selection.frames(crate::loops::beneath(profile, site, sample.context));
         if let Some(frame) = frames.find(|&frame| {
             !is_runtime[frame as usize]
                 && (!matches!(measure, Measure::Wall | Measure::Cause)

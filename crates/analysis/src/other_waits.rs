@@ -100,9 +100,9 @@ fn is_in_library(selection: &Selection, frame: u32) -> bool {
 
 /// The functions to show for a wait in `context`, innermost first, and whether any name suggests a lock.
 fn callers(selection: &Selection, context: u32) -> (Vec<u32>, bool) {
-    let code = Vec::from_iter(
-        selection.frames(context).filter(|&frame| selection.module(frame).is_some()),
-    );
+    let code = Vec::from_iter(selection.frames(context).filter(|&frame| {
+        selection.module(frame).is_some() && !crate::loops::is_loop(selection.function(frame))
+    }));
     let is_named = |frame: u32| !selection.function(frame).name.contains("+0x");
     let choices: [&dyn Fn(u32) -> bool; 4] = [
         &|frame| !is_in_library(selection, frame) && is_named(frame),

@@ -179,7 +179,7 @@ fn the_speed_up_is_limited_by_threads_by_another_lock_or_by_the_cores() {
         (3.4..4.6).contains(&speedup(&summary)) && summary["speedup_limit"] == "threads",
         "{summary:#}"
     );
-    assert!(bench.report(&[]).contains("Without it, the speed-up would be"));
+    assert!(bench.report(&[]).contains("Without contention, the speed-up would be"));
 
     bench.record(&["./app", "shared", "mutex", "6", "12", "10000us", "0", "5000us"]);
     let lock = &bench.json(&["--locks"])["locks"][0];

@@ -85,6 +85,11 @@ fn every_metric_keeps_its_values_and_a_sample_keeps_its_line() {
     let twice = bench.folded(&["--loops", "-i", "lockprof.data", "-i", "lockprof.data"]);
     assert_eq!(twice.under(&holder[1]), 2 * blame.under(&holder[1]));
 
+    let (plain, with_loops) = (bench.json(&[]), bench.json(&["--loops"]));
+    assert_eq!(with_loops["holders"][0]["function"], "holds");
+    for list in ["locks", "holders", "waiters", "candidate"] {
+        assert_eq!(plain[list], with_loops[list], "a loop is not a holder or a waiter");
+    }
     let release = format!("loops.c:{}", line_of("loops.c", "// releases"));
     let tree = bench.report(&["--top-down", "--loops"]);
     assert!(tree.contains(&format!("{}  {release}", holder[1])), "{tree}");

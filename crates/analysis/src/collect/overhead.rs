@@ -84,14 +84,15 @@ pub fn write(tallies: &[Tally], indexes: &Indexes, binaries: &[Binary], profile:
     let (in_wall, spinning) = (of_wall(Metric::WallOverhead), of_wall(Metric::WallSpin));
     let mut atomics = FxHashMap::default();
     let mut follows_atomic = |context: u32| {
-        let index = profile.contexts[context as usize].frame;
-        let frame = profile.frames[index as usize];
-        let binary = profile.functions[frame.function as usize]
-            .module
-            .map(|module| &binaries[module as usize]);
-        *atomics
-            .entry(index)
-            .or_insert_with(|| binary.is_some_and(|one| one.follows_atomic(frame.address)))
+        let Some((at, function)) = functions(profile, context).next() else { return false };
+        let address = profile.frames[profile.contexts[at as usize].frame as usize].address;
+        let binary =
+            profile.functions[function as usize].module.map(|module| &binaries[module as usize]);
+        let start = binary.and_then(|one| one.code(address)).map(|code| code.range.start);
+        let all = atomics
+            .entry((function, start))
+            .or_insert_with(|| binary.map(|one| one.after_atomics(address)));
+        all.as_ref().is_some_and(|all| all.contains(&address))
     };
     let (mut new, mut to_move) = (Vec::new(), FxHashMap::default());
     for work in profile.samples.iter().filter(|sample| sample.metric() == Metric::Work) {
@@ -132,10 +133,4 @@ pub fn write(tallies: &[Tally], indexes: &Indexes, binaries: &[Binary], profile:
     }
     profile.samples.extend(new);
     profile.samples.retain(|sample| sample.value > 0);
-}
-
-impl Binary<'_> {
-    fn follows_atomic(&self, _: u64) -> bool {
-        false
-    }
 }

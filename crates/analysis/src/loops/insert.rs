@@ -58,7 +58,10 @@ pub fn insert_frames(profile: &mut Profile) {
 fn move_contexts(profile: &mut Profile, places: &[u32]) {
     let samples = profile.samples.iter_mut().map(|sample| &mut sample.context);
     let open_waits = profile.open_waits.iter_mut().map(|wait| &mut wait.context);
-    for context in samples.chain(open_waits) {
+    let pairs = profile.pairs.iter_mut().flat_map(|pair| [&mut pair.holder, &mut pair.waiter]);
+    let links =
+        profile.chains.iter_mut().flat_map(|chain| &mut chain.links).map(|link| &mut link.context);
+    for context in samples.chain(open_waits).chain(pairs).chain(links) {
         *context = places[*context as usize];
     }
 }

@@ -69,6 +69,18 @@ impl<'a> Binary<'a> {
         self.bytes(range)
     }
 
+    /// The addresses in the function around `address` that come just after an atomic instruction. A sample that
+    /// arrives during a slow instruction is taken at the next one.
+    pub fn after_atomics(&self, address: u64) -> Vec<u64> {
+        let range = self.code(address).map(|code| code.range).unwrap_or_default();
+        let is_atomic = |one: &Instruction| {
+            one.has_lock_prefix()
+                || one.mnemonic() == Mnemonic::Xchg && one.op0_kind() == iced_x86::OpKind::Memory
+        };
+        let code = self.bytes(range.clone()).unwrap_or_default();
+        decode(code, range.start).filter(is_atomic).map(|one| one.next_ip()).collect()
+    }
+
     /// The symbol that a call to `target` reaches through the loader, if it does.
     pub fn called_import(&self, target: Target) -> Option<&'a [u8]> {
         match target {

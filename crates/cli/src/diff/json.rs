@@ -84,6 +84,8 @@ pub fn document(change: &Change, threshold: Threshold) -> Value {
         "noise": estimate(noise.map(|noise| noise.total)),
         "contention_noise": estimate(noise.map(|noise| noise.contention)),
         "elapsed": elapsed(change),
+    "predicted_speedup": change.prediction().map(|one| one.likely),
+    "predicted_speedup_range": change.prediction().map(|one| [one.low, one.high]),
         "warnings": change.warnings(),
         "locks": Value::from_iter(change.difference.locks(threshold.0).0.into_iter().map(lock)),
         "contexts": Value::from_iter(change.difference.contexts(threshold.0).0.into_iter().map(context)),

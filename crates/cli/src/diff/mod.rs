@@ -87,6 +87,17 @@ pub fn run(options: &Diff) -> Result<u8> {
 }
 
 impl Change<'_> {
+    /// What the old profile predicted for the one lock that the filters choose, or else for all.
+    fn prediction(&self) -> Option<lockprof_analysis::speedup::Speedup> {
+        let old = self.sides[0];
+        let chosen = lockprof_analysis::locks::rows_without_sites(&old.selection);
+        let lock = match &chosen[..] {
+            [only] if !old.query.lock.is_empty() => Some(only.index),
+            _ => None,
+        };
+        old.speedups.of(lock).ok()
+    }
+
     /// Turns sums into means, if both sides are repeated runs.
     fn show_per_run(&mut self) {
         self.is_per_run = self.noise.is_some();

@@ -3,6 +3,7 @@
 use lockprof_analysis::diff::{NotRepeated, Repeats};
 
 use super::{Change, Estimate};
+use crate::report::speedup;
 use crate::text::{Page, Style, count, duration};
 
 /// How a change stands to the noise.
@@ -47,12 +48,20 @@ fn elapsed(change: &Change) -> Option<String> {
     let ratio = (old > 0 && new > 0).then(|| new as f64 / old as f64)?;
     let is_mean = change.repeats.iter().any(|side| side.elapsed_ns.len() > 1);
     let noise = change.noise.as_ref().map(|noise| format!(", {} the noise", word(noise.elapsed)));
+    let prediction = change.prediction().map(|predicted| {
+        format!(
+            " That is a speed-up of {}. Without contention, the old profile predicted {}.",
+            speedup::times(1.0 / ratio),
+            speedup::with_range(predicted)
+        )
+    });
     Some(format!(
-        "Elapsed time{} went from {} to {}: {ratio:.2}x as long{}.",
+        "Elapsed time{} went from {} to {}: {ratio:.2}x as long{}.{}",
         if is_mean { " per run" } else { "" },
         duration(old),
         duration(new),
-        noise.unwrap_or_default()
+        noise.unwrap_or_default(),
+        prediction.unwrap_or_default()
     ))
 }
 

@@ -45,11 +45,13 @@ pub fn headline(subject: &Subject) -> Option<String> {
     let speedup = overall(subject)?.ok()?;
     let figure = with_range(speedup);
     Some(match speedup.limit {
-        _ if speedup.likely >= NOTABLE => format!("Without it, the speed-up would be {figure}."),
+        _ if speedup.likely >= NOTABLE => {
+            format!("Without contention, the speed-up would be {figure}.")
+        }
         Limit::Cores => {
             format!("The cores are the limit, so no fix to a lock will help much: {figure}.")
         }
-        _ => format!("Without it, the run would take about as long: the speed-up is {figure}."),
+        _ => format!("Without contention, the run would be about as long: {figure}."),
     })
 }
 

@@ -57,7 +57,7 @@ pub fn write(page: &mut Page, subject: &Subject) {
             &format!("{what} was {share} of {}: {}.", subject.whole_name(), duration(total)),
         );
         write_functions(page, subject);
-        write_path(page, subject, subject.measure, &sites);
+        write_path(page, subject, &sites);
     } else {
         let (causes, rows) =
             (causes_to_show(subject), locks::rows_without_sites(&subject.selection));
@@ -72,8 +72,10 @@ pub fn write(page: &mut Page, subject: &Subject) {
             return time::write_summary(page, subject);
         }
         let is_of_cause = subject.measure == Measure::Cause;
+        let first = causes.first().filter(|first| first.activity != Activity::Unsampled);
         if !causes.is_empty() || is_of_cause {
             causes::write_table(page, subject, &causes, if is_of_cause { 2 * TOP } else { TOP });
+            first.inspect(|first| write_path_to_cause(page, subject, &first.site));
             causes::write_chains(page, subject, None, total);
         }
         write_locks(page, subject, &rows);
@@ -81,9 +83,8 @@ pub fn write(page: &mut Page, subject: &Subject) {
             write_sites(page, subject, &sites, causes.is_empty());
         }
         write_advice(page, subject, &rows);
-        match causes.first().filter(|first| first.activity != Activity::Unsampled) {
-            Some(first) => write_path(page, subject, Measure::Cause, &[first.site]),
-            None => write_path(page, subject, subject.measure, &sites),
+        if first.is_none() && !is_of_cause {
+            write_path(page, subject, &sites);
         }
     }
     time::write_summary(page, subject);
@@ -134,8 +135,8 @@ fn headline_with(subject: &Subject, causes: &[Cause]) -> String {
     let parts = [
         Some(lost),
         overhead,
-        speedup::headline(subject).filter(|_| is_whole),
         causes::headline(subject, causes),
+        speedup::headline(subject).filter(|_| is_whole),
     ];
     Vec::from_iter(parts.into_iter().flatten()).join(" ")
 }
@@ -243,13 +244,12 @@ fn write_advice(page: &mut Page, subject: &Subject, locks: &[Row]) {
     }
 }
 
-fn write_path(page: &mut Page, subject: &Subject, measure: Measure, sites: &[Site]) {
+fn write_path(page: &mut Page, subject: &Subject, sites: &[Site]) {
     let selection = &subject.selection;
-    let path = summary::hot_path(selection, measure, sites);
+    let path = summary::hot_path(selection, subject.measure, sites);
     let Some(&leaf) = path.last() else { return };
     let lock = sites.first().map(|site| &selection.profile.locks[site.lock as usize]);
-    let title = match (measure, lock) {
-        (Measure::Cause, _) => "Hot path, to the largest cause".into(),
+    let title = match (subject.measure, lock) {
         (Measure::Blame, Some(lock)) if lock.class() == Class::Lock => {
             format!("Hot path, to the release of {}", lock.name)
         }
@@ -261,7 +261,32 @@ fn write_path(page: &mut Page, subject: &Subject, measure: Measure, sites: &[Sit
     page.rows(vec![vec![Cell::name(title).style(Style::Dim)]]);
     sites::write_path(page, subject, &path);
 
-    if let Some(Location::Address { module, .. }) = selection.location(leaf) {
+    write_hint_for_lines(page, subject, leaf);
+}
+
+/// The table has the cause's line, so its callers need only their names.
+fn write_path_to_cause(page: &mut Page, subject: &Subject, cause: &Site) {
+    const MOST_CALLERS: usize = 4;
+    let frames = subject
+        .selection
+        .frames(cause.context)
+        .filter(|&frame| !subject.selection.is_runtime(frame));
+    let mut names =
+        Vec::from_iter(frames.map(|frame| subject.naming.name(&subject.selection, frame)));
+    names.dedup();
+    if names.len() > MOST_CALLERS + 1 {
+        names.splice(MOST_CALLERS + 1.., ["…".into()]);
+    }
+    if names.len() > 1 {
+        page.rows(vec![vec![
+            Cell::code(format!("Hot path: {}", names.join(" ← "))).style(Style::Dim),
+        ]]);
+    }
+    write_hint_for_lines(page, subject, cause.frame);
+}
+
+fn write_hint_for_lines(page: &mut Page, subject: &Subject, frame: u32) {
+    if let Some(Location::Address { module, .. }) = subject.selection.location(frame) {
         let module = base_name(module);
         let hint = format!(
             "For lines, record with debug symbols for {module}: build it with -g, or try `record --debuginfod`."

@@ -94,7 +94,7 @@ const LIBRARIES: &[Library] = &[
 ];
 
 /// CPython's variable that has the GIL. A stripped interpreter has no other sign of it.
-pub const GIL_VARIABLE: &str = "_PyRuntime+";
+pub const GIL_VARIABLE: &str = "_PyRuntime";
 /// How many of the innermost functions outside the C library a row's function may be among.
 pub const DEPTH: usize = 10;
 

@@ -84,6 +84,41 @@ pub fn without_arguments(name: &str) -> String {
     fold_arguments(name).unwrap_or_default().replace("<…>", "")
 }
 
+/// A static lock's name without its offset, as in `db+0x8`.
+pub(crate) fn without_offset(lock: &str) -> &str {
+    lock.rsplit_once("+0x").map_or(lock, |(name, _)| name)
+}
+
+/// A variable's name without the number that gcc gives a function's static, as in `guard.0`.
+pub(crate) fn without_number(name: &str) -> &str {
+    let numbered = name.rsplit_once('.').filter(|(_, number)| number.parse::<u32>().is_ok());
+    numbered.map_or(name, |(stem, _)| stem)
+}
+
+/// Where each field and index of a static lock's name starts.
+fn steps(lock: &str) -> impl Iterator<Item = (usize, &str)> {
+    // A heap lock is named after a place, and a lock that has no symbol after its library.
+    let is_variable = !lock.contains(" in ") && !lock.contains(".so.") && !lock.ends_with(".so");
+    // The function of a static may have any of these characters in its own name.
+    let start = lock.rfind("::").unwrap_or(0);
+    lock.match_indices(['.', '[']).filter(move |&(at, mark)| {
+        let is_step = mark == "." || lock[at + 1..].starts_with(|next: char| next.is_ascii_digit());
+        is_variable && at > start && is_step
+    })
+}
+
+/// The variable that a static lock is in: `db` for `db.shards[3].lock` and for `db+0x8`.
+pub(crate) fn whole_variable(lock: &str) -> &str {
+    let lock = without_offset(lock);
+    steps(lock).next().map_or(lock, |(at, _)| &lock[..at])
+}
+
+/// The array that a static lock is in, such as `db.shards`, or else its variable.
+pub(crate) fn array_or_variable(lock: &str) -> &str {
+    let index = steps(without_offset(lock)).find(|&(_, mark)| mark == "[");
+    index.map_or_else(|| whole_variable(lock), |(at, _)| &lock[..at])
+}
+
 /// The words of a name in snake or camel case, in lower case.
 pub fn words(name: &str) -> Vec<String> {
     let mut spaced = String::new();
@@ -130,6 +165,26 @@ mod tests {
             assert_eq!(shorten(&name), short);
         }
         assert_eq!(shorten(&"é<".repeat(5000)).chars().count(), MAX_LENGTH);
+    }
+
+    #[test]
+    fn a_lock_is_traced_to_its_array_and_its_variable() {
+        for (lock, array, variable) in [
+            ("db+0x8", "db", "db"),
+            ("db.lock", "db", "db"),
+            ("db.shards[3][1].lock", "db.shards", "db"),
+            ("db.storage+0x10", "db", "db"),
+            (
+                "log(char const*, ...)::state.lock",
+                "log(char const*, ...)::state",
+                "log(char const*, ...)::state",
+            ),
+            ("table[abi:cxx11][2]", "table[abi:cxx11]", "table[abi:cxx11]"),
+            ("libz.so.1+0x40", "libz.so.1", "libz.so.1"),
+            ("lock in get (map.c:3)", "lock in get (map.c:3)", "lock in get (map.c:3)"),
+        ] {
+            assert_eq!((array_or_variable(lock), whole_variable(lock)), (array, variable));
+        }
     }
 
     #[test]

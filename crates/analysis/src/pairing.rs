@@ -10,7 +10,7 @@ use std::hash::Hash;
 use lockprof_profile::file::{Class, Metric, Profile};
 use rustc_hash::FxHashMap;
 
-use crate::candidates::variable;
+use crate::names::{whole_variable, without_number, without_offset};
 use crate::roles::is_standard;
 use crate::wrappers::is_lock_wrapper;
 
@@ -21,11 +21,19 @@ pub struct LockIdentity {
     kind: String,
     is_condition: bool,
     is_on_heap: bool,
+    /// Of a static lock, in its module.
+    address: Option<u64>,
     /// The functions and lines that take it, busiest first.
     places: Vec<(String, u32)>,
 }
 
 impl LockIdentity {
+    /// Whether its name has a field or an index, and no offset.
+    fn has_field(&self) -> bool {
+        let name = self.name.as_str();
+        without_offset(name) == name && whole_variable(name).len() < without_number(name).len()
+    }
+
     /// Adds the places of the same lock in another build, so that later runs of that build match it
     /// too.
     pub fn add_places(&mut self, other: Self) {
@@ -74,6 +82,7 @@ pub fn identities(profile: &Profile) -> Vec<LockIdentity> {
             kind: lock.kind.clone(),
             is_condition: lock.class() == Class::Condition,
             is_on_heap: lock.module.is_none() && lock.name.contains(" in "),
+            address: lock.module.map(|_| lock.address),
             places: Vec::new(),
         })
         .collect();
@@ -86,12 +95,10 @@ pub fn identities(profile: &Profile) -> Vec<LockIdentity> {
     identities
 }
 
-/// A lock's name without its line, its offset, and the number that a compiler gives a function's
-/// static.
+/// A lock's name without its line, its field or offset, and the number that a compiler gives a
+/// function's static.
 pub fn stem(name: &str) -> &str {
-    let name = variable(name.rsplit_once(" (").map_or(name, |(name, _)| name));
-    let numbered = name.rsplit_once('.').filter(|(_, number)| number.parse::<u32>().is_ok());
-    numbered.map_or(name, |(stem, _)| stem)
+    whole_variable(name.rsplit_once(" (").map_or(name, |(name, _)| name))
 }
 
 struct Pairs<'a> {
@@ -141,7 +148,16 @@ pub fn pair<'a>(
     let is_rebuilt = between == Between::Builds;
 
     pairs.by(|lock| functions(lock).map(|function| (&lock.name, &lock.kind, function)));
+    // A field keeps its name when it moves, which an offset does not.
+    pairs.by(|lock| lock.has_field().then_some((&lock.name, &lock.kind)));
+    // Only one of the profiles may have had the debug information that names the field.
+    pairs.by(|lock| {
+        lock.address.map(|address| (stem(&lock.name), &lock.kind, address)).filter(|_| !is_rebuilt)
+    });
     if is_rebuilt {
+        pairs.by(|lock| {
+            functions(lock).filter_map(|one| Some((stem(&lock.name), lock.address?, one)))
+        });
         pairs.by(|lock| functions(lock).map(|one| (stem(&lock.name), lock.is_condition, one)));
     }
     pairs.by(|lock| [(&lock.name, &lock.kind)]);
@@ -162,6 +178,7 @@ fn locks_are_known_by_their_users_where_names_mislead() {
         kind: "mutex".into(),
         is_condition: false,
         is_on_heap: name.starts_with("heap "),
+        address: None,
         places: vec![(function.into(), line)],
     };
     let old = [
@@ -186,4 +203,26 @@ fn locks_are_known_by_their_users_where_names_mislead() {
     assert_eq!(pair(&old, &new, Between::Builds), across_builds);
     assert_eq!(pair(&old, &new, Between::Runs), [Some(1), Some(3), None, None, None, None]);
     assert_eq!(pair(&old, &[identity(("heap lock in pop", "pop", 5))], Between::Runs), [Some(4)]);
+}
+
+#[test]
+fn an_offset_is_paired_with_the_field_that_it_was() {
+    let identity = |(name, address, function): (&str, u64, &str)| LockIdentity {
+        name: name.into(),
+        kind: "mutex".into(),
+        is_condition: false,
+        is_on_heap: false,
+        address: Some(address),
+        places: vec![(function.into(), 1)],
+    };
+    let old =
+        [("db+0x8", 8, "read"), ("rows+0x28", 140, "put"), ("rows", 100, "put")].map(identity);
+    let new = [("rows[0]", 100, "put"), ("rows[1]", 140, "put"), ("db.lock", 8, "read")];
+    for between in [Between::Runs, Between::Builds] {
+        assert_eq!(pair(&old, &new.map(identity), between), [Some(2), Some(1), Some(0)]);
+    }
+    assert_eq!(pair(&old, &[identity(("db.lock", 64, "read"))], Between::Builds), [Some(0)]);
+
+    let old = [("db.index", 8, "read"), ("db.log", 48, "write")].map(identity);
+    assert_eq!(pair(&old, &[identity(("db.log", 8, "read"))], Between::Builds), [Some(1)]);
 }

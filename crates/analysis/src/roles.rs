@@ -1,17 +1,27 @@
 //! Telling the program's own frames from those of libraries and wrappers, which only forward a lock
 //! call.
 
+mod dependencies;
+
 use lockprof_profile::file::Profile;
 
 use crate::libraries;
 use crate::names::{base_name, qualified};
-use crate::wrappers::{is_lock_wrapper, lock_takers_and_releasers, mentions_locks};
+use crate::wrappers::calls::{self, Call};
+use crate::wrappers::{self, is_lock_wrapper};
+use dependencies::{from_namespace, is_dependency};
+
+/// A lock that is more calls than this inside dependencies is their own affair, as a scheduler's
+/// is. The program did not choose to take it.
+const DEPENDENCY_DEPTH: usize = 8;
 
 /// Whether a function belongs to a standard library, or to another that supplies locks.
 pub fn is_standard(name: &str, file: Option<&str>) -> bool {
     const PREFIXES: &[&str] = &[
         "std::",
         "core::",
+        "alloc::sync::",
+        "alloc::boxed::",
         "__rust_",
         "__gthread_",
         "__gnu_cxx::",
@@ -37,7 +47,7 @@ pub fn is_standard(name: &str, file: Option<&str>) -> bool {
         "liblockprof.so",
     ];
     let name = qualified(name, file);
-    let name = name.trim_start_matches('<');
+    let name = from_namespace(&name);
     let is_standard_file = |file: &str| {
         file.contains("/include/c++/")
             || file.contains("/include/oneapi/tbb/")
@@ -64,6 +74,7 @@ pub struct Roles {
     wrapper: Vec<bool>,
     /// Wrappers, and any other function that returns with its lock held.
     opener: Vec<bool>,
+    dependency: Vec<bool>,
     in_program: Vec<bool>,
     /// Empty if no frame is a part of a library's lock.
     in_library_lock: Vec<bool>,
@@ -71,23 +82,39 @@ pub struct Roles {
 
 impl Roles {
     pub fn new(profile: &Profile) -> Self {
-        let (takes, releases) = lock_takers_and_releasers(profile);
-        // A name such as `db_lock` may be a wrapper's or a holder's, so it counts only with evidence.
-        let wraps = profile.functions.iter().enumerate().map(|(index, one)| {
+        Self::by_name(profile).with_evidence(profile, calls::in_samples(profile))
+    }
+
+    /// Adds the wrappers that `calls` show.
+    pub(crate) fn with_evidence(
+        mut self,
+        profile: &Profile,
+        calls: impl Iterator<Item = Call> + Clone,
+    ) -> Self {
+        let behaviours = wrappers::judge(profile, &self, calls);
+        for (index, frame) in profile.frames.iter().enumerate() {
+            let behaviour = behaviours[frame.function as usize];
+            self.wrapper[index] |= behaviour.is_wrapper;
+            self.opener[index] |= behaviour.is_wrapper || behaviour.returns_with_lock;
+        }
+        self
+    }
+
+    /// What the names of functions, files and modules say.
+    pub(crate) fn by_name(profile: &Profile) -> Self {
+        let wraps = Vec::from_iter(profile.functions.iter().map(|one| {
             is_lock_wrapper(&one.name)
                 || one
                     .module
                     .is_some_and(|module| is_system_library(&profile.modules[module as usize].path))
-                || (takes[index] || releases[index]) && mentions_locks(&one.name)
-        });
-        let wraps: Vec<_> = wraps.collect();
-        let (standard, (wrapper, opener)) = (profile.frames.iter())
+        }));
+        let (standard, (wrapper, dependency)): (_, (Vec<_>, _)) = (profile.frames.iter())
             .map(|frame| {
                 let function = frame.function as usize;
+                let name = &profile.functions[function].name;
                 let file = frame.file.map(|file| profile.files[file as usize].as_str());
-                let standard = is_standard(&profile.functions[function].name, file);
-                let wrapper = standard || wraps[function];
-                (standard, (wrapper, wrapper || takes[function]))
+                let standard = is_standard(name, file);
+                (standard, (standard || wraps[function], !standard && is_dependency(name, file)))
             })
             .collect();
         let in_program = profile.frames.iter().map(|frame| {
@@ -99,17 +126,19 @@ impl Roles {
         );
         let frames = profile.frames.get(..).filter(|_| parts.contains(&true)).unwrap_or_default();
         let in_library_lock = frames.iter().map(|frame| parts[frame.function as usize]).collect();
-        Self { standard, wrapper, opener, in_program: in_program.collect(), in_library_lock }
+        let (opener, in_program) = (wrapper.clone(), in_program.collect());
+        Self { standard, wrapper, opener, dependency, in_program, in_library_lock }
     }
 
     /// `context` is a call that takes a lock. Returns it without the innermost frames that return
     /// with the lock held, so that it ends in the function that contains the section.
     pub fn opening(&self, profile: &Profile, context: u32) -> u32 {
-        self.skip_frames(profile, self.above_library_lock(profile, context), &self.opener)
+        self.own_code(profile, context, &self.opener)
     }
 
+    /// Whether a section that this frame begins may belong to one of its callers.
     pub fn is_opener(&self, frame: u32) -> bool {
-        self.opener[frame as usize]
+        self.opener[frame as usize] || self.dependency[frame as usize]
     }
 
     /// `context` without the standard library's frames at its leaf.
@@ -119,7 +148,29 @@ impl Roles {
 
     /// The part of `context` that ends where the program chose to take or release a lock.
     pub fn site(&self, profile: &Profile, context: u32) -> u32 {
-        self.skip_frames(profile, self.above_library_lock(profile, context), &self.wrapper)
+        self.own_code(profile, context, &self.wrapper)
+    }
+
+    pub(crate) fn is_wrapper(&self, frame: u32) -> bool {
+        self.wrapper[frame as usize]
+    }
+
+    /// Drops the innermost frames that are in `skip` and, if the program's own code is near, those
+    /// of its dependencies.
+    fn own_code(&self, profile: &Profile, context: u32, skip: &[bool]) -> u32 {
+        let frame = |context: u32| profile.contexts[context as usize].frame as usize;
+        let inner = self.skip_frames(profile, self.above_library_lock(profile, context), skip);
+        if !self.dependency[frame(inner)] {
+            return inner;
+        }
+        let chain = std::iter::successors(Some(inner), |&at| profile.contexts[at as usize].parent);
+        let mut near = chain.filter(|&at| !skip[frame(at)]).take(DEPENDENCY_DEPTH + 1);
+        // A program may itself be built from a registry. Only its start-up code, which has no
+        // source, is then outside.
+        let has_source = |context: u32| profile.frames[frame(context)].file.is_some();
+        near.find(|&at| !self.dependency[frame(at)])
+            .filter(|&at| self.in_program[frame(at)] && (has_source(at) || !has_source(inner)))
+            .unwrap_or(inner)
     }
 
     fn above_library_lock(&self, profile: &Profile, context: u32) -> u32 {

@@ -1,7 +1,11 @@
 //! Recognising a lock wrapper, which only forwards a lock call, by its name or by what it was seen
 //! to do.
 
-use lockprof_profile::file::{Metric, Profile};
+mod behaviour;
+pub mod calls;
+mod sightings;
+
+pub use behaviour::judge;
 
 use crate::names::{without_arguments, words};
 
@@ -90,34 +94,11 @@ pub fn mentions_locks(name: &str) -> bool {
     words.last().is_some_and(|word| LOCK_WORDS.contains(&word.as_str()))
 }
 
-/// For each function, whether it was seen to return with a lock held, and whether to release one
-/// that such a function took.
-pub fn lock_takers_and_releasers(profile: &Profile) -> (Vec<bool>, Vec<bool>) {
-    let function = |frame: u32| profile.frames[frame as usize].function as usize;
-    let leaf = |context: u32| function(profile.contexts[context as usize].frame);
-    let parent = |&context: &u32| profile.contexts[context as usize].parent;
-    // For each function that took a lock, the time in its sections while it was not on the stack,
-    // and while it was. One release while it is on the stack proves that it does not return with
-    // the lock held.
-    let mut seen = vec![[0u64; 2]; profile.functions.len()];
-    let sections = || {
-        let timed = profile.samples.iter();
-        let timed = timed.filter(|one| matches!(one.metric(), Metric::Blame | Metric::Held));
-        timed.filter_map(|sample| Some((sample, function(sample.acquired?))))
-    };
-    for (sample, taker) in sections() {
-        let mut stack = std::iter::successors(Some(sample.context), parent);
-        let is_there = stack.any(|context| leaf(context) == taker);
-        let is_proof = is_there && sample.metric() == Metric::Blame;
-        let sum = &mut seen[taker][usize::from(is_there)];
-        *sum = sum.saturating_add(if is_proof { u64::MAX } else { sample.value });
-    }
-    let takes: Vec<_> = seen.iter().map(|&[without, with]| without / 4 > with).collect();
-    let mut releases = vec![false; takes.len()];
-    for (sample, taker) in sections().filter(|(one, _)| one.metric() == Metric::Blame) {
-        releases[leaf(sample.context)] |= takes[taker];
-    }
-    (takes, releases)
+fn is_destructor(name: &str) -> bool {
+    name.starts_with('~')
+        || name.contains("::~")
+        || name.contains("drop_in_place")
+        || name.ends_with("Drop>::drop")
 }
 
 #[test]

@@ -146,9 +146,9 @@ fn merge(selection: &Selection, mut all: Vec<Candidate>) -> Vec<Candidate> {
     merged
 }
 
-/// The name of a static lock, without its offset.
+/// The name of the array that a static lock is in, or else of its variable.
 pub fn variable(lock: &str) -> &str {
-    lock.rsplit_once("+0x").map_or(lock, |(variable, _)| variable)
+    crate::names::array_or_variable(lock)
 }
 
 /// Best first, and those with risks last. `left_out` is the samples that are no longer in the profile.

@@ -2,8 +2,8 @@
 //! list of locks.
 
 use lockprof_profile::file::{self, Class, Profile};
-use lockprof_profile::live::{Arena, Id, Lock, LockKind};
-use rustc_hash::FxHashMap;
+use lockprof_profile::live::{Arena, Id, Lock, LockKind, Metric};
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::amount;
 use super::contexts::Contexts;
@@ -11,9 +11,10 @@ use super::grouping::{self, Record};
 use super::kinds::{self, Evidence, Kind, Mechanism};
 use super::tallies::Tally;
 use crate::libraries::{self, GIL_VARIABLE, Verdict, Way};
-use crate::names::text;
+use crate::names::{text, whole_variable, without_offset};
 use crate::roles::Roles;
-use crate::symbols::{Callee, Place};
+use crate::symbols::{Callee, Place, Search};
+use crate::wrappers::calls::{Call, Stage};
 
 #[derive(Default)]
 pub struct Rows {
@@ -62,11 +63,6 @@ impl Rows {
     }
 }
 
-/// A variable's name without the offset into it.
-pub fn without_offset(variable: &str) -> &str {
-    variable.rsplit_once("+0x").map_or(variable, |(name, _)| name)
-}
-
 fn static_name(variable: String) -> String {
     // LLVM ends the name with `.var`.
     let name = variable.strip_prefix(".gomp_critical_user_");
@@ -75,6 +71,29 @@ fn static_name(variable: String) -> String {
         Some(name) => format!("omp critical({name})"),
         None => variable,
     }
+}
+
+/// The evidence for wrappers, which the profile has no samples for yet. A lock may have several
+/// records, so its address stands for it.
+fn calls(
+    tallies: &[Tally],
+    addresses: &FxHashMap<Id<Lock>, u64>,
+) -> impl Iterator<Item = Call> + Clone {
+    tallies.iter().filter_map(
+        |&Tally { metric, lock, thread, context, acquired, weight, .. }| {
+            let stage = match metric {
+                Metric::Wait => Stage::Wait,
+                Metric::Acquire => Stage::Acquire,
+                Metric::Held => Stage::Work,
+                Metric::Blame | Metric::HolderBlame | Metric::BriefBlame | Metric::Blocked => {
+                    Stage::Release
+                }
+                _ => return None,
+            };
+            let lock = *addresses.get(&lock?)?;
+            Some(Call { stage, lock, thread: Some(thread), context, acquired, weight })
+        },
+    )
 }
 
 /// Adds the locks to the profile.
@@ -91,8 +110,13 @@ pub fn rows(arena: Arena, tallies: &[Tally], contexts: &mut Contexts, run: &file
         })
         .collect();
     let profile = &mut contexts.builder.profile;
-    let (roles, mut rows, mut unnamed) = (Roles::new(profile), Rows::default(), Vec::new());
+    let (roles, mut rows, mut unnamed) = (Roles::by_name(profile), Rows::default(), Vec::new());
     let uses = super::uses::read(arena, tallies, profile, &roles);
+    // A static lock may have a record in each thread.
+    let awaited = FxHashSet::from_iter(locks.iter().filter_map(|&(lock, _, _, place)| {
+        place.filter(|_| uses.get(&lock.id).is_some_and(|used| used.waiter().is_some()))
+    }));
+    let mut addresses = FxHashMap::default();
     for (lock, kind, first_seen, place) in locks {
         let (kind, offset) = match kind {
             LockKind::Futex => kinds::of_futex(profile, &roles, first_seen, lock.expected.get()),
@@ -100,9 +124,13 @@ pub fn rows(arena: Arena, tallies: &[Tally], contexts: &mut Contexts, run: &file
         };
         let (address, instances) =
             (lock.address.get().saturating_sub(offset), amount(&lock.instances));
+        let is_awaited = place.is_some_and(|place| awaited.contains(&place));
         let place = place.map(|place| Place { address, ..place });
-        let variable = place.map(|place| contexts.binaries[place.binary].variable(address));
         let used = uses.get(&lock.id).copied().unwrap_or_default();
+        let variable = place.map(|place| {
+            let binary = &contexts.binaries[place.binary];
+            binary.find_variable(address, if is_awaited { Search::Thorough } else { Search::Brief })
+        });
         let verdict = libraries::verdict(profile, used.waiter().unwrap_or(first_seen), Way::Other);
         let is_enough = kind.class == Class::Unknown
             || used.is_enough(kind.name == "semaphore", instances, run.duration_ns);
@@ -110,13 +138,14 @@ pub fn rows(arena: Arena, tallies: &[Tally], contexts: &mut Contexts, run: &file
         let mut kind =
             kind.judged(verdict, evidence, run.exit_status != 0 && used.is_still_awaited);
         if kind.mechanism == Mechanism::Signal
-            && variable.as_ref().is_some_and(|name| name.starts_with(GIL_VARIABLE))
+            && variable.as_ref().is_some_and(|name| whole_variable(name) == GIL_VARIABLE)
         {
             kind = Kind::by_name(Verdict::Named("GIL", "mutex"), Mechanism::Signal).unwrap_or(kind);
         }
         if address & Lock::SHARED != 0 && kind.class == Class::Lock {
             kind.title = kind.title.or(Some("shared lock"));
         }
+        addresses.extend((kind.class == Class::Lock).then_some((lock.id, address)));
         let row = match (arena.bytes(lock), place.zip(variable)) {
             _ if kind.is_single => rows.add_instances(profile, kind.noun().into(), kind, 0),
             (name, _) if !name.is_empty() => {
@@ -140,6 +169,7 @@ pub fn rows(arena: Arena, tallies: &[Tally], contexts: &mut Contexts, run: &file
         };
         rows.by_record.insert(lock.id, row);
     }
+    let roles = roles.with_evidence(profile, calls(tallies, &addresses));
     for group in grouping::groups(profile, &roles, tallies, &unnamed) {
         let row = rows.add_instances(profile, group.name(), group.kind, group.instances);
         rows.by_record.extend(group.records.into_iter().map(|id| (id, row)));

@@ -7,7 +7,7 @@
 //! 3. If they saw nothing, the names of the waiter's innermost functions.
 //! 4. If they were refused, the shape of the waiter's loop. Such a lock is of unknown use.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use lockprof_profile::file::{Class, Metric, Profile};
 use lockprof_profile::live::{Id, LoopShape, Polled};
@@ -16,18 +16,22 @@ use rustc_hash::FxHashMap;
 use super::balance::apportion;
 use super::grouping;
 use super::kinds::{self, Evidence, Kind, Mechanism};
-use super::locks::{Rows, without_offset};
+use super::locks::Rows;
 use super::loops::{LoopId, Loops};
 use super::sleeps::Sleep;
 use super::watched::{self, Watched, Watches};
 use crate::builder::Builder;
 use crate::libraries::{self, Verdict, Way};
+use crate::names::{array_or_variable, without_offset};
 use crate::roles::Roles;
 use crate::symbols::{Binary, Place};
 use crate::untimed::{self, Waiting};
+use crate::wrappers::mentions_locks;
 
 /// A lock still counts as timed if its timed waiting is this many times its sampled waiting.
 const NEGLIGIBLE: u64 = 20;
+/// The words of one lock are at most this many bytes apart.
+const NEAR: u64 = 8;
 
 pub struct Inputs<'a, 'b> {
     pub binaries: &'a [Binary<'b>],
@@ -57,6 +61,8 @@ struct Recogniser<'a, 'b> {
     /// For each word, the weight and the context of its largest sample.
     waiters: FxHashMap<Id<Polled>, (u64, u32)>,
     futexes: FxHashMap<u32, Place>,
+    /// The module and address of each word that is in a variable.
+    static_words: BTreeSet<(usize, u64)>,
     /// The hooked futex lock that is waited for at each site. Its spinning belongs to the same row.
     hooked: FxHashMap<Site, u32>,
     /// The row of each word on the heap.
@@ -118,14 +124,18 @@ pub fn write(inputs: &Inputs, rows: &mut Rows, builder: &mut Builder) {
 impl<'a, 'b> Recogniser<'a, 'b> {
     fn new(inputs: &'a Inputs<'a, 'b>, rows: &Rows, profile: &Profile) -> Self {
         let (words, waiters, hooked, heap_rows, rows_of_words) = Default::default();
-        let futexes =
+        let futexes: FxHashMap<_, _> =
             inputs.sleeps.iter().filter_map(|sleep| Some((sleep.context, sleep.word?))).collect();
+        let polled = inputs.watches.words.values().filter_map(|word| word.variable);
+        let static_words =
+            polled.chain(futexes.values().copied()).map(|at| (at.binary, at.address)).collect();
         let mut own = Self {
             inputs,
             roles: Roles::new(profile),
             words,
             waiters,
             futexes,
+            static_words,
             hooked,
             heap_rows,
             rows_of_words,
@@ -262,12 +272,13 @@ impl<'a, 'b> Recogniser<'a, 'b> {
         for (&(word, weight), name) in words.iter().zip(&names) {
             // The words of an array of locks, or of the nodes of a queue, make one row.
             let is_kin = |other: &&String| {
-                Some(without_offset(other)) == name.as_deref().map(without_offset)
+                Some(array_or_variable(other)) == name.as_deref().map(array_or_variable)
             };
-            let has_kin = names.iter().flatten().filter(is_kin).count() > 1;
+            let has_kin =
+                names.iter().flatten().filter(is_kin).any(|other| Some(other) != name.as_ref());
             let row = row(name
                 .as_deref()
-                .map(|name| if has_kin { without_offset(name) } else { name }.into()));
+                .map(|name| if has_kin { array_or_variable(name) } else { name }.into()));
             self.heap_rows.extend(name.is_none().then_some((word, row)));
             self.rows_of_words.extend(scopes.iter().map(|&scope| ((scope, word), row)));
             shares.push((row, weight));
@@ -275,13 +286,28 @@ impl<'a, 'b> Recogniser<'a, 'b> {
         Some(shares)
     }
 
-    /// The name of a word that is in a variable. A lock's word is often not the first few bytes of it.
+    /// The name of a word that is in a variable. A lock's word is often not the first few bytes of
+    /// it, and a lock may have several words.
     fn name(&self, word: Option<Place>) -> Option<String> {
-        let (binary, address) =
-            word.map(|place| (&self.inputs.binaries[place.binary], place.address))?;
+        let Place { binary: module, address } = word?;
+        let binary = &self.inputs.binaries[module];
         let name = binary.has_variable(address).then(|| binary.variable(address))?;
         let start = without_offset(&name);
-        Some(if name.len() <= start.len() + "+0x8".len() { start } else { &name }.into())
+        if start != name {
+            return Some(
+                if name.len() <= start.len() + "+0x8".len() { start } else { &name }.into(),
+            );
+        }
+        // Fields such as `readers` and `writer` are named by the struct that has both.
+        let owner = |name: &str| {
+            let (owner, field) = name.rsplit_once('.')?;
+            (!mentions_locks(field) && !field.contains('[')).then(|| owner.to_owned())
+        };
+        let near = (module, address.saturating_sub(NEAR))..=(module, address + NEAR);
+        let mut others = self.static_words.range(near).map(|&(_, other)| binary.variable(other));
+        let shared = owner(&name)
+            .filter(|own| others.any(|other| other != name && owner(&other).as_ref() == Some(own)));
+        Some(shared.unwrap_or(name))
     }
 }
 

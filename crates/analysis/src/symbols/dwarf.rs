@@ -1,23 +1,30 @@
 //! A module's DWARF, which may be spread over a debug file, a supplement and split units.
 
 use std::borrow::Cow;
+use std::cell::{OnceCell, RefCell};
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use addr2line::{Context, LookupResult, SplitDwarfLoad};
-use gimli::{DwarfPackage, EndianSlice, LittleEndian, SectionId};
+use gimli::{DebugInfoOffset, DwarfPackage, DwoId, EndianSlice, LittleEndian, SectionId};
 use object::{Object, ObjectSection};
+use rustc_hash::FxHashMap;
 
 use super::contents::Contents;
 use super::{Files, SourceFrame};
 
-type Reader<'a> = EndianSlice<'a, LittleEndian>;
+pub type Reader<'a> = EndianSlice<'a, LittleEndian>;
 
 pub struct Dwarf<'a> {
     files: &'a Files,
+    pub sections: Arc<gimli::Dwarf<Reader<'a>>>,
     context: Context<Reader<'a>>,
+    /// The addresses that [`Self::frames`] has named, and [`Self::next_used_unit`] has not taken.
+    named: RefCell<Vec<u64>>,
+    /// The unit in the module that stands for each split one.
+    skeletons: OnceCell<FxHashMap<DwoId, DebugInfoOffset>>,
     package: Option<DwarfPackage<Reader<'a>>>,
 }
 
@@ -38,6 +45,12 @@ fn sections<'a>(
     }
 }
 
+fn path_as_built<'a>(unit: &SplitDwarfLoad<Reader<'a>>) -> Option<PathBuf> {
+    let path = |text: Reader<'a>| Path::new(OsStr::from_bytes(text.slice()));
+    let name = path(unit.path?);
+    Some(unit.comp_dir.map_or(name.into(), |directory| path(directory).join(name)))
+}
+
 impl<'a> Dwarf<'a> {
     pub fn load(files: &'a Files) -> Option<Self> {
         let whole = |file| sections(files, file, |id| Some(id.name()));
@@ -50,17 +63,52 @@ impl<'a> Dwarf<'a> {
             let empty = Reader::new(&[], LittleEndian);
             DwarfPackage::load(sections(files, file, SectionId::dwo_name), empty).ok()
         });
-        Some(Self { files, context: Context::from_dwarf(dwarf).ok()?, package })
+        let (sections, (named, skeletons)) = (Arc::new(dwarf), Default::default());
+        let context = Context::from_arc_dwarf(sections.clone()).ok()?;
+        Some(Self { files, sections, context, named, skeletons, package })
+    }
+
+    /// A unit with code that has been named. The same unit may be given many times.
+    pub fn next_used_unit(&self) -> Option<DebugInfoOffset> {
+        let skeletons = || {
+            let mut headers = self.sections.units();
+            let skeleton = |header: gimli::UnitHeader<_>| {
+                Some((self.sections.unit(header).ok()?.dwo_id?, header.debug_info_offset()?))
+            };
+            std::iter::from_fn(|| headers.next().ok()?).filter_map(skeleton).collect()
+        };
+        std::iter::from_fn(|| self.named.borrow_mut().pop()).find_map(|address| {
+            let unit = self.context.find_dwarf_and_unit(address).skip_all_loads()?;
+            match unit.dwo_id {
+                Some(id) => self.skeletons.get_or_init(skeletons).get(&id).copied(),
+                None => unit.header.debug_info_offset(),
+            }
+        })
+    }
+
+    /// The file of the split unit that `skeleton` stands for.
+    pub fn split_from(
+        &self,
+        skeleton: &gimli::Unit<Reader<'a>>,
+    ) -> Option<gimli::Dwarf<Reader<'a>>> {
+        let (dwo_id, parent) = (skeleton.dwo_id?, self.sections.clone());
+        let path =
+            skeleton.dwo_name().ok()?.and_then(|name| parent.attr_string(skeleton, name).ok());
+        self.split_unit(&SplitDwarfLoad { dwo_id, comp_dir: skeleton.comp_dir, path, parent })
     }
 
     /// The functions at `address`, innermost first, with names as DWARF has them.
     pub fn frames(&self, address: u64) -> Option<Vec<SourceFrame>> {
+        self.named.borrow_mut().push(address);
         let mut lookup = self.context.find_frames(address);
         let mut found = loop {
             match lookup {
                 LookupResult::Output(found) => break found.ok()?,
                 LookupResult::Load { load, continuation } => {
                     let unit = self.split_unit(&load).map(Arc::new);
+                    if unit.is_none() {
+                        self.files.missing.borrow_mut().extend(path_as_built(&load));
+                    }
                     lookup = addr2line::LookupContinuation::resume(continuation, unit);
                 }
             }
@@ -79,24 +127,15 @@ impl<'a> Dwarf<'a> {
         Some(frames)
     }
 
-    /// Finds a unit in the `.dwp` file or its own `.dwo` file, or else notes that it is missing.
+    /// Finds a unit in the `.dwp` file or its own `.dwo` file.
     fn split_unit(&self, wanted: &SplitDwarfLoad<Reader<'a>>) -> Option<gimli::Dwarf<Reader<'a>>> {
         let in_package = |all: &DwarfPackage<_>| all.find_cu(wanted.dwo_id, &wanted.parent).ok()?;
         self.package.as_ref().and_then(in_package).or_else(|| {
-            let path = |text: Reader<'a>| Path::new(OsStr::from_bytes(text.slice()));
-            let name = path(wanted.path?);
-            let as_built =
-                wanted.comp_dir.map_or(name.into(), |directory| path(directory).join(name));
+            let as_built = path_as_built(wanted)?;
             let directories = self.files.unit_directories.iter();
-            let moved = directories.filter_map(|directory| Some(directory.join(name.file_name()?)));
-            let found = [as_built.clone()]
-                .into_iter()
-                .chain(moved)
-                .find_map(|at| self.open_unit(&at, wanted));
-            if found.is_none() {
-                self.files.missing.borrow_mut().insert(as_built);
-            }
-            found
+            let moved =
+                directories.filter_map(|directory| Some(directory.join(as_built.file_name()?)));
+            [as_built.clone()].into_iter().chain(moved).find_map(|at| self.open_unit(&at, wanted))
         })
     }
 

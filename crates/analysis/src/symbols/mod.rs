@@ -6,12 +6,13 @@ mod contents;
 mod debuginfod;
 mod demangle;
 mod dwarf;
+mod fields;
 mod files;
 mod lambdas;
 mod table;
 mod tail_calls;
 
-use std::cell::OnceCell;
+use std::cell::{OnceCell, RefCell};
 use std::ops::Range;
 
 use gimli::{BaseAddresses, EhFrame, EhFrameHdr, LittleEndian, UnwindSection};
@@ -22,15 +23,19 @@ use object::{
 use rustc_hash::FxHashMap;
 
 pub use debuginfod::{Artifact, debuginfod_cache};
+pub use fields::Search;
 pub use files::{Download, FileSources, Files, Finder, Identity, Stamp, is_file_for, package_path};
 pub use tail_calls::{Callee, Place, TailCalls};
 
-use crate::names::{base_name, text};
+use crate::names::{base_name, text, without_number};
 use demangle::{demangle, is_mangled};
 use dwarf::Dwarf;
 use table::SymbolTable;
 
 type Elf<'a> = object::read::elf::ElfFile64<'a, object::LittleEndian>;
+
+/// The size of a `pthread_mutex_t`.
+const MUTEX_BYTES: u64 = 40;
 
 /// One of the functions that an address is in.
 #[derive(Clone, Default, PartialEq)]
@@ -58,6 +63,9 @@ pub struct Binary<'a> {
     exports: OnceCell<FxHashMap<&'a [u8], u64>>,
     relocated: OnceCell<FxHashMap<u64, u64>>,
     dwarf: OnceCell<Option<Dwarf<'a>>>,
+    index: OnceCell<RefCell<fields::Index<'a>>>,
+    /// The names that variables have been given, by address.
+    named: RefCell<FxHashMap<u64, String>>,
 }
 
 impl<'a> Binary<'a> {
@@ -73,6 +81,8 @@ impl<'a> Binary<'a> {
             exports: OnceCell::new(),
             relocated: OnceCell::new(),
             dwarf: OnceCell::new(),
+            index: OnceCell::new(),
+            named: RefCell::default(),
         }
     }
 
@@ -84,15 +94,38 @@ impl<'a> Binary<'a> {
         format!("{}+{address:#x}", self.name)
     }
 
-    /// The name of the variable at `address`, with an offset if that is inside one.
+    /// The name of the variable at `address`. A place inside one has its field or, where DWARF does
+    /// not give that, its offset.
     pub fn variable(&self, address: u64) -> String {
+        self.find_variable(address, Search::Thorough)
+    }
+
+    /// As [`Self::variable`], with a choice of how much DWARF may be read. An address keeps the
+    /// first name that it is given.
+    pub fn find_variable(&self, address: u64, search: Search) -> String {
+        let name = || self.name_variable(address, search);
+        self.named.borrow_mut().entry(address).or_insert_with(name).clone()
+    }
+
+    fn name_variable(&self, address: u64, search: Search) -> String {
         let variables = self.variables.get_or_init(|| self.symbols(SymbolKind::Data));
         let Some(symbol) = variables.containing(address) else { return self.unnamed(address) };
-        let (name, _) = demangle(&text(symbol.name));
-        match address - symbol.range.start {
-            0 => name,
-            offset => format!("{name}+{offset:#x}"),
+        let (mut name, _) = demangle(&text(symbol.name));
+        let (start, mut offset) = (symbol.range.start, address - symbol.range.start);
+        // A variable of just this size is nearly always a plain mutex, with no field to find.
+        let is_mutex = offset == 0 && symbol.range.end - start == MUTEX_BYTES;
+        let search = if is_mutex { Search::Brief } else { search };
+        let field = self.dwarf().and_then(|dwarf| {
+            let index = self.index.get_or_init(|| fields::Index::new(dwarf).into());
+            fields::find(dwarf, &mut index.borrow_mut(), (start, offset), search)
+        });
+        if let Some(field) = field {
+            if !field.path.is_empty() {
+                name = format!("{}{}", without_number(&name), field.path);
+            }
+            offset = field.offset;
         }
+        if offset == 0 { name } else { format!("{name}+{offset:#x}") }
     }
 
     pub fn has_variable(&self, address: u64) -> bool {
@@ -236,7 +269,11 @@ impl<'a> Binary<'a> {
 
     /// Innermost first, with names as DWARF has them.
     fn debug_frames(&self, address: u64) -> Option<Vec<SourceFrame>> {
+        self.dwarf()?.frames(address)
+    }
+
+    fn dwarf(&self) -> Option<&Dwarf<'a>> {
         let load = || (!self.is_c_library()).then(|| Dwarf::load(self.files))?;
-        self.dwarf.get_or_init(load).as_ref()?.frames(address)
+        self.dwarf.get_or_init(load).as_ref()
     }
 }

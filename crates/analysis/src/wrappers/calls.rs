@@ -1,0 +1,43 @@
+//! The evidence for wrappers: where locks were taken, held and released.
+
+use lockprof_profile::file::{Class, Metric, Profile, Sample};
+
+/// The point in a section at which a stack was seen.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Stage {
+    Wait,
+    /// Taking the lock without waiting.
+    Acquire,
+    Work,
+    Release,
+}
+
+#[derive(Clone, Copy)]
+pub struct Call {
+    pub stage: Stage,
+    /// Any number that stands for the lock.
+    pub lock: u64,
+    pub thread: Option<u32>,
+    pub context: u32,
+    /// The frame that took the lock, if known.
+    pub acquired: Option<u32>,
+    pub weight: u64,
+}
+
+/// A condition gives no evidence, since it is meant to be waited for in one function and signalled
+/// in another.
+pub fn in_samples(profile: &Profile) -> impl Iterator<Item = Call> + Clone {
+    profile.samples.iter().filter_map(|sample| {
+        let stage = match sample.metric() {
+            Metric::Wait => Stage::Wait,
+            Metric::Acquire => Stage::Acquire,
+            Metric::Held => Stage::Work,
+            Metric::Blame | Metric::Blocked => Stage::Release,
+            _ => return None,
+        };
+        let &Sample { thread, context, acquired, value: weight, .. } = sample;
+        let is_lock = |&lock: &u32| profile.locks[lock as usize].class() == Class::Lock;
+        let lock = sample.lock.filter(is_lock)?.into();
+        Some(Call { stage, lock, thread, context, acquired, weight })
+    })
+}

@@ -5,6 +5,8 @@ mod behaviour;
 pub mod calls;
 mod sightings;
 
+use rustc_hash::{FxHashMap, FxHashSet};
+
 pub use behaviour::judge;
 
 use crate::names::{without_arguments, words};
@@ -92,6 +94,21 @@ pub fn mentions_locks(name: &str) -> bool {
     let plain = without_arguments(name);
     let words = words(plain.rsplit("::").next().unwrap_or_default());
     words.last().is_some_and(|word| LOCK_WORDS.contains(&word.as_str()))
+}
+
+/// Of the functions that wait, those with two callers that each have a lock or two of their own.
+/// Each of `waits` is a function, its caller and a lock. A caller with more locks is using the
+/// buckets of a table, which belong together.
+pub fn serving_separate_locks(waits: impl Iterator<Item = (u32, u32, u64)>) -> FxHashSet<u32> {
+    let mut all = FxHashMap::<u32, FxHashMap<u32, FxHashSet<u64>>>::default();
+    for (function, caller, lock) in waits {
+        all.entry(function).or_default().entry(caller).or_default().insert(lock);
+    }
+    all.retain(|_, callers| {
+        let few = || callers.values().filter(|locks| locks.len() <= 2);
+        few().any(|one| few().any(|other| one.is_disjoint(other)))
+    });
+    all.into_keys().collect()
 }
 
 fn is_destructor(name: &str) -> bool {

@@ -69,6 +69,8 @@ fn static_name(variable: String) -> String {
     match name.map(|name| name.strip_suffix(".var").unwrap_or(name)) {
         Some("") => "omp critical".into(),
         Some(name) => format!("omp critical({name})"),
+        // Rust's standard library is built without the types of its variables.
+        None if variable.starts_with("std::io::stdio::") => without_offset(&variable).into(),
         None => variable,
     }
 }

@@ -11,7 +11,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use lockprof_profile::file::{Class, Metric, Profile};
 use lockprof_profile::live::{Id, LoopShape, Polled};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::balance::apportion;
 use super::grouping;
@@ -26,7 +26,7 @@ use crate::names::{array_or_variable, without_offset};
 use crate::roles::Roles;
 use crate::symbols::{Binary, Place};
 use crate::untimed::{self, Waiting};
-use crate::wrappers::mentions_locks;
+use crate::wrappers::{self, mentions_locks};
 
 /// A lock still counts as timed if its timed waiting is this many times its sampled waiting.
 const NEGLIGIBLE: u64 = 20;
@@ -65,6 +65,8 @@ struct Recogniser<'a, 'b> {
     static_words: BTreeSet<(usize, u64)>,
     /// The hooked futex lock that is waited for at each site. Its spinning belongs to the same row.
     hooked: FxHashMap<Site, u32>,
+    /// The functions that wait for different words on behalf of different callers.
+    wrappers: FxHashSet<u32>,
     /// The row of each word on the heap.
     heap_rows: FxHashMap<Id<Polled>, u32>,
     /// The row that each word was given, in each scope.
@@ -137,6 +139,7 @@ impl<'a, 'b> Recogniser<'a, 'b> {
             futexes,
             static_words,
             hooked,
+            wrappers: FxHashSet::default(),
             heap_rows,
             rows_of_words,
         };
@@ -148,6 +151,11 @@ impl<'a, 'b> Recogniser<'a, 'b> {
             let largest = own.waiters.entry(one.word).or_default();
             *largest = (one.weight, one.waiter).max(*largest);
         }
+        let waiters = inputs.watches.all.iter().filter(|one| one.weight > 0);
+        own.wrappers = wrappers::serving_separate_locks(waiters.filter_map(|one| {
+            let (function, caller) = own.site(profile, one.waiter);
+            Some((function, own.site(profile, caller?).0, one.word.bits()))
+        }));
         let is_futex_lock = |&lock: &u32| {
             rows.kinds.get(lock as usize).is_some_and(|kind| {
                 kind.class != Class::Condition && kind.mechanism != Mechanism::Hooked
@@ -254,7 +262,16 @@ impl<'a, 'b> Recogniser<'a, 'b> {
         let polls =
             words.iter().map(|(word, _)| self.waiters[word]).max().map(|(_, context)| context);
         let polls = polls.filter(|&context| self.site(profile, context).0 != site.0);
-        let in_place = grouping::place(profile, &self.roles, polls.unwrap_or(waiting.code));
+        let mut code = polls.unwrap_or(waiting.code);
+        // The nodes of one queue are different words too, so a queue's wrapper cannot be told this way.
+        let is_queue = self.inputs.loops.shape(profile, waiting.code) == Some(LoopShape::Queues);
+        if let (function, Some(caller)) = self.site(profile, code)
+            && !is_queue
+            && self.wrappers.contains(&function)
+        {
+            code = caller;
+        }
+        let in_place = grouping::place(profile, &self.roles, code);
         let in_place = format!("{} in {in_place}", kind.noun());
         let names = Vec::from_iter(words.iter().map(|(word, _)| self.name(variable(word))));
         let on_heap = words.iter().find_map(|(word, _)| self.heap_rows.get(word).copied());

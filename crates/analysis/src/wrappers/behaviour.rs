@@ -198,7 +198,8 @@ impl Judge<'_> {
                         || has_many_locks
                         || is_named
                         || partner.by_suspect
-                        || partner.by_wrapper)
+                        || !does_the_work
+                        || seen.work_after_return > seen.work)
             }
             false => {
                 suspect.releases_for_caller && (is_shared || is_named || !does_the_work)

@@ -6,6 +6,8 @@ use lockprof_profile::file::{Class, Metric, Profile, Sample};
 #[derive(Clone, Copy, PartialEq)]
 pub enum Stage {
     Wait,
+    /// A wait that samples found. An unlock that retries looks like one.
+    SampledWait,
     /// Taking the lock without waiting.
     Acquire,
     Work,
@@ -28,7 +30,9 @@ pub struct Call {
 /// in another.
 pub fn in_samples(profile: &Profile) -> impl Iterator<Item = Call> + Clone {
     profile.samples.iter().filter_map(|sample| {
+        let is_sampled = || sample.lock.is_some_and(|lock| profile.locks[lock as usize].is_sampled);
         let stage = match sample.metric() {
+            Metric::Wait if is_sampled() => Stage::SampledWait,
             Metric::Wait => Stage::Wait,
             Metric::Acquire => Stage::Acquire,
             Metric::Held => Stage::Work,

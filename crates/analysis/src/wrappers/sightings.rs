@@ -18,7 +18,7 @@ pub struct Seen {
     /// The work in sections while it was on the stack.
     pub work: u64,
     /// The work in the sections that it began, while it was not.
-    work_after_return: u64,
+    pub work_after_return: u64,
     /// Whether it had left the stack when a lock that it took was released, or by a tail call to
     /// the lock.
     left_with_lock: bool,
@@ -70,10 +70,21 @@ impl Sightings {
         let mut sightings = Self { seen, stacks, hooked };
         let mut took_lock = vec![false; profile.frames.len()];
         calls.clone().filter_map(|call| call.acquired).for_each(|at| took_lock[at as usize] = true);
-        for call in calls {
+        for call in calls.clone() {
             match call.stage {
                 Stage::Work => sightings.add_work(profile, call),
+                Stage::SampledWait => {}
                 _ => sightings.add_end(profile, roles, call, &took_lock),
+            }
+        }
+        // A sampled wait does not outweigh what hooks have seen of a releaser.
+        let hooked = sightings.stacks.iter().filter(|one| sightings.hooked.contains(&one.end.lock));
+        let mut releasers = FxHashSet::from_iter(hooked.filter_map(|one| one.functions[0]));
+        releasers.retain(|&function| !sightings.seen[function as usize].at_take);
+        for call in calls.filter(|call| call.stage == Stage::SampledWait) {
+            let site = profile.contexts[roles.site(profile, call.context) as usize].frame;
+            if !releasers.contains(&function(profile, site)) {
+                sightings.add_end(profile, roles, call, &took_lock);
             }
         }
         sightings

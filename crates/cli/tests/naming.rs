@@ -81,6 +81,10 @@ fn without_dwarf_a_lock_has_its_offset_and_diff_pairs_it_with_its_field() {
     let diff = bench.json_of(&["diff", "old.data", "new.data", "--json"]);
     let table = support::find(&diff["locks"], "name", "table");
     assert_eq!([&table["old_name"], &table["name"]], ["table+0x8", "table.lock"]);
+    for name in ["table+0x8", "table.lock"] {
+        let chosen = bench.json_of(&["diff", "old.data", "new.data", "--json", "--lock", name]);
+        assert_eq!([&chosen["old_ns"], &chosen["new_ns"]], [&table["old_ns"], &table["new_ns"]]);
+    }
 }
 
 #[test]
@@ -88,9 +92,9 @@ fn damaged_dwarf_loses_no_lock() {
     let bench = Bench::with("names/fields.c");
     bench.run("objcopy", &["--dump-section", ".debug_info=info", "app"]).ok();
     let intact = std::fs::read(bench.path("info")).unwrap();
-    for seed in 0..12 {
+    for seed in 0..8 {
         let mut bytes = intact.clone();
-        for change in 0..=2 * seed {
+        for change in 0..=3 * seed {
             let key = 1000 * seed + change;
             bytes[random(key, intact.len() as u32) as usize] = random(key + 500, 256) as u8;
         }

@@ -147,7 +147,7 @@ pub fn rows(arena: Arena, tallies: &[Tally], contexts: &mut Contexts, run: &file
         if address & Lock::SHARED != 0 && kind.class == Class::Lock {
             kind.title = kind.title.or(Some("shared lock"));
         }
-        addresses.extend((kind.class == Class::Lock).then_some((lock.id, address)));
+        addresses.extend((kind.class != Class::Condition).then_some((lock.id, address)));
         let row = match (arena.bytes(lock), place.zip(variable)) {
             _ if kind.is_single => rows.add_instances(profile, kind.noun().into(), kind, 0),
             (name, _) if !name.is_empty() => {

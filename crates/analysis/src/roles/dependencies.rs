@@ -16,6 +16,8 @@ const DIRECTORIES: &[&str] = &[
 /// For programs that have no debug information: libraries of concurrent containers and locks.
 const NAMESPACES: &[&str] = &[
     "dashmap::",
+    "scc::",
+    "moka::",
     "crossbeam_utils::",
     "once_cell::",
     "tokio::sync::",

@@ -16,6 +16,10 @@ use super::sightings::{DEPTH, End, Sightings, Stack};
 use super::{is_destructor, mentions_locks};
 use crate::roles::Roles;
 
+/// A function that is blamed for no more than this many times its work may have caused the waiting
+/// by that work.
+const MOST_WAITERS: u64 = 64;
+
 #[derive(Clone, Copy, Default)]
 pub struct Behaviour {
     pub returns_with_lock: bool,
@@ -190,6 +194,13 @@ impl Judge<'_> {
         // A name such as `db_lock` may be a wrapper's or a holder's, so it counts only with evidence.
         let is_named = mentions_locks(name) || seen.at_release && is_destructor(name);
         let does_the_work = seen.work > suspect.callers_work / 2;
+        let explains_blame = match suspect.callers {
+            Distinct::One(caller) => {
+                (self.sightings.releasers_work.get(&(function, caller as u32)))
+                    .is_some_and(|&work| work > seen.blame / MOST_WAITERS)
+            }
+            _ => false,
+        };
 
         let is_proven = match seen.at_take {
             true => {
@@ -212,6 +223,6 @@ impl Judge<'_> {
             || is_matched && (is_named || is_lock_hooked && (is_shared || partner.by_shared))
             || suspect.follows_paired_taker && !calls_wrapper
             || seen.at_take && is_shared && has_many_locks && (is_named || !is_lock_hooked);
-        is_proven || is_likely && !does_the_work
+        is_proven || is_likely && !does_the_work && (is_named || !explains_blame)
     }
 }

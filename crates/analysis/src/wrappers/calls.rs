@@ -40,7 +40,7 @@ pub fn in_samples(profile: &Profile) -> impl Iterator<Item = Call> + Clone {
             _ => return None,
         };
         let &Sample { thread, context, acquired, value: weight, .. } = sample;
-        let is_lock = |&lock: &u32| profile.locks[lock as usize].class() == Class::Lock;
+        let is_lock = |&lock: &u32| profile.locks[lock as usize].class() != Class::Condition;
         let lock = sample.lock.filter(is_lock)?.into();
         Some(Call { stage, lock, thread, context, acquired, weight })
     })

@@ -1,7 +1,7 @@
 //! Summing up where each function was seen: as locks were taken, held and released.
 
 use lockprof_profile::file::Profile;
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::calls::{Call, Stage};
 use super::is_destructor;
@@ -15,6 +15,8 @@ pub struct Seen {
     /// Whether it was among the innermost functions as a lock was taken, and as one was released.
     pub at_take: bool,
     pub at_release: bool,
+    /// The waiting that was charged to those releases.
+    pub blame: u64,
     /// The work in sections while it was on the stack.
     pub work: u64,
     /// The work in the sections that it began, while it was not.
@@ -53,6 +55,8 @@ pub struct Stack {
 pub struct Sightings {
     /// By function.
     pub seen: Vec<Seen>,
+    /// The work in sections, by a function that is seen only at releases and by its caller.
+    pub releasers_work: FxHashMap<(u32, u32), u64>,
     pub stacks: FxHashSet<Stack>,
     /// The locks whose acquisitions are seen even if they do not wait.
     pub hooked: FxHashSet<u64>,
@@ -65,36 +69,42 @@ impl Sightings {
         roles: &Roles,
         calls: impl Iterator<Item = Call> + Clone,
     ) -> Self {
-        let (seen, (stacks, hooked)) =
+        let (seen, (releasers_work, stacks, hooked)) =
             (vec![Seen::default(); profile.functions.len()], Default::default());
-        let mut sightings = Self { seen, stacks, hooked };
+        let mut sightings = Self { seen, releasers_work, stacks, hooked };
         let mut took_lock = vec![false; profile.frames.len()];
         calls.clone().filter_map(|call| call.acquired).for_each(|at| took_lock[at as usize] = true);
-        for call in calls.clone() {
-            match call.stage {
-                Stage::Work => sightings.add_work(profile, call),
-                Stage::SampledWait => {}
-                _ => sightings.add_end(profile, roles, call, &took_lock),
-            }
+        let is_exact = |call: &Call| !matches!(call.stage, Stage::Work | Stage::SampledWait);
+        for call in calls.clone().filter(is_exact) {
+            sightings.add_end(profile, roles, call, &took_lock);
         }
         // A sampled wait does not outweigh what hooks have seen of a releaser.
         let hooked = sightings.stacks.iter().filter(|one| sightings.hooked.contains(&one.end.lock));
         let mut releasers = FxHashSet::from_iter(hooked.filter_map(|one| one.functions[0]));
         releasers.retain(|&function| !sightings.seen[function as usize].at_take);
-        for call in calls.filter(|call| call.stage == Stage::SampledWait) {
+        for call in calls.clone().filter(|call| call.stage == Stage::SampledWait) {
             let site = profile.contexts[roles.site(profile, call.context) as usize].frame;
             if !releasers.contains(&function(profile, site)) {
                 sightings.add_end(profile, roles, call, &took_lock);
             }
         }
+        calls
+            .filter(|call| call.stage == Stage::Work)
+            .for_each(|call| sightings.add_work(profile, call));
         sightings
     }
 
     fn add_work(&mut self, profile: &Profile, call: Call) {
         let add = |sum: &mut u64| *sum = sum.saturating_add(call.weight);
         let mut returned = call.acquired.map(|frame| function(profile, frame));
+        let mut releaser = None;
         for one in frames(profile, call.context).map(|frame| function(profile, frame)) {
-            add(&mut self.seen[one as usize].work);
+            let seen = &mut self.seen[one as usize];
+            add(&mut seen.work);
+            if let Some(callee) = releaser {
+                add(self.releasers_work.entry((callee, one)).or_default());
+            }
+            releaser = (seen.at_release && !seen.at_take).then_some(one);
             returned = returned.filter(|&taker| taker != one);
         }
         if let Some(taker) = returned {
@@ -114,6 +124,7 @@ impl Sightings {
             let seen = &mut self.seen[one as usize];
             seen.at_release |= is_release;
             seen.at_take |= !is_release;
+            seen.blame = seen.blame.saturating_add(if is_release { call.weight } else { 0 });
             seen.left_with_lock |= !is_release && depth < jumped;
         }
         let taker = call.acquired.filter(|_| is_release).map(function);

@@ -33,7 +33,7 @@ pub struct Index<'a> {
     variables: FxHashMap<u64, Position<'a>>,
     definitions: FxHashMap<u64, Position<'a>>,
     read: FxHashSet<usize>,
-    /// The first unit that the reading in order has not reached.
+    /// The first unit that the reading in order has not reached. The supplement's come last.
     next: usize,
     bytes_read: usize,
 }
@@ -81,10 +81,18 @@ impl<'a> Index<'a> {
             }
             return Some(());
         }
-        (self.next < self.module.headers.len() && self.bytes_read < search.limit()).then(|| {
-            self.bytes_read += self.read_unit(dwarf, self.next);
-            self.next += 1;
-        })
+        (self.bytes_read < search.limit()).then_some(())?;
+        // `dwz` moves the types that several modules share to a supplement.
+        self.bytes_read += match self.next.checked_sub(self.module.headers.len()) {
+            None => self.read_unit(dwarf, self.next),
+            Some(unit) => {
+                let file =
+                    self.module.supplement().filter(|file| unit < file.headers.len())?.clone();
+                file.parse(unit).map_or(0, |parsed| self.add(&file, unit, &parsed))
+            }
+        };
+        self.next += 1;
+        Some(())
     }
 
     /// Returns how many bytes that took.

@@ -104,6 +104,8 @@ fn members<'a>(compound: &Entry<'a>) -> Vec<Entry<'a>> {
 fn step(member: &Entry, is_in_library: bool) -> String {
     match member.name() {
         Some(name @ ("first" | "second")) => format!(".{name}"),
+        // libc++ has these in anonymous unions, which belong to no namespace of their own.
+        Some(name) if name.starts_with("__") && name.ends_with('_') => String::new(),
         Some(name) if !is_in_library => {
             // Rust's `.0` is `__0` in DWARF.
             let number = name.strip_prefix("__").filter(|rest| rest.parse::<u32>().is_ok());

@@ -22,7 +22,10 @@ pub fn is_standard(name: &str, file: Option<&str>) -> bool {
         "core::",
         "alloc::sync::",
         "alloc::boxed::",
+        "alloc::raw_vec::",
+        "alloc::vec::",
         "__rust_",
+        "__rustc::",
         "__gthread_",
         "__gnu_cxx::",
         "__libcpp_",
@@ -91,11 +94,16 @@ impl Roles {
         profile: &Profile,
         calls: impl Iterator<Item = Call> + Clone,
     ) -> Self {
-        let behaviours = wrappers::judge(profile, &self, calls);
-        for (index, frame) in profile.frames.iter().enumerate() {
-            let behaviour = behaviours[frame.function as usize];
-            self.wrapper[index] |= behaviour.is_wrapper;
-            self.opener[index] |= behaviour.is_wrapper || behaviour.returns_with_lock;
+        // The functions of a lock that is built on a condition have whole sections of its inner
+        // mutex, so such locks are also judged without the rest.
+        let mut built = calls.clone().filter(|call| call.is_condition).peekable();
+        let of_built = built.peek().is_some().then(|| wrappers::judge(profile, &self, built));
+        for behaviours in [wrappers::judge(profile, &self, calls)].into_iter().chain(of_built) {
+            for (index, frame) in profile.frames.iter().enumerate() {
+                let behaviour = behaviours[frame.function as usize];
+                self.wrapper[index] |= behaviour.is_wrapper;
+                self.opener[index] |= behaviour.is_wrapper || behaviour.returns_with_lock;
+            }
         }
         self
     }

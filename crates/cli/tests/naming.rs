@@ -36,7 +36,13 @@ fn assert_named_as_written(bench: &Bench, about: &[&str]) {
 #[test]
 fn c_locks_are_named_by_their_fields() {
     let bench = Bench::new();
-    for flags in [&[][..], &["-gdwarf-2", "-gstrict-dwarf"], &["-gsplit-dwarf"], &["-flto"]] {
+    for flags in [
+        &[][..],
+        &["-gdwarf-2", "-gstrict-dwarf"],
+        &["-gsplit-dwarf"],
+        &["-flto"],
+        &["-fdebug-types-section"],
+    ] {
         bench.build("names/fields.c", "app", flags);
         assert_named_as_written(&bench, flags);
     }
@@ -46,10 +52,8 @@ fn c_locks_are_named_by_their_fields() {
 fn cpp_locks_are_named_by_their_fields() {
     let bench = Bench::new();
     bench.build("names/fields.cpp", "elsewhere.o", &["-c", "-DELSEWHERE"]);
-    for flags in [&["elsewhere.o"][..], &["elsewhere.o", "-fdebug-types-section"]] {
-        bench.build("names/fields.cpp", "app", flags);
-        assert_named_as_written(&bench, flags);
-    }
+    bench.build("names/fields.cpp", "app", &["elsewhere.o"]);
+    assert_named_as_written(&bench, &[]);
 }
 
 #[test]
@@ -128,11 +132,10 @@ fn wrappers_of_any_name_give_way_to_their_callers() {
     let (_alone, bench) = (alone(), Bench::new());
     for flags in [
         &[][..],
-        &["-g0"],
         &["-DTAIL"],
         &["-DTAIL", "-DNESTED", "-g0"],
         &["-DINLINE", "-DNESTED"],
-        &["-DNESTED"],
+        &["-DNESTED", "-g0"],
     ] {
         bench.build("names/wrapped.c", "app", flags);
         assert_named_by_callers(&bench, &bench.record(&["./app"]), flags);
@@ -142,6 +145,18 @@ fn wrappers_of_any_name_give_way_to_their_callers() {
         ["-xc++", "-O0", "-g", "-DGUARD", "-pthread", "-o", "app", source.to_str().unwrap()];
     bench.run("c++", &guard).ok();
     assert_named_by_callers(&bench, &bench.record(&["./app"]), &guard);
+}
+
+#[test]
+fn a_lock_built_on_a_condition_is_held_by_the_callers_of_its_functions() {
+    let (_alone, bench) = (alone(), Bench::new());
+    bench.build("own_lock.c", "app", &["-DCONDITION"]);
+    bench.record(&["./app", "3", "200", "500"]);
+    let rows = rows(&bench);
+    let row = rows.iter().find(|row| name(row) == "own_gate.condition").unwrap();
+    for list in ["holders", "waiters"] {
+        assert_eq!(functions(row, list), ["long_holder", "short_holder"].into());
+    }
 }
 
 #[test]

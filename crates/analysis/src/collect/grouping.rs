@@ -1,15 +1,16 @@
 //! Gathering the records of unnamed locks into groups, by where they are used.
 
 use std::cmp::Reverse;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use lockprof_profile::file::{Class, Profile};
+use lockprof_profile::file::{self, Class, Profile};
 use lockprof_profile::live::{Id, Lock, Metric};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::kinds::{Kind, Mechanism};
 use super::tallies::Tally;
 use crate::names::{base_name, shorten};
+use crate::pairing::stem;
 use crate::roles::Roles;
 
 /// The agent's record of some unnamed locks.
@@ -68,6 +69,32 @@ pub fn place(profile: &Profile, roles: &Roles, context: u32) -> String {
             format!("{name} ({}:{})", base_name(&profile.files[file as usize]), frame.line)
         }
         None => name.into(),
+    }
+}
+
+/// Renames those of the `heap` rows that are named after a wrapper, which is known to be one only
+/// once its locks have their blame.
+pub fn name_after_callers(profile: &mut Profile, kinds: &[Kind], heap: BTreeSet<u32>) {
+    let mut largest = BTreeMap::new();
+    for sample in profile.samples.iter().filter(|sample| sample.metric() == file::Metric::Wait) {
+        if let Some(row) = sample.lock.filter(|row| heap.contains(row)) {
+            let known = largest.entry(row as usize).or_insert((0, sample.context));
+            *known = (sample.value, sample.context).max(*known);
+        }
+    }
+    if largest.is_empty() {
+        return;
+    }
+    let (by_name, roles) = (Roles::by_name(profile), Roles::new(profile));
+    for (row, (_, context)) in largest {
+        let name = |roles| format!("{} in {}", kinds[row].noun(), place(profile, roles, context));
+        let (old, new) = (name(&by_name), name(&roles));
+        if stem(&profile.locks[row].name) == stem(&old)
+            && stem(&old) != stem(&new)
+            && profile.locks.iter().all(|lock| lock.name != new)
+        {
+            profile.locks[row].name = new;
+        }
     }
 }
 

@@ -79,7 +79,7 @@ fn static_name(variable: String) -> String {
 /// records, so its address stands for it.
 fn calls(
     tallies: &[Tally],
-    addresses: &FxHashMap<Id<Lock>, u64>,
+    addresses: &FxHashMap<Id<Lock>, (u64, Kind)>,
 ) -> impl Iterator<Item = Call> + Clone {
     tallies.iter().filter_map(
         |&Tally { metric, lock, thread, context, acquired, weight, .. }| {
@@ -92,8 +92,17 @@ fn calls(
                 }
                 _ => return None,
             };
-            let lock = *addresses.get(&lock?)?;
-            Some(Call { stage, lock, thread: Some(thread), context, acquired, weight })
+            let (lock, kind) = *addresses.get(&lock?)?;
+            let is_condition = kind.name == "condition";
+            Some(Call {
+                stage,
+                lock,
+                is_condition,
+                thread: Some(thread),
+                context,
+                acquired,
+                weight,
+            })
         },
     )
 }
@@ -147,7 +156,7 @@ pub fn rows(arena: Arena, tallies: &[Tally], contexts: &mut Contexts, run: &file
         if address & Lock::SHARED != 0 && kind.class == Class::Lock {
             kind.title = kind.title.or(Some("shared lock"));
         }
-        addresses.extend((kind.class != Class::Condition).then_some((lock.id, address)));
+        addresses.extend((kind.class != Class::Condition).then_some((lock.id, (address, kind))));
         let row = match (arena.bytes(lock), place.zip(variable)) {
             _ if kind.is_single => rows.add_instances(profile, kind.noun().into(), kind, 0),
             (name, _) if !name.is_empty() => {

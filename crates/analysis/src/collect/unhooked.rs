@@ -121,6 +121,11 @@ pub fn write(inputs: &Inputs, rows: &mut Rows, builder: &mut Builder) {
             &samples.remove(&lock).unwrap_or_default(),
         );
     }
+    grouping::name_after_callers(
+        &mut builder.profile,
+        &rows.kinds,
+        recogniser.heap_rows.into_values().collect(),
+    );
 }
 
 impl<'a, 'b> Recogniser<'a, 'b> {

@@ -19,6 +19,8 @@ pub struct Call {
     pub stage: Stage,
     /// Any number that stands for the lock.
     pub lock: u64,
+    /// Whether the lock is a condition that the program uses as one.
+    pub is_condition: bool,
     pub thread: Option<u32>,
     pub context: u32,
     /// The frame that took the lock, if known.
@@ -26,8 +28,8 @@ pub struct Call {
     pub weight: u64,
 }
 
-/// A condition gives no evidence, since it is meant to be waited for in one function and signalled
-/// in another.
+/// A condition that does not serve as a lock gives no evidence, since it is meant to be waited for
+/// in one function and signalled in another.
 pub fn in_samples(profile: &Profile) -> impl Iterator<Item = Call> + Clone {
     profile.samples.iter().filter_map(|sample| {
         let is_sampled = || sample.lock.is_some_and(|lock| profile.locks[lock as usize].is_sampled);
@@ -41,7 +43,8 @@ pub fn in_samples(profile: &Profile) -> impl Iterator<Item = Call> + Clone {
         };
         let &Sample { thread, context, acquired, value: weight, .. } = sample;
         let is_lock = |&lock: &u32| profile.locks[lock as usize].class() != Class::Condition;
-        let lock = sample.lock.filter(is_lock)?.into();
-        Some(Call { stage, lock, thread, context, acquired, weight })
+        let lock = sample.lock.filter(is_lock)?;
+        let is_condition = profile.locks[lock as usize].kind == "condition";
+        Some(Call { stage, lock: lock.into(), is_condition, thread, context, acquired, weight })
     })
 }

@@ -41,7 +41,7 @@ fn fit(name: &str, pattern: &str, is_alias: bool) -> MatchQuality {
 }
 
 pub(crate) fn of_lock(lock: &Lock, pattern: &str) -> MatchQuality {
-    fit(&lock.name, pattern, false)
+    fit(&lock.name, pattern, !pattern.is_empty() && lock.alias == pattern)
 }
 
 pub(crate) fn of_thread(thread: &Thread, pattern: &str) -> MatchQuality {

@@ -63,7 +63,10 @@ pub fn identities(profile: &Profile) -> Vec<LockIdentity> {
         *verdicts[frame as usize].get_or_insert_with(|| {
             let file = profile.frames[frame as usize].file;
             let file = file.map(|file| profile.files[file as usize].as_str());
-            !is_standard(name(frame), file) && !is_lock_wrapper(name(frame))
+            let function = &profile.functions[profile.frames[frame as usize].function as usize];
+            !crate::loops::is_loop(function)
+                && !is_standard(name(frame), file)
+                && !is_lock_wrapper(name(frame))
         })
     };
     let mut weights: FxHashMap<(u32, u32), u64> = FxHashMap::default();

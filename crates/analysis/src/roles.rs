@@ -112,6 +112,7 @@ impl Roles {
     pub(crate) fn by_name(profile: &Profile) -> Self {
         let wraps = Vec::from_iter(profile.functions.iter().map(|one| {
             is_lock_wrapper(&one.name)
+                || crate::loops::is_loop(one)
                 || one
                     .module
                     .is_some_and(|module| is_system_library(&profile.modules[module as usize].path))

@@ -40,7 +40,7 @@ fn locks_and_contexts_are_matched_across_a_rebuild_and_what_vanished_shows() {
     assert_eq!(json["locks"].as_array().unwrap().len(), 4, "{json:#}");
     assert_eq!(
         (&lock("table")["old_name"], &lock("table")["name"]),
-        (&"table+0x8".into(), &"table+0x70".into())
+        (&"table.lock".into(), &"table.lock".into())
     );
     assert_eq!(
         (&lock("log_lock")["status"], &lock("log_lock")["old_contended"]),

@@ -35,7 +35,7 @@ fn the_lock_table_names_counts_and_tells_short_waits_from_long() {
     let rest = number(&choppy["handoff_ns"]) + number(&choppy["unattributed_ns"]);
     assert_eq!(sum(&choppy["holders"], "blame_ns") + rest, choppy["wait_ns"]);
 
-    let stripe = lock("stripes+0x50");
+    let stripe = lock("stripes[2]");
     assert_eq!((number(&stripe["contended"]), &stripe["longest_wait_ns"]), (1, &stripe["wait_ns"]));
     assert_near(
         sum(&stripe["holders"], "blame_ns"),

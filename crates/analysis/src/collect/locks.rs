@@ -44,7 +44,7 @@ impl Rows {
                 class: kind.class as i32,
                 only_waits_seen: kind.mechanism != Mechanism::Hooked,
                 seen_by: kind.seen_by.into(),
-                is_sampled: false,
+                ..file::Lock::default()
             });
             profile.locks.len() as u32 - 1
         })
@@ -171,7 +171,12 @@ pub fn rows(arena: Arena, tallies: &[Tally], contexts: &mut Contexts, run: &file
                 rows.add_instances(profile, without_offset(&variable).into(), kind, 0)
             }
             (_, Some((place, variable))) => {
-                rows.find_or_add(profile, static_name(variable), kind, Some(place))
+                let alias = contexts.binaries[place.binary]
+                    .symbol_and_offset(address)
+                    .filter(|alias| *alias != variable);
+                let row = rows.find_or_add(profile, static_name(variable), kind, Some(place));
+                profile.locks[row as usize].alias = alias.unwrap_or_default();
+                row
             }
             (_, None) => {
                 unnamed.push(Record { id: lock.id, kind, address, instances, first_seen });

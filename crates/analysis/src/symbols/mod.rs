@@ -107,6 +107,17 @@ impl<'a> Binary<'a> {
         self.named.borrow_mut().entry(address).or_insert_with(name).clone()
     }
 
+    /// The name that `address` has without DWARF, if it is in a variable.
+    pub fn symbol_and_offset(&self, address: u64) -> Option<String> {
+        let symbol =
+            self.variables.get_or_init(|| self.symbols(SymbolKind::Data)).containing(address)?;
+        let (name, _) = demangle(&text(symbol.name));
+        Some(match address - symbol.range.start {
+            0 => name,
+            offset => format!("{name}+{offset:#x}"),
+        })
+    }
+
     fn name_variable(&self, address: u64, search: Search) -> String {
         let variables = self.variables.get_or_init(|| self.symbols(SymbolKind::Data));
         let Some(symbol) = variables.containing(address) else { return self.unnamed(address) };

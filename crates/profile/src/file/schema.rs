@@ -211,6 +211,9 @@ pub struct Lock {
     /// Whether about 5% or more of its waiting, and the blame for that, are estimates from samples.
     #[prost(bool, tag = "9")]
     pub is_sampled: bool,
+    /// If it is named by its field, its name by symbol and offset, such as `log+0x3c8`. Filters accept that too.
+    #[prost(string, tag = "10")]
+    pub alias: String,
 }
 
 /// One thread's counts for one lock. Its waiting and blame are in the samples.

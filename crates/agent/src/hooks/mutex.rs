@@ -97,6 +97,12 @@ impl Lock for Mutex {
         unsafe { &*self.0.cast::<MutexFields>() }.take_or_pause(Local::get().tid.get())
     }
 
+    #[inline(always)]
+    fn would_have_slept(self) -> bool {
+        // SAFETY: see the type.
+        unsafe { &*self.0.cast::<MutexFields>() }.is_still_awaited()
+    }
+
     fn holder(self) -> Option<u32> {
         // The owner field of a robust mutex holds a marker while it is inconsistent.
         let tid = match self.kind() & ROBUST {

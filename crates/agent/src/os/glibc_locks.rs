@@ -63,6 +63,12 @@ impl MutexFields {
         false
     }
 
+    /// Whether a real `FUTEX_WAIT` would have slept, in place of the one that has just returned.
+    #[inline(always)]
+    pub fn is_still_awaited(&self) -> bool {
+        self.word.load(Relaxed) == AWAITED
+    }
+
     fn state(&self) -> [u32; 4] {
         [&self.word, &self.depth, &self.owner, &self.users].map(|field| field.load(Relaxed))
     }

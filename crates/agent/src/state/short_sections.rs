@@ -17,6 +17,10 @@ pub const SHORT_WAIT_NS: u64 = 2_000;
 pub struct ShortWaits {
     /// A short wait adds one, up to twice [`Self::USUAL_SCORE`], and any other takes one off.
     score: Cell<u8>,
+    /// The retries of this window, and how many of them took the place of a sleep.
+    window: Cell<(u8, u8)>,
+    /// How many more waits must pass before the thread retries again.
+    pause: Cell<u16>,
     /// When the retries in progress began, or zero.
     pub retrying_since: Cell<u64>,
 }
@@ -24,7 +28,23 @@ pub struct ShortWaits {
 impl ShortWaits {
     const USUAL_SCORE: u8 = 8;
 
+    const WINDOW: u8 = 128;
+    const MAX_SAVED_SLEEPS: u8 = 4;
+    const PAUSE: u16 = 4096;
+
+    /// Retrying must not spare a program the sleeps that it would have had, or it would run much faster when recorded.
+    pub fn count_retries(&self, saved_sleep: bool) {
+        let (all, sleeps) = self.window.take();
+        let (all, sleeps) = (all + 1, sleeps + u8::from(saved_sleep));
+        if all < Self::WINDOW {
+            self.window.set((all, sleeps));
+        } else if sleeps > Self::MAX_SAVED_SLEEPS {
+            self.pause.set(Self::PAUSE);
+        }
+    }
+
     pub fn count(&self, ns: u64) {
+        self.pause.set(self.pause.get().saturating_sub(1));
         let score = self.score.get();
         let new = if ns < SHORT_WAIT_NS { score + 1 } else { score.saturating_sub(1) };
         self.score.set(new.min(2 * Self::USUAL_SCORE));
@@ -33,7 +53,7 @@ impl ShortWaits {
     /// Whether most of the thread's recent waits were short.
     #[inline(always)]
     pub fn are_usual(&self) -> bool {
-        self.score.get() >= Self::USUAL_SCORE
+        self.score.get() >= Self::USUAL_SCORE && self.pause.get() == 0
     }
 
     /// Whether the thread is retrying a lock. The time limit is for a signal handler that has

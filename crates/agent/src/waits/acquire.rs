@@ -95,7 +95,7 @@ fn retry_then_wait(lock: impl Lock, caller: Caller, block: impl FnOnce() -> c_in
         return Outcome { waited: true, ..without_wait(lock, caller, 0) };
     }
     begin_wait(lock, caller);
-    let (took, _) = short_wait::keep_trying(lock, os::now());
+    let took = short_wait::keep_trying(lock, os::now()).took;
     after_wait(lock, caller, if took { 0 } else { block() })
 }
 

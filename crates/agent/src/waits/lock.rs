@@ -37,6 +37,11 @@ pub trait Lock: Copy {
         false
     }
 
+    /// Whether glibc would have gone to sleep in the round that has just ended.
+    fn would_have_slept(self) -> bool {
+        false
+    }
+
     /// The kernel's id of the thread that holds it, if that is known.
     fn holder(self) -> Option<u32> {
         None

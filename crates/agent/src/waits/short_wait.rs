@@ -18,16 +18,25 @@ pub fn is_likely(lock: impl Lock) -> bool {
     local.short_waits.are_usual() && local.inline_holds.get().is_some() && lock.is_inlinable()
 }
 
-/// Returns whether it has taken `lock`, and the time. No clock is read once it has.
-pub fn keep_trying(lock: impl Lock, since: u64) -> (bool, u64) {
-    let mut now = since;
-    while now - since < SHORT_WAIT_NS {
+/// How some retries ended.
+pub struct Retries {
+    pub took: bool,
+    /// No clock is read once the lock has been taken.
+    at: u64,
+    /// Whether glibc would have gone to sleep instead.
+    saved_sleep: bool,
+}
+
+pub fn keep_trying(lock: impl Lock, since: u64) -> Retries {
+    let (mut at, mut saved_sleep) = (since, false);
+    while at - since < SHORT_WAIT_NS {
         if lock.try_or_pause() {
-            return (true, now);
+            return Retries { took: true, at, saved_sleep };
         }
-        now = os::now().max(since);
+        saved_sleep |= lock.would_have_slept();
+        at = os::now().max(since);
     }
-    (false, now)
+    Retries { took: false, at, saved_sleep }
 }
 
 /// Returns whether it has taken `lock`. If not, the wait that follows includes the time spent here.
@@ -38,7 +47,8 @@ pub fn wait(lock: impl Lock, caller: Caller) -> bool {
         return false;
     };
     Local::get().short_waits.retrying_since.set(wait.since);
-    let (took, at) = keep_trying(lock, wait.since);
+    let Retries { took, at, saved_sleep } = keep_trying(lock, wait.since);
+    Local::get().short_waits.count_retries(saved_sleep);
     Local::get().short_waits.retrying_since.set(0);
     thread::record(|recorder| recorder.end_short_wait(wait, took, at));
     took

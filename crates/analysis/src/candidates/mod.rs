@@ -32,10 +32,12 @@ const NOTABLE_SLEEP_NS: u64 = 5_000_000;
 const NOTABLE_GAIN: f64 = 0.01;
 
 fn is_about_a_section(sample: &Sample) -> bool {
-    use Metric::{Cause, HandOff, NoCore, Overhead, Suspect, Unattributed, Unknown, Work};
+    use Metric::{
+        Cause, HandOff, NoCore, Overhead, SharedData, Suspect, Unattributed, Unknown, Work,
+    };
     !matches!(
         sample.metric(),
-        Cause | HandOff | NoCore | Overhead | Suspect | Unattributed | Unknown | Work
+        Cause | HandOff | NoCore | Overhead | SharedData | Suspect | Unattributed | Unknown | Work
     )
 }
 

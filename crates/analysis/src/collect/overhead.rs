@@ -5,12 +5,15 @@
 //! | in a hook, or in the wake of a waiter | the one that the agent names |
 //! | in glibc's own wake, or in the spinning of a standard library's lock | the one that its callers wait for |
 //! | just after an atomic instruction, in a function that waits for or releases a lock with no hook | that one |
+//!
+//! Cache misses on the data in a section are not overhead, but a fix removes them too. So the samples that may be such
+//! misses are noted as well.
 
 use std::collections::BTreeMap;
 
 use lockprof_profile::file::{Class, Metric, Profile, Sample};
 use lockprof_profile::live;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::Indexes;
 use super::balance::apportion;
@@ -32,8 +35,9 @@ fn functions(profile: &Profile, context: u32) -> impl Iterator<Item = (u32, u32)
     frames.filter(|(_, frame)| !frame.inlined).map(|(at, frame)| (at, frame.function))
 }
 
-/// For each function that has the code of a lock with no hook, the lock with the most waiting.
-fn inline_locks(profile: &Profile) -> FxHashMap<u32, u32> {
+/// For each function that has the code of a lock with no hook, the lock with the most waiting, and whether the function
+/// is beneath the one that chose to take it.
+fn inline_locks(profile: &Profile) -> FxHashMap<u32, (u32, bool)> {
     let (roles, mut weights) = (Roles::new(profile), BTreeMap::<_, u64>::new());
     for sample in
         profile.samples.iter().filter(|one| matches!(one.metric(), Metric::Wait | Metric::Blame))
@@ -45,8 +49,8 @@ fn inline_locks(profile: &Profile) -> FxHashMap<u32, u32> {
         let Some(lock) = sample.lock.filter(is_inline) else { continue };
         let last =
             functions(profile, roles.site(profile, sample.context)).next().map_or(0, |(at, _)| at);
-        for (_, function) in functions(profile, sample.context).take_while(|&(at, _)| at >= last) {
-            *weights.entry((function, lock)).or_default() += sample.value;
+        for (at, function) in functions(profile, sample.context).take_while(|&(at, _)| at >= last) {
+            *weights.entry((function, (lock, at != last))).or_default() += sample.value;
         }
     }
     let mut weights = Vec::from_iter(weights);
@@ -74,6 +78,29 @@ fn seen_by_agent(
     all
 }
 
+/// Decodes each function once.
+struct Accesses<'a, 'b> {
+    profile: &'a Profile,
+    binaries: &'a [Binary<'b>],
+    /// By module and start.
+    by_function: FxHashMap<(u32, u64), Vec<(u64, bool)>>,
+}
+
+impl Accesses<'_, '_> {
+    /// If the instruction before the sample at `context` uses memory other than the stack, whether it is atomic.
+    fn before(&mut self, context: u32) -> Option<bool> {
+        let frame = self.profile.frames[self.profile.contexts[context as usize].frame as usize];
+        let module = self.profile.functions[frame.function as usize].module?;
+        let binary = self.binaries.get(module as usize)?;
+        let range = binary.code(frame.address)?.range;
+        let all = self
+            .by_function
+            .entry((module, range.start))
+            .or_insert_with(|| binary.after_accesses(range));
+        Some(all[all.binary_search_by_key(&frame.address, |&(next, _)| next).ok()?].1)
+    }
+}
+
 /// Call once the profile has all its work, waiting and wall time. It moves the overhead out of the wall time's computing.
 pub fn write(tallies: &[Tally], indexes: &Indexes, binaries: &[Binary], profile: &mut Profile) {
     let (seen, inline) = (seen_by_agent(tallies, indexes), inline_locks(profile));
@@ -82,18 +109,7 @@ pub fn write(tallies: &[Tally], indexes: &Indexes, binaries: &[Binary], profile:
         FxHashMap::from_iter(samples.map(|one| ((one.thread, one.context), one.value)))
     };
     let (in_wall, spinning) = (of_wall(Metric::WallOverhead), of_wall(Metric::WallSpin));
-    let mut atomics = FxHashMap::default();
-    let mut follows_atomic = |context: u32| {
-        let Some((at, function)) = functions(profile, context).next() else { return false };
-        let address = profile.frames[profile.contexts[at as usize].frame as usize].address;
-        let binary =
-            profile.functions[function as usize].module.map(|module| &binaries[module as usize]);
-        let start = binary.and_then(|one| one.code(address)).map(|code| code.range.start);
-        let all = atomics
-            .entry((function, start))
-            .or_insert_with(|| binary.map(|one| one.after_atomics(address)));
-        all.as_ref().is_some_and(|all| all.contains(&address))
-    };
+    let mut accesses = Accesses { profile, binaries, by_function: FxHashMap::default() };
     let (mut new, mut to_move) = (Vec::new(), FxHashMap::default());
     for work in profile.samples.iter().filter(|sample| sample.metric() == Metric::Work) {
         let key = (work.thread, work.context);
@@ -101,7 +117,7 @@ pub fn write(tallies: &[Tally], indexes: &Indexes, binaries: &[Binary], profile:
         let lock_within = |depth| {
             functions(profile, work.context)
                 .take(depth)
-                .find_map(|(_, one)| inline.get(&one).copied())
+                .find_map(|(_, one)| Some(inline.get(&one)?.0))
         };
         let parts = match (seen.get(&key), lock_within(1)) {
             (Some((by_lock, whole)), _) if !in_wall.contains_key(&key) => {
@@ -110,8 +126,22 @@ pub fn write(tallies: &[Tally], indexes: &Indexes, binaries: &[Binary], profile:
                 by_lock.keys().copied().zip(apportion(ns, &weights)).collect()
             }
             _ if in_wall.contains_key(&key) => vec![(lock_within(MAX_DEPTH), ns)],
-            (_, lock @ Some(_)) if follows_atomic(work.context) => vec![(lock, ns)],
-            _ => continue,
+            (_, lock @ Some(_)) if accesses.before(work.context) == Some(true) => vec![(lock, ns)],
+            _ => {
+                // Such a function is a part of the lock's own library, as `malloc` is, so it is mostly section.
+                let near = functions(profile, work.context)
+                    .take(2)
+                    .find_map(|(_, one)| inline.get(&one).filter(|found| found.1));
+                if let Some(&(lock, _)) = near.filter(|_| accesses.before(work.context).is_some()) {
+                    new.push(Sample {
+                        metric: Metric::SharedData as i32,
+                        lock: Some(lock),
+                        value: ns,
+                        ..*work
+                    });
+                }
+                continue;
+            }
         };
         // A futex that is a condition is woken in the same way.
         let is_lock = |lock: Option<u32>| {
@@ -120,6 +150,16 @@ pub fn write(tallies: &[Tally], indexes: &Indexes, binaries: &[Binary], profile:
         for (lock, value) in parts.into_iter().filter(|&(lock, ns)| ns > 0 && is_lock(lock)) {
             new.push(Sample { metric: Metric::Overhead as i32, lock, value, ..*work });
             *to_move.entry(key).or_insert(0) += value;
+        }
+    }
+    let has_overhead = FxHashSet::from_iter(new.iter().filter_map(|sample| sample.lock));
+    for held in
+        profile.samples.iter().filter(|one| one.metric() == Metric::Held && one.acquired.is_some())
+    {
+        if held.lock.is_some_and(|lock| has_overhead.contains(&lock))
+            && accesses.before(held.context).is_some()
+        {
+            new.push(Sample { metric: Metric::SharedData as i32, acquired: None, ..*held });
         }
     }
     for sample in profile.samples.iter_mut().filter(|sample| sample.metric() == Metric::WallCompute)

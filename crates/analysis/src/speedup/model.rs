@@ -26,7 +26,7 @@ enum Outlook {
     Poor,
     /// Threads that do the same job share it equally, and they wait for other locks as before.
     Likely,
-    /// They wait for no other lock, and the work in very short sections was all cache misses.
+    /// They wait for no other lock, the work in short sections was all cache misses, and the samples understated the overhead.
     Good,
 }
 
@@ -174,16 +174,14 @@ impl<'a> Model<'a> {
         let (mut work, mut waiting) = (thread.work, 0.0);
         for (&lock, one) in &thread.locks {
             if fix.lock.is_none() || lock == fix.lock {
-                let is_short = one.held < SHORT_SECTION_NS * one.acquisitions;
-                let saved = match outlook {
-                    Outlook::Poor => {
-                        one.overhead
-                            - 2.0 * (one.overhead * self.profile.runs[0].period_ns as f64).sqrt()
-                    }
-                    Outlook::Good if is_short => one.overhead + one.held.min(one.overhead),
-                    _ => one.overhead,
+                let excess = (one.overhead - one.acquisitions * self.uncontended_ns).max(0.0);
+                let error = 2.0 * (one.overhead * self.profile.runs[0].period_ns as f64).sqrt();
+                // A section's data moves between cores as often as its lock does, and is taken to cost no more.
+                work -= match outlook {
+                    Outlook::Poor => (excess - error).max(0.0),
+                    Outlook::Likely => excess + one.shared_data.min(excess),
+                    Outlook::Good => excess + error + one.held.max(one.shared_data).min(excess),
                 };
-                work -= (saved - one.acquisitions * self.uncontended_ns).max(0.0);
             } else if outlook != Outlook::Good {
                 waiting += one.wait * (1.0 - fix.share(lock));
             }
@@ -296,8 +294,6 @@ impl<'a> Model<'a> {
     }
 }
 
-/// In a shorter section, a cache miss is much of the work.
-const SHORT_SECTION_NS: f64 = 1000.0;
 /// What would be left of a time is too small to measure beyond this ratio.
 const MAX_SHRINKING: f64 = 1000.0;
 

@@ -27,8 +27,9 @@ pub struct Use {
     pub wait: f64,
     pub overhead: f64,
     pub blame: f64,
-    /// Work inside its sections.
+    /// Work inside its sections, and the part of that which may be cache misses.
     pub held: f64,
+    pub shared_data: f64,
     pub acquisitions: f64,
 }
 
@@ -109,7 +110,7 @@ fn add(thread: &mut Thread, profile: &Profile, sample: &Sample) {
                 0.0
             };
         }
-        Wait | Blame | Overhead | Held => {
+        Wait | Blame | Overhead | Held | SharedData => {
             let one = match sample.lock {
                 Some(lock) if profile.locks[lock as usize].class() == Class::Condition => {
                     thread.conditions.entry(lock).or_default()
@@ -120,6 +121,7 @@ fn add(thread: &mut Thread, profile: &Profile, sample: &Sample) {
                 Wait => &mut one.wait,
                 Blame => &mut one.blame,
                 Overhead => &mut one.overhead,
+                SharedData => &mut one.shared_data,
                 _ if sample.acquired.is_some() => &mut one.held,
                 _ => return,
             } += ns;

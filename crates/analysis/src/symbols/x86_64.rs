@@ -69,16 +69,14 @@ impl<'a> Binary<'a> {
         self.bytes(range)
     }
 
-    /// The addresses in the function around `address` that come just after an atomic instruction. A sample that
-    /// arrives during a slow instruction is taken at the next one.
-    pub fn after_atomics(&self, address: u64) -> Vec<u64> {
-        let range = self.code(address).map(|code| code.range).unwrap_or_default();
-        let is_atomic = |one: &Instruction| {
-            one.has_lock_prefix()
-                || one.mnemonic() == Mnemonic::Xchg && one.op0_kind() == iced_x86::OpKind::Memory
-        };
-        let code = self.bytes(range.clone()).unwrap_or_default();
-        decode(code, range.start).filter(is_atomic).map(|one| one.next_ip()).collect()
+    /// For each instruction of `function` that uses memory other than the stack, the address after it and whether it is
+    /// atomic. A sample that arrives during a slow instruction is taken at the next one.
+    pub fn after_accesses(&self, function: Range<u64>) -> Vec<(u64, bool)> {
+        let code = self.bytes(function.clone()).unwrap_or_default();
+        let all = decode(code, function.start).map(|one| lockprof_code::x86_64::summary(&one));
+        let accesses =
+            all.filter(|one| one.memory.is_some_and(|(operand, _)| !operand.is_on_stack));
+        accesses.map(|one| (one.next, one.atomic().is_some())).collect()
     }
 
     /// The symbol that a call to `target` reaches through the loader, if it does.

@@ -365,6 +365,8 @@ pub enum Metric {
     Overhead = 27,
     /// The part of `HandOff` in which the woken thread was waiting for a processor.
     NoCore = 28,
+    /// The part of `Work` that is in a section of the sample's lock, and at an access to memory other than the stack.
+    SharedData = 29,
 }
 
 impl Metric {

@@ -49,16 +49,24 @@ fn main() -> ExitCode {
     bench.build("bench/fixable.c", "fixable", &[]);
     bench.build("bench/sqlite_memory.c", "sqlite_memory", &["-lsqlite3"]);
     println!("Predicted and measured speed-ups: the medians of {turns} interleaved turns.\n");
-    println!("{:<36}{:<24}{:<24}error", "program", "predicted (range)", "measured (middle half)");
+    println!(
+        "{:<36}{:<24}{:<24}error  recorded/plain",
+        "program", "predicted (range)", "measured (middle half)"
+    );
     let mut errors = Vec::new();
     for (name, program, arguments) in chosen {
         let time = |prefix: &[&str], mode| {
             seconds(&mut command(&bench, prefix, &format!("./{program} {mode} {arguments}")))
         };
         let turn = |_| {
-            let gain = time(&[], "shared") / time(&[], "fixed");
+            let plain = time(&[], "shared");
+            let gain = plain / time(&[], "fixed");
             time(&RECORD, "shared");
-            (gain, predicted(&bench))
+            (
+                gain,
+                predicted(&bench),
+                bench.json(&[])["runs"][0]["duration_ns"].as_f64().unwrap() / 1e9 / plain,
+            )
         };
         let all = Vec::from_iter((0..turns).map(turn));
         let measured = Spread::of(all.iter().map(|turn| turn.0));
@@ -66,7 +74,12 @@ fn main() -> ExitCode {
             [0, 1, 2].map(|column| Spread::of(all.iter().map(|turn| turn.1[column])).median);
         let (error, prediction) =
             (likely / measured.median - 1.0, format!("{likely:.2}x ({low:.2}-{high:.2})"));
-        println!("{name:<36}{prediction:<24}{:<24}{:+.0}%", measured.ratio(), 100.0 * error);
+        let disturbance = Spread::of(all.iter().map(|turn| turn.2)).median;
+        println!(
+            "{name:<36}{prediction:<24}{:<24}{:>+4.0}%  {disturbance:.2}x",
+            measured.ratio(),
+            100.0 * error
+        );
         errors.push(error.abs());
     }
     let found =

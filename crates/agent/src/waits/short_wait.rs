@@ -36,7 +36,7 @@ pub fn keep_trying(lock: impl Lock, since: u64) -> Retries {
         saved_sleep |= lock.would_have_slept();
         at = os::now().max(since);
     }
-    Retries { took: false, at, saved_sleep }
+    Retries { took: false, at, saved_sleep: false }
 }
 
 /// Returns whether it has taken `lock`. If not, the wait that follows includes the time spent here.

@@ -10,7 +10,7 @@ use rustc_hash::FxHashMap;
 
 pub(crate) use model::predict;
 
-use crate::runs;
+use crate::{Selection, locks, runs};
 
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
@@ -74,4 +74,13 @@ impl<'a> Speedups<'a> {
 /// The processors that the first run could use, if known.
 pub fn cores(profile: &Profile) -> Option<f64> {
     profile.runs.first().map(|run| run.cores).filter(|&cores| cores > 0.0)
+}
+
+/// Whether the worst lock is taken so often that recording changes its contention.
+pub fn is_disturbed(selection: &Selection) -> bool {
+    const OFTEN_NS: u64 = 2_000;
+    let worst = locks::rows_without_sites(selection).into_iter().next();
+    worst.is_some_and(|row| {
+        row.acquisitions.saturating_mul(OFTEN_NS) > runs::duration_ns(selection.profile)
+    })
 }

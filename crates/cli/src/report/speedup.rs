@@ -64,7 +64,14 @@ pub fn basis(subject: &Subject) -> Option<String> {
                 Limit::Cores => "which would then be full",
                 _ => "and the busiest thread sets the time",
             };
-            format!("The speed-up assumes the same work on the same {}, {limit}.", cores(subject))
+            let doubt = match speedup::is_disturbed(&subject.selection) {
+                true => " Recording disturbs sections this short, so confirm it by timing a fix.",
+                false => "",
+            };
+            format!(
+                "The speed-up assumes the same work on the same {}, {limit}.{doubt}",
+                cores(subject)
+            )
         }
         Err(Unknown::OutsideLoad) => {
             "No speed-up is predicted: the program mostly waits for input.".into()

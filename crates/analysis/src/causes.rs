@@ -93,8 +93,7 @@ impl<'s, 'a> Reader<'s, 'a> {
             "[unsampled]" => Activity::Unsampled,
             marker => Activity::Asleep(marker.trim_start_matches('[').trim_end_matches(']')),
         };
-        let start =
-            if activity == Activity::Waiting { selection.roles.site(profile, leaf) } else { leaf };
+        let start = selection.roles.site(profile, leaf);
         // A helper that was inlined from a header serves many lines, and its caller is the one to read.
         let is_from_header = |at: u32| {
             let file = |context| profile.frames[selection.frame_of(context) as usize].file;

@@ -19,6 +19,7 @@ fn check_profile(bench: &Bench) {
 
 fn check_stacks(bench: &Bench, metrics: &[&str]) {
     let (blame, locks) = (bench.blame(), bench.json(&["--locks"]));
+    println!("{}", bench.report(&[]));
     // A sampled lock may have too few samples for a holder, or no word to watch.
     let timed =
         locks["locks"].as_array().unwrap().iter().filter(|lock| lock["wait_estimated"] == false);

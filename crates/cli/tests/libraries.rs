@@ -14,6 +14,7 @@ fn build(bench: &Bench, compiler: &str, source: &str, flags: &str) {
 }
 
 fn contention(bench: &Bench) -> f64 {
+    println!("{}", bench.report(&[]));
     let summary = bench.json(&[]);
     number(&summary["wait_ns"]) as f64 / number(&summary["effort_ns"]) as f64
 }

@@ -3,7 +3,7 @@
 //! | the sample is | the lock is |
 //! |---|---|
 //! | in a hook, or in the wake of a waiter | the one that the agent names |
-//! | in glibc's own wake, or in the spinning of a standard library's lock | the one that its callers wait for |
+//! | in glibc's function for a hooked lock, in its own wake, or in the spinning of a standard library's lock | the one that its callers wait for |
 //! | just after an atomic instruction, in a function that waits for or releases a lock with no hook | that one |
 //!
 //! Cache misses on the data in a section are not overhead, but a fix removes them too. So the samples that may be such
@@ -27,6 +27,41 @@ const MAX_DEPTH: usize = 3;
 /// A thread and a context.
 type Key = (Option<u32>, u32);
 
+/// Whether a function is glibc's own for one of the locks that the agent hooks.
+pub fn is_timed_lock_call(name: &str) -> bool {
+    let name = name.trim_start_matches('_').trim_start_matches("GI_").trim_start_matches('_');
+    ["pthread_mutex_", "pthread_rwlock_", "pthread_spin_", "pthread_cond_", "sem_", "new_sem_"]
+        .iter()
+        .any(|start| name.starts_with(start))
+}
+
+/// For each function that waits for or releases a hooked lock, the lock with the most waiting.
+fn hooked_locks(profile: &Profile, roles: &Roles) -> FxHashMap<u32, u32> {
+    let mut weights = BTreeMap::<_, u64>::new();
+    for sample in
+        profile.samples.iter().filter(|one| matches!(one.metric(), Metric::Wait | Metric::Blame))
+    {
+        if let Some(lock) =
+            sample.lock.filter(|&lock| !profile.locks[lock as usize].only_waits_seen)
+        {
+            *weights.entry((site_function(profile, roles, sample.context), lock)).or_default() +=
+                sample.value;
+        }
+    }
+    heaviest(weights)
+}
+
+fn site_function(profile: &Profile, roles: &Roles, context: u32) -> u32 {
+    profile.frames[profile.contexts[roles.site(profile, context) as usize].frame as usize].function
+}
+
+/// For each function, the value that has the largest weight.
+fn heaviest<T>(weights: BTreeMap<(u32, T), u64>) -> FxHashMap<u32, T> {
+    let mut weights = Vec::from_iter(weights);
+    weights.sort_by_key(|&(_, ns)| ns);
+    weights.into_iter().map(|(key, _)| key).collect()
+}
+
 /// The functions that `context` is in, innermost first, without the inlined ones.
 fn functions(profile: &Profile, context: u32) -> impl Iterator<Item = (u32, u32)> {
     let contexts = std::iter::successors(Some(context), |&at| profile.contexts[at as usize].parent);
@@ -37,8 +72,8 @@ fn functions(profile: &Profile, context: u32) -> impl Iterator<Item = (u32, u32)
 
 /// For each function that has the code of a lock with no hook, the lock with the most waiting, and whether the function
 /// is beneath the one that chose to take it.
-fn inline_locks(profile: &Profile) -> FxHashMap<u32, (u32, bool)> {
-    let (roles, mut weights) = (Roles::new(profile), BTreeMap::<_, u64>::new());
+fn inline_locks(profile: &Profile, roles: &Roles) -> FxHashMap<u32, (u32, bool)> {
+    let mut weights = BTreeMap::<_, u64>::new();
     for sample in
         profile.samples.iter().filter(|one| matches!(one.metric(), Metric::Wait | Metric::Blame))
     {
@@ -53,9 +88,7 @@ fn inline_locks(profile: &Profile) -> FxHashMap<u32, (u32, bool)> {
             *weights.entry((function, (lock, at != last))).or_default() += sample.value;
         }
     }
-    let mut weights = Vec::from_iter(weights);
-    weights.sort_by_key(|&(_, ns)| ns);
-    weights.into_iter().map(|(key, _)| key).collect()
+    heaviest(weights)
 }
 
 /// For each thread and context, the weights of its samples that were the overhead of each lock, and of all of them.
@@ -103,7 +136,8 @@ impl Accesses<'_, '_> {
 
 /// Call once the profile has all its work, waiting and wall time. It moves the overhead out of the wall time's computing.
 pub fn write(tallies: &[Tally], indexes: &Indexes, binaries: &[Binary], profile: &mut Profile) {
-    let (seen, inline) = (seen_by_agent(tallies, indexes), inline_locks(profile));
+    let (seen, roles) = (seen_by_agent(tallies, indexes), Roles::new(profile));
+    let (inline, hooked) = (inline_locks(profile, &roles), hooked_locks(profile, &roles));
     let of_wall = |metric| {
         let samples = profile.samples.iter().filter(|one| one.metric() == metric);
         FxHashMap::from_iter(samples.map(|one| ((one.thread, one.context), one.value)))
@@ -119,6 +153,11 @@ pub fn write(tallies: &[Tally], indexes: &Indexes, binaries: &[Binary], profile:
                 .take(depth)
                 .find_map(|(_, one)| Some(inline.get(&one)?.0))
         };
+        let in_glibc = || {
+            let (_, function) = functions(profile, work.context).next()?;
+            is_timed_lock_call(&profile.functions[function as usize].name).then_some(())?;
+            hooked.get(&site_function(profile, &roles, work.context)).copied()
+        };
         let parts = match (seen.get(&key), lock_within(1)) {
             (Some((by_lock, whole)), _) if !in_wall.contains_key(&key) => {
                 let mut weights = Vec::from_iter(by_lock.values().copied());
@@ -126,6 +165,7 @@ pub fn write(tallies: &[Tally], indexes: &Indexes, binaries: &[Binary], profile:
                 by_lock.keys().copied().zip(apportion(ns, &weights)).collect()
             }
             _ if in_wall.contains_key(&key) => vec![(lock_within(MAX_DEPTH), ns)],
+            _ if in_glibc().is_some() => vec![(in_glibc(), ns)],
             (_, lock @ Some(_)) if accesses.before(work.context) == Some(true) => vec![(lock, ns)],
             _ => {
                 // Such a function is a part of the lock's own library, as `malloc` is, so it is mostly section.
@@ -153,9 +193,9 @@ pub fn write(tallies: &[Tally], indexes: &Indexes, binaries: &[Binary], profile:
         }
     }
     let has_overhead = FxHashSet::from_iter(new.iter().filter_map(|sample| sample.lock));
-    for held in
-        profile.samples.iter().filter(|one| one.metric() == Metric::Held && one.acquired.is_some())
-    {
+    for held in profile.samples.iter().filter(|one| {
+        one.metric() == Metric::Held && !to_move.contains_key(&(one.thread, one.context))
+    }) {
         if held.lock.is_some_and(|lock| has_overhead.contains(&lock))
             && accesses.before(held.context).is_some()
         {

@@ -15,6 +15,7 @@ use rustc_hash::FxHashMap;
 use super::balance::apportion;
 use super::loops::Loops;
 use super::open_waits::process_ends;
+use super::overhead::is_timed_lock_call;
 use super::sleeps::Sleep;
 use super::tallies::Tally;
 use super::{Recording, ThreadIndexes, amount};
@@ -146,6 +147,8 @@ fn kind_of_work(profile: &Profile, inputs: &Inputs, context: u32) -> Metric {
         || binary.is_some_and(|binary| binary.is_spinning(frame.address));
     let shape = inputs.loops.shape(profile, context);
     match () {
+        // The agent times the waits of these. Their other loops only retry an update, as each reader's unlock does.
+        () if is_timed_lock_call(&function.name) => Metric::WallCompute,
         () if function.name.contains("lll_lock_wake") => Metric::WallOverhead,
         () if function.name.contains("lll_lock_wait")
             || shape.is_some_and(|shape| shape != LoopShape::Reads) =>

@@ -71,7 +71,9 @@ impl<'a> Model<'a> {
             // Readers hold a lock together, so only the waiting shows how long it keeps others out.
             let taken = match row.has_holds() && row.lock.kind != "rwlock" {
                 true => row.hold as f64 + row.handoff as f64 / waiters,
-                false if row.has_wait_counts() => row.wait as f64 / waiters,
+                false if row.has_wait_counts() && row.lock.instances > 0 => {
+                    row.wait as f64 / waiters
+                }
                 false => 0.0,
             };
             (row.index, (row.wait as f64, taken / row.lock.instances.max(1) as f64))
@@ -186,10 +188,13 @@ impl<'a> Model<'a> {
                 waiting += one.wait * (1.0 - fix.share(lock));
             }
         }
-        for (condition, one) in &thread.conditions {
-            waiting +=
-                one.wait * if outlook == Outlook::Poor { 1.0 } else { fix.foreign[condition] };
-        }
+        let stays = |condition| if outlook == Outlook::Poor { 1.0 } else { fix.foreign[condition] };
+        let idle = thread
+            .conditions
+            .iter()
+            .map(|(condition, one)| one.wait * stays(condition))
+            .sum::<f64>();
+        waiting += (idle - thread.dormant).max(0.0);
         let work = work.max(thread.work / MAX_SHRINKING);
         (work, work + thread.asleep + waiting)
     }
@@ -285,7 +290,10 @@ impl<'a> Model<'a> {
             others.max_by(|one, other| one.0.total_cmp(&other.0)).unwrap_or_default();
         let after =
             by_either.max(by_threads).max(by_cores).max(by_lock).max(window / MAX_SHRINKING);
-        let saved = (window.min(self.duration) - after).max(0.0);
+        // Whatever else the threads were doing, the run cannot gain more than the lock has cost them.
+        let uses = self.threads.iter().flat_map(|thread| &thread.locks);
+        let cost = uses.map(|(&lock, one)| fix.share(lock) * (one.wait + 2.0 * one.overhead)).sum();
+        let saved = (window.min(self.duration) - after).clamp(0.0, cost);
         match () {
             () if by_lock > by_threads.max(by_cores) => (saved, Limit::Lock, Some(lock)),
             () if by_cores > by_threads => (saved, Limit::Cores, None),

@@ -47,6 +47,8 @@ pub struct Thread {
     /// The part of that which is waiting for input.
     pub input: f64,
     pub joining: f64,
+    /// Waiting for most of its life, which is how many runtimes join a thread.
+    pub dormant: f64,
     pub runnable: f64,
     /// `None` stands for overhead whose lock is not known.
     pub locks: FxHashMap<Option<u32>, Use>,
@@ -100,6 +102,7 @@ fn add(thread: &mut Thread, profile: &Profile, sample: &Sample) {
     thread.life += if crate::Measure::Wall.includes(metric) { ns } else { 0.0 };
     match metric {
         Work => thread.work += ns,
+        Dormant => thread.dormant += ns,
         WallRunnable => thread.runnable += ns,
         WallOther if JOINS.contains(&name) => thread.joining += ns,
         WallIo | WallSleep | WallUnknownLock | WallOther => {
@@ -122,8 +125,7 @@ fn add(thread: &mut Thread, profile: &Profile, sample: &Sample) {
                 Blame => &mut one.blame,
                 Overhead => &mut one.overhead,
                 SharedData => &mut one.shared_data,
-                _ if sample.acquired.is_some() => &mut one.held,
-                _ => return,
+                _ => &mut one.held,
             } += ns;
         }
         _ => {}

@@ -2,7 +2,7 @@
 
 use lockprof_analysis::Measure;
 use lockprof_analysis::causes::{self, Activity, Cause, Chain};
-use lockprof_analysis::locks::Row;
+use lockprof_analysis::locks::{Row, Site};
 use serde_json::{Value, json};
 
 use super::json::{frame, joined};
@@ -49,7 +49,7 @@ pub fn write_table(page: &mut Page, subject: &Subject, all: &[Cause], most: usiz
         let style = if rank == 0 { Style::Hot } else { Style::Plain };
         (cause.site.value, [name.style(style), Cell::name(doing(subject, cause))])
     });
-    let mut rows = Vec::from_iter(lines.take(most).take_while(|(ns, _)| *ns > total / 100));
+    let mut rows = Vec::from_iter(lines.take(most).take_while(|(ns, _)| *ns > total / 25));
     let heading = match all.len() {
         lines if lines > rows.len() && rows.len() == most => {
             format!("line (worst {most} of {})", count(lines as u64))
@@ -122,19 +122,14 @@ pub fn explain_hand_off(subject: &Subject, row: &Row, total: u64) -> Option<Stri
         () if row.has_wait_counts() => {
             format!("is waited for about {} times a second", rate(row.wait_count()))
         }
-        () => "changes hands often".into(),
+        () => "is taken".into(),
     };
-    let name = &row.lock.name;
     let why = match no_core > 0.5 {
         true => format!(
-            "Hand-off: for {:.0}% of it, the thread woken for {name} was waiting for a core. Run fewer busy threads, \
-             or take the lock less often; it {how_often}",
+            "In {:.0}% of the hand-off, the woken thread was waiting for a core: run fewer busy threads, or lock less often.",
             100.0 * no_core
         ),
-        false => format!(
-            "Hand-off: {name} changes hands too often, and each waiter takes time to wake. Batch its sections or \
-             split it; it {how_often}"
-        ),
+        false => "The hand-off comes from changing hands too often: batch the sections, or split the lock.".into(),
     };
     let takers = causes::takers(&subject.selection, row);
     let all = takers.iter().map(|site| site.value).sum::<u64>() as f64;
@@ -143,12 +138,13 @@ pub fn explain_hand_off(subject: &Subject, row: &Row, total: u64) -> Option<Stri
         .take(2)
         .enumerate()
         .filter(|&(rank, site)| rank == 0 || site.value as f64 > all / 10.0);
-    let most = most.map(|(_, site)| {
-        format!("{} for {:.0}%", sites::named(subject, site.frame), 100.0 * site.value as f64 / all)
-    });
-    Some(match Vec::from_iter(most).join(" and ") {
-        most if most.is_empty() => format!("{why}."),
-        most => format!("{why}, by {most}."),
+    let describe = |(_, site): (usize, &Site)| match 100.0 * site.value as f64 / all {
+        99.5.. => sites::named(subject, site.frame),
+        share => format!("{} ({share:.0}%)", sites::named(subject, site.frame)),
+    };
+    Some(match Vec::from_iter(most.map(describe)).join(" and ") {
+        most if most.is_empty() => why,
+        most => format!("{why} {} {how_often}, by {most}.", row.lock.name),
     })
 }
 

@@ -1,6 +1,6 @@
 //! The default view: the answer on one screen.
 
-use lockprof_analysis::causes::{Activity, Cause};
+use lockprof_analysis::causes::Cause;
 use lockprof_analysis::locks::{self, Row, Site};
 use lockprof_analysis::names::base_name;
 use lockprof_analysis::{Location, Measure, summary};
@@ -16,7 +16,7 @@ use crate::text::{Cell, Page, Style, count, duration, percent};
 
 /// How many locks, sites and groups of open waits the summary lists.
 pub const TOP: usize = 3;
-/// The headline mentions overhead if it is this share of effort.
+/// The summary mentions overhead if it is this share of effort.
 const NOTABLE_OVERHEAD: f64 = 0.05;
 
 const UNSEEN_LOCKS: &str = "Locks that spin on an atomic without marks, and those inside glibc \
@@ -62,7 +62,7 @@ pub fn write(page: &mut Page, subject: &Subject) {
         let (causes, rows) =
             (causes_to_show(subject), locks::rows_without_sites(&subject.selection));
         write_heading(page, subject, &headline_with(subject, &causes));
-        if let Some(basis) = speedup::basis(subject).filter(|_| matters(subject)) {
+        if let Some(basis) = speedup::basis(subject).filter(|_| is_worth_predicting(subject)) {
             page.sentence(&basis, Style::Dim);
         }
         open_waits::write(page, subject, TOP);
@@ -72,10 +72,12 @@ pub fn write(page: &mut Page, subject: &Subject) {
             return time::write_summary(page, subject);
         }
         let is_of_cause = subject.measure == Measure::Cause;
-        let first = causes.first().filter(|first| first.activity != Activity::Unsampled);
+
         if !causes.is_empty() || is_of_cause {
             causes::write_table(page, subject, &causes, if is_of_cause { 2 * TOP } else { TOP });
-            first.inspect(|first| write_path_to_cause(page, subject, &first.site));
+            if let Some(first) = causes.first().filter(|first| first.site.value >= total / 10) {
+                write_path_to_cause(page, subject, &first.site);
+            }
             causes::write_chains(page, subject, None, total);
         }
         write_locks(page, subject, &rows);
@@ -83,7 +85,7 @@ pub fn write(page: &mut Page, subject: &Subject) {
             write_sites(page, subject, &sites, causes.is_empty());
         }
         write_advice(page, subject, &rows);
-        if first.is_none() && !is_of_cause {
+        if causes.is_empty() && !is_of_cause {
             write_path(page, subject, &sites);
         }
     }
@@ -97,6 +99,11 @@ fn matters(subject: &Subject) -> bool {
     subject.is_notable(
         subject.selection.total(Measure::Wait) + subject.selection.total(Measure::Overhead),
     )
+}
+
+/// A figure for the known locks alone would mislead if most of the waiting may be for others.
+fn is_worth_predicting(subject: &Subject) -> bool {
+    matters(subject) && subject.unexplained() <= subject.selection.effort.wait
 }
 
 /// The default view leads with causes. Filters on threads and functions would choose other waiting for cause than for
@@ -131,12 +138,11 @@ fn headline_with(subject: &Subject, causes: &[Cause]) -> String {
                 percent(subject.selection.effort.share(overhead))
             )
         });
-    let is_whole = matters(subject) && subject.unexplained() <= subject.selection.effort.wait;
     let parts = [
         Some(lost),
         overhead,
         causes::headline(subject, causes),
-        speedup::headline(subject).filter(|_| is_whole),
+        speedup::headline(subject).filter(|_| is_worth_predicting(subject)),
     ];
     Vec::from_iter(parts.into_iter().flatten()).join(" ")
 }
@@ -152,9 +158,11 @@ fn write_functions(page: &mut Page, subject: &Subject) {
 }
 
 fn write_locks(page: &mut Page, subject: &Subject, rows: &[Row]) {
-    let contended: Vec<_> = rows.iter().filter(|row| row.wait > 0).collect();
+    let loss = |row: &Row| row.wait + row.overhead;
+    let mut contended: Vec<_> = rows.iter().filter(|row| row.wait > 0).collect();
+    contended.sort_by_key(|row| std::cmp::Reverse(loss(row)));
     let shown = Vec::from_iter(
-        contended.iter().take(TOP).filter(|row| row.wait >= contended[0].wait / 100),
+        contended.iter().take(TOP).filter(|row| loss(row) >= loss(contended[0]) / 100),
     );
     let speedup = |row: &Row| {
         subject.speedups.of(Some(row.index)).ok().filter(|_| row.lock.class() != Class::Condition)
@@ -167,7 +175,9 @@ fn write_locks(page: &mut Page, subject: &Subject, rows: &[Row]) {
         let worth =
             Cell::number(speedup(row).map(|one| speedup::times(one.likely)).unwrap_or_default());
         let cells = super::locks::wait_cells(subject, row).into_iter().chain(figures);
-        cells.chain([worth, Cell::name(&row.lock.name)]).collect()
+        cells
+            .chain([Cell::number(duration(row.overhead)), worth, Cell::name(&row.lock.name)])
+            .collect()
     };
     let heading = match contended.len() {
         all if all > shown.len() => {
@@ -176,11 +186,14 @@ fn write_locks(page: &mut Page, subject: &Subject, rows: &[Row]) {
         _ => "lock".into(),
     };
     page.end_line();
-    let headings = ["wait", "effort", "waits", "mean", "longest", "speed-up", &heading];
+    let headings = ["wait", "effort", "waits", "mean", "longest", "overhead", "speed-up", &heading];
     let mut omitted =
         if shown.iter().any(|row| row.has_wait_counts()) { Vec::new() } else { vec![2, 3, 4] };
     omitted
-        .extend((!matters(subject) || shown.iter().all(|row| speedup(row).is_none())).then_some(5));
+        .extend((!matters(subject) || shown.iter().all(|row| speedup(row).is_none())).then_some(6));
+    omitted.extend(
+        shown.iter().all(|row| subject.share(row.overhead) < NOTABLE_OVERHEAD).then_some(5),
+    );
     page.table_without(&omitted, &headings, shown.iter().map(cells).collect());
 }
 
@@ -188,7 +201,8 @@ fn write_locks(page: &mut Page, subject: &Subject, rows: &[Row]) {
 fn write_sites(page: &mut Page, subject: &Subject, sites: &[Site], with_markers: bool) {
     let selection = &subject.selection;
     let row = |ns, cell| -> Vec<_> { time_cells(subject, ns).into_iter().chain([cell]).collect() };
-    let shown = sites.iter().take(TOP).filter(|site| site.value >= sites[0].value / 100);
+    let least = sites.first().map_or(0, |first| first.value.min(subject.total() / 50));
+    let shown = sites.iter().take(TOP).filter(|site| site.value >= least);
     let mut rows = Vec::from_iter(shown.enumerate().map(|(rank, site)| {
         let style = if rank == 0 && with_markers { Style::Hot } else { Style::Plain };
         let lock = Cell::name(&selection.profile.locks[site.lock as usize].name);

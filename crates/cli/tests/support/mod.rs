@@ -183,7 +183,9 @@ impl Bench {
     #[track_caller]
     pub fn blame(&self) -> Stacks {
         let blame = self.folded(&[]);
-        assert_eq!(blame.total(), self.folded(&["--metric", "wait"]).total());
+        for metric in ["wait", "cause"] {
+            assert_eq!(blame.total(), self.folded(&["--metric", metric]).total(), "{metric}");
+        }
         blame
     }
 }

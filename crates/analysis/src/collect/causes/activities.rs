@@ -7,7 +7,7 @@
 use std::collections::BTreeMap;
 
 use lockprof_profile::file::{Metric, Profile, Sample};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::delays::Delays;
 use super::sweep::{Samples, Section};
@@ -26,6 +26,8 @@ const MANY_SAMPLES: u64 = 32;
 const REGULARITY: f64 = 4.0;
 /// About three periods of sampling. A smaller shortfall may be chance.
 const MIN_SHORTFALL_NS: f64 = 12e6;
+/// If the holders queued for this long in all, pre-emption is the likeliest reason even for a small shortfall.
+const CROWDED_NS: f64 = 120e6;
 
 /// The blame of one section, or a lock's unattributed waiting.
 #[derive(Default)]
@@ -53,19 +55,36 @@ pub struct Estimator<'a> {
     roles: &'a Roles,
     /// By thread.
     delays: &'a [Delays],
-    /// All samples of work in sections, by the lock and the frame that took it.
+    /// The samples of work in sections, by the lock and the function that releases it.
     held: FxHashMap<(u32, u32), Mixture>,
 }
 
 impl<'a> Estimator<'a> {
-    pub fn new(profile: &Profile, roles: &'a Roles, delays: &'a [Delays]) -> Self {
-        let mut held = FxHashMap::<_, Mixture>::default();
+    pub fn new(
+        profile: &Profile,
+        roles: &'a Roles,
+        delays: &'a [Delays],
+        blamed: &BTreeMap<Section, Blamed>,
+    ) -> Self {
+        let function = |frame: u32| profile.frames[frame as usize].function;
+        let sections = blamed.keys().filter_map(|&(lock, frame)| Some((lock, function(frame?))));
+        let mut held = FxHashMap::from_iter(sections.map(|key| (key, Mixture::new())));
+        let overhead = profile.samples.iter().filter(|one| one.metric() == Metric::Overhead);
+        let in_lock_calls = FxHashSet::from_iter(overhead.map(|one| one.context));
         for sample in profile
             .samples
             .iter()
             .filter(|one| matches!(one.metric(), Metric::Held | Metric::HeldOuter))
         {
-            if let Some(key) = sample.lock.zip(sample.acquired) {
+            let Some(lock) = sample.lock.filter(|_| !in_lock_calls.contains(&sample.context))
+            else {
+                continue;
+            };
+            let callers = std::iter::successors(Some(sample.context), |&at| {
+                profile.contexts[at as usize].parent
+            });
+            let mut keys = callers.map(|at| (lock, function(profile.contexts[at as usize].frame)));
+            if let Some(key) = keys.find(|key| held.contains_key(key)) {
                 held.entry(key).or_default().push((Cause::of(sample), sample.value as f64));
             }
         }
@@ -75,14 +94,14 @@ impl<'a> Estimator<'a> {
     /// For waiting that the log says nothing of, such as that behind very short holds. If no work at all was sampled
     /// in the section, only its release is known.
     pub fn without_log(&self, blamed: &Blamed, builder: &mut Builder) -> Mixture {
-        let mut starts =
-            Vec::from_iter(blamed.samples.iter().filter_map(|one| one.lock.zip(one.acquired)));
-        starts.sort_unstable();
-        starts.dedup();
-        let held = Mixture::from_iter(
-            starts.iter().filter_map(|key| self.held.get(key)).flatten().copied(),
-        );
-        if held.is_empty() { self.at_release(blamed, UNSAMPLED, builder) } else { held }
+        let key =
+            blamed.samples.first().filter(|one| one.metric() == Metric::Blame).and_then(|one| {
+                let (lock, frame) =
+                    section(&builder.profile, self.roles, one.lock?, Some(one.context));
+                Some((lock, builder.profile.frames[frame? as usize].function))
+            });
+        let held = key.and_then(|key| self.held.get(&key)).filter(|held| !held.is_empty());
+        held.cloned().unwrap_or_else(|| self.at_release(blamed, UNSAMPLED, builder))
     }
 
     fn at_release(&self, blamed: &Blamed, marker: &str, builder: &mut Builder) -> Mixture {
@@ -129,9 +148,10 @@ impl<'a> Estimator<'a> {
         let dependents = (samples.dependents / samples.count.max(1) as f64).max(1.0);
         let deviation = (samples.variances[0] + samples.variances[1]).sqrt();
         // With few samples, a shortfall shows nothing.
-        let is_short = ns - sampled > deviation.max(MIN_SHORTFALL_NS * dependents);
-        let runnable =
-            if is_short { (ns - sampled).min(sum(|one| one.queued) * dependents) } else { 0.0 };
+        let queued = sum(|one| one.queued);
+        let least = if queued > CROWDED_NS { MIN_SHORTFALL_NS / 6.0 } else { MIN_SHORTFALL_NS };
+        let is_short = ns - sampled > deviation.max(least * dependents);
+        let runnable = if is_short { (ns - sampled).min(queued * dependents) } else { 0.0 };
         let most = if samples.count < MANY_SAMPLES { MAX_CORRECTION * deviation } else { f64::MAX };
         let error = (ns - sampled - runnable).min(most);
         let variances = [samples.variances[0] / REGULARITY, samples.variances[1]];

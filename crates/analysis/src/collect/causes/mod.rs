@@ -91,7 +91,7 @@ pub fn write(inputs: &Inputs, builder: &mut Builder) {
     routes.sort_by(|one, other| one.0.cmp(&other.0));
 
     let mut division = Division {
-        estimator: Estimator::new(&builder.profile, &roles, &delays),
+        estimator: Estimator::new(&builder.profile, &roles, &delays, &blamed),
         blamed: &blamed,
         ends: BTreeMap::new(),
         by_lock: BTreeMap::new(),

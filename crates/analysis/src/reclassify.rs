@@ -188,8 +188,18 @@ impl Change {
             }
             samples.extend(new);
             self.move_counts(from, to, (ns, all));
+            let chains = &mut self.builder.profile.chains;
+            for chain in chains.iter_mut().filter(|chain| chain.links[0].lock == from) {
+                chain.wait_ns -= part(chain.wait_ns, (ns, all));
+            }
+            chains.retain(|chain| chain.wait_ns > 0);
         }
         self.builder.profile.samples = samples;
+        for index in 0..self.builder.profile.pairs.len() {
+            let pair = self.builder.profile.pairs[index];
+            self.builder.profile.pairs[index].lock =
+                self.destination(pair.waiter, pair.lock).unwrap_or(pair.lock);
+        }
         for index in 0..self.builder.profile.open_waits.len() {
             let wait = self.builder.profile.open_waits[index];
             self.builder.profile.open_waits[index].lock =

@@ -4,7 +4,7 @@ use lockprof_profile::live::Word;
 use rustc_hash::FxHashSet;
 
 /// Of the samples of running threads, the first few are skipped, since a program such as `taskset` may not yet have
-/// done its work. After that, one in this many is used.
+/// done its work. After that, one in this many is chosen at random.
 const STRIDE: u64 = 7;
 /// Room for 8,192 processors.
 const MASK_WORDS: usize = 128;
@@ -20,7 +20,7 @@ impl Processors {
     /// The thread has been found running. Keeps `count` up to date.
     pub fn note(&mut self, tid: u32, count: &Word) {
         self.samples += 1;
-        if !self.samples.is_multiple_of(STRIDE) {
+        if self.samples < STRIDE || self.samples > STRIDE && fastrand::u64(..STRIDE) != 0 {
             return;
         }
         let mut mask = [0u64; MASK_WORDS];

@@ -82,8 +82,8 @@ pub struct Thread<'a> {
     started: u64,
     last_sampled: Option<u64>,
     found: Found<'a>,
-    /// The last sleep whose stack was read, with its stack pointer and address.
-    last_sleep: Option<((u64, u64), Entry<'a, Sleep>)>,
+    /// The last sleep whose stack was read, with a hash of its call, stack pointer and address.
+    last_sleep: Option<(u64, Entry<'a, Sleep>)>,
     /// The sleep that it is in, if that has been logged.
     logged: Option<Entry<'a, Span>>,
     pub suspect: Option<Suspect>,
@@ -339,6 +339,10 @@ impl<'a> Thread<'a> {
     ) -> io::Result<Option<Entry<'a, Sleep>>> {
         let Sampler { tables, unwinder, calls, .. } = sampler;
         let Some((kind, label, futex)) = calls.describe(&self.task, at) else { return Ok(None) };
+        let place = std::hash::BuildHasher::hash_one(
+            &rustc_hash::FxBuildHasher,
+            (&label, futex, at.stack_pointer, at.address),
+        );
         let space = process.space(&self.task)?;
         let frames = unwinder.walk(space, &self.task, at, &mut tables.log);
         let word = futex.and_then(|word| {
@@ -369,7 +373,6 @@ impl<'a> Thread<'a> {
                 .then_some(Suspect { polling, futex, asleep });
         }
         // Without this, short sleeps would be sampled too seldom.
-        let place = (at.stack_pointer, at.address);
         self.last_sleep = sleep.map(|sleep| (place, sleep)).or(self.last_sleep);
         Ok(self.last_sleep.filter(|&(last, _)| last == place).map(|(_, sleep)| sleep))
     }

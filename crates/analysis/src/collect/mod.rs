@@ -121,7 +121,15 @@ pub fn collect_from(
     overhead::write(&tallies, &indexes, &binaries, &mut builder.profile);
     let (tallies, sleeps, watches, open) = (&tallies, &sleeps, &watches, &open);
     causes::write(
-        &causes::Inputs { arena, indexes: &indexes, tallies, sleeps, watches, open },
+        &causes::Inputs {
+            arena,
+            indexes: &indexes,
+            tallies,
+            sleeps,
+            watches,
+            open,
+            ended: recording.ended,
+        },
         &mut builder,
     );
 

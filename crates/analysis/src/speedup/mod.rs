@@ -3,6 +3,7 @@
 //! [`predict`] works on one run, and stores its result in the profile. The savings of several runs add up.
 
 mod model;
+mod phases;
 mod threads;
 
 use lockprof_profile::file::{Limit, Prediction, Profile};

@@ -11,6 +11,7 @@ use std::collections::BTreeMap;
 use lockprof_profile::file::{Class, Limit, Prediction, Profile};
 use rustc_hash::FxHashMap;
 
+use super::phases::{self, most_at_once, overlap};
 use super::threads::{self, Thread, Use};
 use crate::{Filters, Selection, locks, time};
 
@@ -18,6 +19,9 @@ use crate::{Filters, Selection, locks, time};
 const MAX_LOCKS: usize = 24;
 /// A thread takes part in the contention if its loss, or its blame, is this share of the largest thread's.
 const TAKING_PART: f64 = 0.02;
+
+/// What would be left of a time is too small to measure beyond this ratio.
+const MAX_SHRINKING: f64 = 1000.0;
 
 /// How the things that a recording does not show are taken to turn out.
 #[derive(Clone, Copy, PartialEq)]
@@ -30,11 +34,18 @@ enum Outlook {
     Good,
 }
 
+struct Usage {
+    wait: f64,
+    /// The time for which any thread was waiting for it.
+    awaited: f64,
+    /// The time for which one instance of it is not available.
+    taken: f64,
+}
+
 struct Model<'a> {
     profile: &'a Profile,
     threads: Vec<Thread>,
-    /// For each lock that has waiting, that and the time for which one instance of it is not available.
-    locks: BTreeMap<u32, (f64, f64)>,
+    locks: BTreeMap<u32, Usage>,
     duration: f64,
     cores: f64,
     uncontended_ns: f64,
@@ -76,7 +87,8 @@ impl<'a> Model<'a> {
                 }
                 false => 0.0,
             };
-            (row.index, (row.wait as f64, taken / row.lock.instances.max(1) as f64))
+            let (wait, taken) = (row.wait as f64, taken / row.lock.instances.max(1) as f64);
+            (row.index, Usage { wait, awaited: wait / waiters, taken })
         });
         Self {
             profile,
@@ -120,7 +132,7 @@ impl<'a> Model<'a> {
         let mut passed = FxHashMap::<_, f64>::default();
         for chain in &self.profile.chains {
             let first = chain.links[0].lock;
-            if let Some((wait, _)) = self
+            if let Some(Usage { wait, .. }) = self
                 .locks
                 .get(&first)
                 .filter(|_| chain.links.iter().any(|one| Some(one.lock) == lock))
@@ -164,9 +176,13 @@ impl<'a> Model<'a> {
         let idle = |thread: &Thread| {
             thread.input + thread.conditions.values().map(|one| one.wait).sum::<f64>()
         };
+        let alive = phases::find(&self.threads, &fix.takes_part)
+            .iter()
+            .map(|&((start, end), _)| end.saturating_sub(start) as f64)
+            .sum::<f64>();
+        let life = chosen().map(|thread| thread.life - thread.joining).sum::<f64>();
         self.threads.iter().any(|thread| thread.input > self.duration / 2.0)
-            && chosen().map(idle).sum::<f64>()
-                > chosen().map(|thread| thread.life - thread.joining).sum::<f64>() / 2.0
+            && (chosen().map(idle).sum::<f64>() > life / 2.0 || alive < self.duration / 2.0)
             && self.threads.iter().map(|thread| thread.work).sum::<f64>()
                 < self.duration * self.cores / 2.0
     }
@@ -199,38 +215,29 @@ impl<'a> Model<'a> {
         (work, work + thread.asleep + waiting)
     }
 
-    /// The stretches of the run in which threads that take part are alive, each with those threads.
-    fn phases(&self, fix: &Fix) -> Vec<((u64, u64), Vec<&Thread>)> {
-        let chosen = self.threads.iter().zip(&fix.takes_part).filter(|&(_, &is_so)| is_so);
-        let mut threads = Vec::from_iter(chosen.map(|(thread, _)| thread));
-        threads.sort_by_key(|thread| thread.start);
-        let mut phases = Vec::<((u64, u64), Vec<&Thread>)>::new();
-        for thread in threads {
-            match phases.last_mut().filter(|((_, end), _)| thread.start < *end) {
-                Some(((_, end), members)) => {
-                    *end = thread.end.max(*end);
-                    members.push(thread);
-                }
-                None => phases.push(((thread.start, thread.end), vec![thread])),
-            }
-        }
-        // The first thread is alone until it starts another, and again once it has joined them all.
-        for ((start, end), members) in &mut phases {
-            if let [first, second, ..] = members[..]
-                && first.is_main
-            {
-                *start = second.start;
-                if first.joining > 0.0 {
-                    *end = members[1..].iter().map(|thread| thread.end).max().unwrap_or(*end);
-                }
-            }
-        }
-        phases
+    /// Whatever else its threads do, a run can gain only at the times when the lock was costing one of them.
+    fn most_saving(&self, fix: &Fix) -> f64 {
+        let sum = |thread: &Thread, part: fn(&Use) -> f64| {
+            thread.locks.iter().map(|(&lock, one)| fix.share(lock) * part(one)).sum::<f64>()
+        };
+        let awaited = self
+            .locks
+            .iter()
+            .map(|(&lock, usage)| fix.share(Some(lock)) * usage.awaited)
+            .sum::<f64>();
+        let longest =
+            self.threads.iter().map(|thread| sum(thread, |one| one.wait)).fold(awaited, f64::max);
+        longest
+            + self
+                .threads
+                .iter()
+                .map(|thread| sum(thread, |one| one.overhead + one.shared_data))
+                .sum::<f64>()
     }
 
     /// How much shorter the run would be, and what would limit it then.
     fn saving(&self, fix: &Fix, outlook: Outlook) -> (f64, Limit, Option<u32>) {
-        let phases = self.phases(fix);
+        let phases = phases::find(&self.threads, &fix.takes_part);
         let (mut window, mut by_threads, mut by_either, mut all_work) = (0.0, 0.0, 0.0, 0.0);
         for &((start, end), ref members) in &phases {
             let (length, mut work) = (end.saturating_sub(start) as f64, 0.0);
@@ -265,35 +272,32 @@ impl<'a> Model<'a> {
             (by_threads, by_either) =
                 (by_threads + longest.min(length), by_either + either.min(length));
         }
-        // The other threads do what they can of their work outside those phases. They sleep only to pass the time.
-        for (thread, _) in
-            self.threads.iter().zip(&fix.takes_part).filter(|&(_, &takes_part)| !takes_part)
-        {
-            let first = phases.partition_point(|&((_, end), _)| end <= thread.start);
-            let overlaps =
-                phases[first..].iter().take_while(|&&((start, _), _)| start < thread.end);
-            let inside: u64 = overlaps
-                .map(|&((start, end), _)| {
-                    end.min(thread.end).saturating_sub(start.max(thread.start))
-                })
-                .sum();
-            let work =
-                (thread.work - thread.end.saturating_sub(thread.start + inside) as f64).max(0.0);
-            (all_work, by_threads) = (all_work + work, by_threads.max(work));
+        // For each lock, how much it is used, and how much of that is in those phases.
+        let mut uses = FxHashMap::<u32, (f64, f64)>::default();
+        for (thread, &takes_part) in self.threads.iter().zip(&fix.takes_part) {
+            let (life, inside) =
+                (thread.end.saturating_sub(thread.start) as f64, overlap(thread, &phases));
+            for (lock, one) in thread.locks.iter().filter_map(|(&lock, one)| Some((lock?, one))) {
+                let (sum, amount) =
+                    (uses.entry(lock).or_default(), one.wait + one.blame + one.held);
+                *sum = (sum.0 + amount, sum.1 + amount * inside / life.max(1.0));
+            }
+            // The other threads do what they can outside those phases. They sleep only to pass the time.
+            if !takes_part {
+                all_work += (thread.work - (life - inside)).max(0.0);
+                by_threads = by_threads.max(thread.work + thread.io - (life - inside));
+            }
         }
         let by_cores = all_work / self.cores;
-        let others = self
-            .locks
-            .iter()
-            .map(|(&lock, &(_, taken))| (taken * (1.0 - fix.share(Some(lock))), lock));
+        let others = self.locks.iter().map(|(&lock, usage)| {
+            let inside = uses.get(&lock).map_or(0.0, |&(all, inside)| inside / all.max(1.0));
+            (usage.taken * inside * (1.0 - fix.share(Some(lock))), lock)
+        });
         let (by_lock, lock) =
             others.max_by(|one, other| one.0.total_cmp(&other.0)).unwrap_or_default();
         let after =
             by_either.max(by_threads).max(by_cores).max(by_lock).max(window / MAX_SHRINKING);
-        // Whatever else the threads were doing, the run cannot gain more than the lock has cost them.
-        let uses = self.threads.iter().flat_map(|thread| &thread.locks);
-        let cost = uses.map(|(&lock, one)| fix.share(lock) * (one.wait + 2.0 * one.overhead)).sum();
-        let saved = (window.min(self.duration) - after).clamp(0.0, cost);
+        let saved = (window.min(self.duration) - after).clamp(0.0, self.most_saving(fix));
         match () {
             () if by_lock > by_threads.max(by_cores) => (saved, Limit::Lock, Some(lock)),
             () if by_cores > by_threads => (saved, Limit::Cores, None),
@@ -301,9 +305,6 @@ impl<'a> Model<'a> {
         }
     }
 }
-
-/// What would be left of a time is too small to measure beyond this ratio.
-const MAX_SHRINKING: f64 = 1000.0;
 
 impl Fix {
     /// The share of a lock's waiting that goes away.
@@ -313,14 +314,4 @@ impl Fix {
             lock => lock.and_then(|lock| self.passed.get(&lock).copied()).unwrap_or(0.0),
         }
     }
-}
-
-/// `edges` are the times at which threads start (1) and end (-1).
-fn most_at_once(mut edges: Vec<(u64, i32)>) -> f64 {
-    edges.sort_unstable();
-    let counts = edges.into_iter().scan(0, |count, (_, step)| {
-        *count += step;
-        Some(*count)
-    });
-    counts.max().unwrap_or(1).max(1).into()
 }

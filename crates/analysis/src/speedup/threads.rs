@@ -38,14 +38,16 @@ pub struct Thread {
     pub start: u64,
     pub end: u64,
     pub is_main: bool,
-    /// Threads that do the same job have the same number. They wait for locks at the same place most.
+    /// Threads that do the same job have the same number. They wait for locks at the same place most, and are both
+    /// main threads or both not.
     pub job: usize,
     pub life: f64,
     pub work: f64,
     /// For a time, for I/O, or for something unknown.
     pub asleep: f64,
-    /// The part of that which is waiting for input.
+    /// The parts of that which are waiting for input, and other I/O.
     pub input: f64,
+    pub io: f64,
     pub joining: f64,
     /// Waiting for most of its life, which is how many runtimes join a thread.
     pub dormant: f64,
@@ -59,8 +61,8 @@ pub struct Thread {
 pub fn read(profile: &Profile) -> Vec<Thread> {
     let (roles, duration) = (Roles::new(profile), profile.runs[0].duration_ns);
     let mut threads = Vec::from_iter(profile.threads.iter().map(|one| Thread {
-        start: one.started_ns,
-        end: if one.ended_ns == 0 { duration } else { one.ended_ns },
+        start: one.started_ns.min(duration),
+        end: if one.ended_ns == 0 { duration } else { one.ended_ns.min(duration) },
         is_main: one.pid == one.tid,
         ..Thread::default()
     }));
@@ -85,11 +87,8 @@ pub fn read(profile: &Profile) -> Vec<Thread> {
     }
     let mut jobs = Numbering::default();
     for (thread, places) in threads.iter_mut().zip(places) {
-        thread.job = jobs.of(places
-            .into_iter()
-            .map(|(function, ns)| (ns, function))
-            .max()
-            .map(|(_, function)| function));
+        let place = places.into_iter().map(|(function, ns)| (ns, function)).max();
+        thread.job = jobs.of((thread.is_main, place.map(|(_, function)| function)));
     }
     threads
 }
@@ -107,11 +106,10 @@ fn add(thread: &mut Thread, profile: &Profile, sample: &Sample) {
         WallOther if JOINS.contains(&name) => thread.joining += ns,
         WallIo | WallSleep | WallUnknownLock | WallOther => {
             thread.asleep += ns;
-            thread.input += if metric == WallIo && INPUT.iter().any(|one| name.starts_with(one)) {
-                ns
-            } else {
-                0.0
-            };
+            if metric == WallIo {
+                let is_input = INPUT.iter().any(|one| name.starts_with(one));
+                *if is_input { &mut thread.input } else { &mut thread.io } += ns;
+            }
         }
         Wait | Blame | Overhead | Held | SharedData => {
             let one = match sample.lock {

@@ -175,6 +175,9 @@ fn observe(
             bail!("the program ended before --delay had passed, so there is no profile");
         }
         live.set(offset_of!(Header, window_start), now());
+        // The log of spans starts again at its full detail.
+        let thinning = offset_of!(Header, ticks_thinned_at)..size_of::<Header>();
+        thinning.step_by(size_of::<Word>()).rev().for_each(|offset| live.set(offset, 0));
         earlier = Some(live.words()?);
         (started, started_ns, throttling) = (now(), date(), quota::Throttling::now());
         live.allow_turns();

@@ -4,6 +4,7 @@ mod advice;
 mod candidates;
 mod causes;
 mod fairness;
+mod headline;
 pub mod json;
 mod locks;
 mod open_waits;
@@ -22,7 +23,7 @@ use lockprof_analysis::names::base_name;
 use lockprof_analysis::tree::Shape;
 
 pub use causes::{NOT_RECORDED as CAUSES_NOT_RECORDED, notable_chains};
-pub use summary::headline;
+pub use headline::headline;
 pub use time::{NOT_RECORDED as WALL_NOT_RECORDED, sentence as division_of_time};
 
 use crate::arguments::{self, Report, Waits};

@@ -1,23 +1,22 @@
 //! The default view: the answer on one screen.
 
-use lockprof_analysis::causes::Cause;
 use lockprof_analysis::locks::{self, Row, Site};
 use lockprof_analysis::names::base_name;
 use lockprof_analysis::{Location, Measure, summary};
 use lockprof_profile::file::{Class, Metric};
 
-use super::{
-    candidates, causes, open_waits, processes, sites, speedup, time, time_cells, time_lost,
-    write_heading,
+use super::headline::{
+    NOTABLE_OVERHEAD, causes_to_show, headline_with, is_worth_predicting, matters,
 };
-use crate::arguments::{Query, Waits};
+use super::{
+    candidates, causes, open_waits, processes, sites, speedup, time, time_cells, write_heading,
+};
+use crate::arguments::Waits;
 use crate::input::Subject;
 use crate::text::{Cell, Page, Style, count, duration, percent};
 
 /// How many locks, sites and groups of open waits the summary lists.
 pub const TOP: usize = 3;
-/// The summary mentions overhead if it is this share of effort.
-const NOTABLE_OVERHEAD: f64 = 0.05;
 
 const UNSEEN_LOCKS: &str = "Locks that spin on an atomic without marks, and those inside glibc \
     such as malloc's, are not seen.";
@@ -94,59 +93,6 @@ pub fn write(page: &mut Page, subject: &Subject) {
     candidates::write_first(page, subject);
 }
 
-/// Whether the waiting and the overhead are together large enough to deserve advice.
-fn matters(subject: &Subject) -> bool {
-    subject.is_notable(
-        subject.selection.total(Measure::Wait) + subject.selection.total(Measure::Overhead),
-    )
-}
-
-/// A figure for the known locks alone would mislead if most of the waiting may be for others.
-fn is_worth_predicting(subject: &Subject) -> bool {
-    matters(subject) && subject.unexplained() <= subject.selection.effort.wait
-}
-
-/// The default view leads with causes. Filters on threads and functions would choose other waiting for cause than for
-/// blame, so then it does not.
-fn causes_to_show<'a>(subject: &Subject<'a>) -> Vec<Cause<'a>> {
-    let Query { thread, process, function, waits, .. } = subject.query;
-    let is_default = subject.measure == Measure::Blame
-        && *waits == Waits::Locks
-        && [thread, process, function].iter().all(|filter| filter.is_empty());
-    let is_shown =
-        subject.measure == Measure::Cause || is_default && subject.has_causes() && matters(subject);
-    if is_shown { lockprof_analysis::causes::lines(&subject.selection) } else { Vec::new() }
-}
-
-/// What contention cost, its main cause, and what a fix would be worth.
-pub fn headline(subject: &Subject) -> String {
-    headline_with(subject, &causes_to_show(subject))
-}
-
-fn headline_with(subject: &Subject, causes: &[Cause]) -> String {
-    let is_waiting = matches!(subject.measure, Measure::Blame | Measure::Cause);
-    let lost = time_lost(
-        subject,
-        subject.selection.total(if is_waiting { subject.measure } else { Measure::Wait }),
-    );
-    let overhead = subject.selection.total(Measure::Overhead);
-    let overhead = (subject.query.waits == Waits::Locks
-        && subject.selection.effort.share(overhead) >= NOTABLE_OVERHEAD)
-        .then(|| {
-            format!(
-                "Operating the locks took another {}.",
-                percent(subject.selection.effort.share(overhead))
-            )
-        });
-    let parts = [
-        Some(lost),
-        overhead,
-        causes::headline(subject, causes),
-        speedup::headline(subject).filter(|_| is_worth_predicting(subject)),
-    ];
-    Vec::from_iter(parts.into_iter().flatten()).join(" ")
-}
-
 fn write_functions(page: &mut Page, subject: &Subject) {
     let top = summary::top_functions(&subject.selection, subject.measure, subject.naming);
     let rows = top.iter().take(2 * TOP).map(|node| {
@@ -176,7 +122,11 @@ fn write_locks(page: &mut Page, subject: &Subject, rows: &[Row]) {
             Cell::number(speedup(row).map(|one| speedup::times(one.likely)).unwrap_or_default());
         let cells = super::locks::wait_cells(subject, row).into_iter().chain(figures);
         cells
-            .chain([Cell::number(duration(row.overhead)), worth, Cell::name(&row.lock.name)])
+            .chain([
+                time_cells(subject, row.overhead)[0].clone(),
+                worth,
+                Cell::name(&row.lock.name),
+            ])
             .collect()
     };
     let heading = match contended.len() {

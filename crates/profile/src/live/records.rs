@@ -68,7 +68,8 @@ records! {
         common_page: Word,
         /// How many processors the observer has found that busy threads may run on.
         processors: Word,
-        /// When each doubling of the time between ticks took effect. See [`Header::has_tick`].
+        /// When each doubling of the time between ticks took effect. See [`Header::has_tick`]. The recorder clears the
+        /// header from here on when `--delay` ends.
         ticks_thinned_at: [Word; super::spans::LEVELS],
         /// How many [`Span`]s each [`super::Stream`] has had.
         spans: [Word; 4],

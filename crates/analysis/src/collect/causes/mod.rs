@@ -4,15 +4,15 @@
 //! the chains that start there, and then among the activities of those sections. So cause adds up to wait.
 
 mod activities;
+mod chains;
 mod delays;
 mod hand_off;
 mod spans;
 mod sweep;
 
-use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
-use lockprof_profile::file::{Chain, Metric, Pair, Profile, Sample};
+use lockprof_profile::file::{Metric, Pair, Profile, Sample};
 use lockprof_profile::live::Arena;
 use rustc_hash::FxHashMap;
 
@@ -26,12 +26,12 @@ use crate::builder::Builder;
 use crate::causes::{DEADLOCK, NO_CORE, WAKING};
 use crate::roles::Roles;
 use activities::{Blamed, Estimator};
+use chains::Chains;
 use delays::Delays;
 use sweep::{End, Findings, Route, Section};
 
 /// If the log has this much of a section's blame, it stands for all of it.
 const NEARLY_ALL: f64 = 0.8;
-const MAX_CHAINS: usize = 256;
 
 pub struct Inputs<'a> {
     pub arena: Arena<'a>,
@@ -40,6 +40,8 @@ pub struct Inputs<'a> {
     pub sleeps: &'a [Sleep],
     pub watches: &'a Watches,
     pub open: &'a [Open],
+    /// When the recording ended.
+    pub ended: u64,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -95,26 +97,27 @@ pub fn write(inputs: &Inputs, builder: &mut Builder) {
         blamed: &blamed,
         ends: BTreeMap::new(),
         by_lock: BTreeMap::new(),
-        chains: BTreeMap::new(),
+        chains: Chains::new(&roles),
     };
     let handoffs = division.add_hand_off(&delays, builder);
     division.estimate_ends(&routes, &findings, &handoffs, builder);
     division.add_blame(&routes, builder);
     division.follow_sampled_locks(builder);
-    division.write(&roles, &mut builder.profile);
+    division.write(&mut builder.profile);
 }
 
 fn write_pairs(findings: &Findings, roles: &Roles, profile: &mut Profile) {
-    let mut pairs = BTreeMap::<_, u64>::new();
+    let mut pairs = BTreeMap::<_, f64>::new();
     for (&(lock, holder, waiter), &ns) in &findings.pairs {
         *pairs
             .entry((lock, roles.site(profile, holder), roles.site(profile, waiter)))
-            .or_default() += ns as u64;
+            .or_default() += ns;
     }
     // The watchpoints' own samples have given the pairs of sampled locks.
     pairs.retain(|&(lock, ..), _| !profile.locks[lock as usize].is_sampled);
-    let pair =
-        |((lock, holder, waiter), ns): (_, u64)| Pair::new(lock, holder, waiter, ns.min(1 << 48));
+    let pair = |((lock, holder, waiter), ns): (_, f64)| {
+        Pair::new(lock, holder, waiter, (ns as u64).min(1 << 48))
+    };
     profile.pairs.extend(pairs.into_iter().map(pair));
 }
 
@@ -124,8 +127,7 @@ struct Division<'a> {
     /// What each end of a chain stands for.
     ends: BTreeMap<End, Mixture>,
     by_lock: BTreeMap<u32, Mixture>,
-    /// By the links and the last lock. Here a cause's `acquired` is any frame of the function that has the section.
-    chains: BTreeMap<(Vec<(u32, u32)>, u32), Mixture>,
+    chains: Chains<'a>,
 }
 
 impl Division<'_> {
@@ -195,7 +197,7 @@ impl Division<'_> {
     fn add_blame(&mut self, routes: &[(Route, f64)], builder: &mut Builder) {
         let by_section = routes.chunk_by(|one, other| one.0.first == other.0.first);
         let by_section = FxHashMap::from_iter(by_section.map(|routes| (routes[0].0.first, routes)));
-        let mut to_ends = BTreeMap::<(u32, End), f64>::new();
+        let (mut to_ends, mut holders) = (BTreeMap::<(u32, End), f64>::new(), FxHashMap::default());
         for (section @ &(lock, release), blamed) in self.blamed {
             let (routes, blame) =
                 (by_section.get(section).copied().unwrap_or_default(), blamed.ns as f64);
@@ -208,14 +210,15 @@ impl Division<'_> {
                 let ns = ns * covered / logged;
                 *to_ends.entry((lock, route.end)).or_default() += ns;
                 if !route.links.is_empty() {
-                    let chain =
-                        self.chains.entry((route.links.clone(), route.end.lock())).or_default();
-                    let causes = blend([(&self.ends[&route.end], ns)]).into_iter();
-                    chain.extend(
-                        causes.map(|(cause, ns)| {
-                            (Cause { acquired: route.end.release(), ..cause }, ns)
-                        }),
-                    );
+                    let holder = || {
+                        chains::holder(
+                            &builder.profile,
+                            &self.ends[&route.end],
+                            route.end.release(),
+                        )
+                    };
+                    let last = (route.end.lock(), *holders.entry(route.end).or_insert_with(holder));
+                    self.chains.add(&builder.profile, &route.links, last, ns);
                 }
             }
             if covered < blame {
@@ -249,13 +252,18 @@ impl Division<'_> {
             });
             for ((context, next), ns) in passed {
                 let further = blend([(&before[&next], ns)]);
-                self.chains.entry((vec![(lock, context)], next)).or_default().extend(&further);
+                self.chains.add(
+                    profile,
+                    &[(lock, context)],
+                    (next, chains::holder(profile, &further, None)),
+                    ns,
+                );
                 causes.extend(further);
             }
         }
     }
 
-    fn write(self, roles: &Roles, profile: &mut Profile) {
+    fn write(self, profile: &mut Profile) {
         let mut waits = vec![0; profile.locks.len()];
         for sample in profile.samples.iter().filter(|sample| sample.metric() == Metric::Wait) {
             sample.lock.inspect(|&lock| waits[lock as usize] += sample.value);
@@ -276,29 +284,6 @@ impl Division<'_> {
                 }
             }));
         }
-        let chain = |((links, last), causes): ((Vec<(u32, u32)>, u32), Mixture)| {
-            let mut by_context = BTreeMap::<_, f64>::new();
-            for &(Cause { context, acquired, .. }, ns) in &causes {
-                let function = |frame: u32| profile.frames[frame as usize].function;
-                let mut callers = std::iter::successors(Some(context), |&at| {
-                    profile.contexts[at as usize].parent
-                });
-                let in_section = callers.find(|&at| {
-                    Some(function(profile.contexts[at as usize].frame)) == acquired.map(function)
-                });
-                *by_context.entry(in_section.unwrap_or(context)).or_default() += ns;
-            }
-            let (&largest, _) = by_context.iter().max_by(|one, other| one.1.total_cmp(other.1))?;
-            let links =
-                links.into_iter().map(|(lock, context)| (lock, roles.site(profile, context)));
-            Some(Chain::new(
-                links.chain([(last, largest)]),
-                by_context.values().sum::<f64>() as u64,
-            ))
-        };
-        let mut chains = Vec::from_iter(self.chains.into_iter().filter_map(chain));
-        chains.sort_by_key(|chain| Reverse(chain.wait_ns));
-        chains.truncate(MAX_CHAINS);
-        profile.chains = chains;
+        profile.chains = self.chains.finish();
     }
 }

@@ -1,5 +1,7 @@
 //! The log of when threads waited, held locks, slept and were sampled, with its contexts named.
 
+use std::collections::BTreeMap;
+
 use lockprof_profile::file::{Metric, Profile};
 use lockprof_profile::live::{self, Entry, Id, SpanKind};
 use rustc_hash::FxHashMap;
@@ -104,15 +106,19 @@ impl Spans {
                 None => {}
             }
         }
+        let mut holds = BTreeMap::new();
         for open in inputs.open {
             let (word, lock, from, to) =
                 (spans.word(open.instance), open.lock, open.since, open.since + open.ns);
-            let wait =
-                open.context.map(|context| (open.thread, What::Wait(Wait { word, lock, context })));
-            let hold = What::Hold(Hold { word, lock, release: None, waiters: 1, each_ns: open.ns });
-            let both = wait.into_iter().chain(open.holder.map(|thread| (thread, hold)));
-            spans.all.extend(both.map(|(thread, what)| Span { thread, from, to, what }));
+            let what = open.context.map(|context| What::Wait(Wait { word, lock, context }));
+            spans.all.extend(what.map(|what| Span { thread: open.thread, from, to, what }));
+            if let Some(thread) = open.holder {
+                let what = What::Hold(Hold { word, lock, release: None, waiters: 1, each_ns: 0 });
+                let hold = holds.entry((word, thread)).or_insert(Span { thread, from, to, what });
+                hold.from = hold.from.min(from);
+            }
         }
+        spans.all.extend(holds.into_values());
         spans.trim(inputs);
         spans
     }
@@ -170,7 +176,7 @@ impl Spans {
                 let last = times[..times.partition_point(|&at| at < span.to)].last();
                 span.from = span.from.max(last.copied().unwrap_or(0));
             }
-            span.from = span.from.max(start);
+            (span.from, span.to) = (span.from.max(start), span.to.min(inputs.ended));
         }
         self.all.retain(|span| {
             span.from < span.to || span.from == span.to && matches!(span.what, What::Sample { .. })

@@ -13,7 +13,7 @@ use crate::roles::Roles;
 /// A chain is cut after this many locks.
 const MAX_LINKS: usize = 32;
 /// If following every waiter takes more steps than this, some ticks are left out and the rest stand for them.
-const STEPS_PER_TICK: usize = 32;
+const STEPS_PER_TICK: usize = 64;
 
 /// A lock, and the frame at which the program releases it. There is no frame for the holds that never ended.
 pub type Section = (u32, Option<u32>);
@@ -238,6 +238,7 @@ impl Sweep<'_> {
         last: Option<usize>,
         end: End,
     ) {
+        self.steps += 1;
         if let Some(load) = last.map(|hold| &mut self.loads[hold]) {
             *load = (waiters.count + if load.1 == self.tick { load.0 } else { 0.0 }, self.tick);
         }

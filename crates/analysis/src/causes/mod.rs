@@ -1,12 +1,17 @@
 //! The lines that cause waiting, the chains that lead to them, and who waited for whom.
 
+mod chains;
+mod pairs;
+
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use lockprof_profile::file::{Metric, Profile};
 use rustc_hash::FxHashMap;
 
-use crate::collect::apportion;
+pub use chains::{Chain, chains};
+pub use pairs::{Pair, pairs};
+
 use crate::locks::{self, Row, Site};
 use crate::time::RUNNABLE;
 use crate::{Location, Measure, Selection};
@@ -175,103 +180,6 @@ pub fn beneath(selection: &Selection, marker: &str) -> u64 {
         .map(|one| one.value)
         .sum()
 }
-
-/// Waiting for a lock whose holder was waiting for another.
-#[non_exhaustive]
-pub struct Chain<'a> {
-    /// Each lock but the last, and the frame in which its holder waited for the next.
-    pub links: Vec<(u32, u32)>,
-    pub last_lock: u32,
-    /// What the last lock's holder mostly did, unless it had none.
-    pub cause: Option<Cause<'a>>,
-    pub is_deadlock: bool,
-    pub wait: u64,
-}
-
-/// The chains that have a lock which passes the filters, largest first.
-pub fn chains<'a>(selection: &Selection<'a>) -> Vec<Chain<'a>> {
-    if selection.profile.chains.is_empty() {
-        return Vec::new();
-    }
-    let (reader, mut merged, mut indexes) =
-        (Reader::new(selection), Vec::<Chain>::new(), FxHashMap::default());
-    for chain in &selection.profile.chains {
-        let Some((last, links)) = chain.links.split_last() else { continue };
-        if !chain.links.iter().any(|link| selection.passes_but_for_threads(link.lock, link.context))
-        {
-            continue;
-        }
-        let links =
-            Vec::from_iter(links.iter().map(|link| (link.lock, selection.frame_of(link.context))));
-        let cause = reader.cause(
-            last.lock,
-            last.context,
-            Some(selection.frame_of(last.context)),
-            chain.wait_ns,
-        );
-        let is_deadlock =
-            selection.frames(last.context).any(|frame| selection.function(frame).name == DEADLOCK);
-        let key = Vec::from_iter(links.iter().map(|&(lock, frame)| (lock, line(selection, frame))));
-        let index = *indexes.entry((key, last.lock, is_deadlock)).or_insert(merged.len());
-        match merged.get_mut(index) {
-            Some(known) => known.wait += chain.wait_ns,
-            None => merged.push(Chain {
-                links,
-                last_lock: last.lock,
-                cause,
-                is_deadlock,
-                wait: chain.wait_ns,
-            }),
-        }
-    }
-    merged.sort_by_key(|chain| Reverse(chain.wait));
-    merged
-}
-
-/// The part of one holder's blame that one waiter bore.
-#[derive(Clone, Copy)]
-#[non_exhaustive]
-pub struct Pair {
-    pub holder: Site,
-    pub waiter: Site,
-    pub wait: u64,
-    /// False if the two were never seen together, so that the blame was divided as the lock's waiting is.
-    pub is_observed: bool,
-}
-
-/// The pairs, largest first. The filters choose holders.
-pub fn pairs(selection: &Selection) -> Vec<Pair> {
-    let (profile, mut weights) = (selection.profile, FxHashMap::<_, u64>::default());
-    let site =
-        |context| line(selection, selection.frame_of(selection.roles.site(profile, context)));
-    for pair in &profile.pairs {
-        *weights.entry((pair.lock, site(pair.holder), site(pair.waiter))).or_default() +=
-            pair.weight;
-    }
-    let mut waiters = FxHashMap::<_, Vec<Site>>::default();
-    let everything = Selection::even_if_unmatched(profile, &crate::Filters::default());
-    locks::sites(&everything, Metric::Wait)
-        .into_iter()
-        .for_each(|one| waiters.entry(one.lock).or_default().push(one));
-    let mut pairs = Vec::new();
-    for holder in locks::sites(selection, Metric::Blame) {
-        let Some(waiters) = waiters.get(&holder.lock) else { continue };
-        let key = |waiter: &Site| {
-            (holder.lock, line(selection, holder.frame), line(selection, waiter.frame))
-        };
-        let seen =
-            Vec::from_iter(waiters.iter().map(|one| weights.get(&key(one)).copied().unwrap_or(0)));
-        let is_observed = seen.iter().sum::<u64>() >= holder.value.div_ceil(ENOUGH_OBSERVED);
-        let shares = if is_observed { seen } else { waiters.iter().map(|one| one.value).collect() };
-        let parts = waiters.iter().zip(apportion(holder.value, &shares)).filter(|&(_, ns)| ns > 0);
-        pairs.extend(parts.map(|(&waiter, wait)| Pair { holder, waiter, wait, is_observed }));
-    }
-    pairs.sort_by_key(|pair| Reverse(pair.wait));
-    pairs
-}
-
-/// A holder's observed pairs stand for all its blame if they have this fraction of it.
-const ENOUGH_OBSERVED: u64 = 8;
 
 /// The places that take the lock most often, and an estimate of how often. A lock whose holds are not seen has only
 /// the places that wait for it.

@@ -279,7 +279,7 @@ impl<'a> Model<'a> {
                 (thread.end.saturating_sub(thread.start) as f64, overlap(thread, &phases));
             for (lock, one) in thread.locks.iter().filter_map(|(&lock, one)| Some((lock?, one))) {
                 let (sum, amount) =
-                    (uses.entry(lock).or_default(), one.wait + one.blame + one.held);
+                    (uses.entry(lock).or_default(), one.wait + one.blame + one.hold);
                 *sum = (sum.0 + amount, sum.1 + amount * inside / life.max(1.0));
             }
             // The other threads do what they can outside those phases. They sleep only to pass the time.

@@ -27,6 +27,7 @@ pub struct Use {
     pub wait: f64,
     pub overhead: f64,
     pub blame: f64,
+    pub hold: f64,
     /// Work inside its sections, and the part of that which may be cache misses.
     pub held: f64,
     pub shared_data: f64,
@@ -81,8 +82,10 @@ pub fn read(profile: &Profile) -> Vec<Thread> {
         }
     }
     for account in &profile.accounts {
-        if let Some(one) = threads[account.thread as usize].locks.get_mut(&Some(account.lock)) {
+        if profile.locks[account.lock as usize].class() != Class::Condition {
+            let one = threads[account.thread as usize].locks.entry(Some(account.lock)).or_default();
             one.acquisitions += (account.contended + account.uncontended) as f64;
+            one.hold += account.hold_ns as f64;
         }
     }
     let mut jobs = Numbering::default();

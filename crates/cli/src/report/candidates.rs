@@ -1,5 +1,6 @@
 //! The view of candidates: sections, by what skipping them would gain.
 
+use lockprof_analysis::Location;
 use lockprof_analysis::candidates::{Advice, Candidate, first_notable};
 use lockprof_analysis::runs;
 
@@ -60,17 +61,24 @@ pub fn limitations(subject: &Subject, candidates: &[Candidate]) -> Vec<&'static 
         .collect()
 }
 
-/// Writes the summary's lines about the first candidate, if any has much to gain.
+/// Writes the summary's lines about the first candidate, if it has much to gain, has no known risk, and is in source that
+/// the reader can change.
 pub fn write_first(page: &mut Page, subject: &Subject) {
-    let all = subject.candidates();
-    let Some(first) =
-        all.first().filter(|first| first.gain >= SMALLEST_GAIN && first_notable(&all).is_some())
-    else {
-        return;
+    let (all, selection) = (subject.candidates(), &subject.selection);
+    let is_offered = |first: &&Candidate| {
+        let is_link = subject
+            .chains
+            .iter()
+            .filter(|chain| chain.links[0].0 == first.lock)
+            .map(|chain| chain.wait)
+            .sum::<u64>()
+            > first.blame / 2;
+        let has_source = matches!(selection.location(first.frame), Some(Location::Line { .. }));
+        first.gain >= SMALLEST_GAIN && first.risks.is_empty() && has_source && !is_link
     };
-    let risk = if first.risks.is_empty() { "" } else { ", at a risk" };
+    let Some(first) = all.first().filter(is_offered) else { return };
     let title = format!(
-        "First candidate for skipping, to save up to {} of effort{risk} (see --candidates)",
+        "First candidate for skipping, to save up to {} of effort (see --candidates)",
         percent(first.gain)
     );
     page.end_line();

@@ -33,7 +33,9 @@ export function writeHeading(data) {
     data.filters && `only ${data.filters}`,
   ];
   byId("about", HTMLElement).textContent = about.filter(Boolean).join(" · ");
-  byId("time", HTMLElement).textContent = [data.basis, ...data.chains, data.time].filter(Boolean).join(" ");
+  byId("time", HTMLElement).textContent = [data.basis, ...data.chains, data.time]
+    .filter(Boolean)
+    .join(" ");
 
   const waits = data.open_waits.filter((wait) => wait.deadlocked || wait.wait_ns >= STUCK_NS);
   const deadlocked = waits.filter((wait) => wait.deadlocked).length;

@@ -71,7 +71,9 @@ class TableView {
     const isChosen = (/** @type {string | undefined} */ name) =>
       name === undefined ||
       model.choice.lock === null ||
-      [model.choice.lock, model.choice.lock.replace(/\+0x[0-9a-f]+$|\[\d+\].*$/, "")].includes(name);
+      [model.choice.lock, model.choice.lock.replace(/\+0x[0-9a-f]+$|\[\d+\].*$/, "")].includes(
+        name,
+      );
     const rows = table.rows.filter(
       (row) => isChosen(table.lock?.(row)) && model.finds(table.text(row)),
     );
@@ -115,7 +117,12 @@ export function locksView(host) {
           "The lock was free, its waiters not yet running",
         ),
         timeColumn("overhead", (lock) => lock.overhead_ns, "Processor time spent operating it"),
-        numberColumn("speed-up", (lock) => lock.speedup, "If it were never contended", (ratio) => `${ratio.toFixed(2)}x`),
+        numberColumn(
+          "speed-up",
+          (lock) => lock.speedup,
+          "If it were never contended",
+          (ratio) => `${ratio.toFixed(2)}x`,
+        ),
         numberColumn("waits", (lock) => lock.contended, "Acquisitions that had to wait"),
         numberColumn("acquired", (lock) => lock.acquisitions, "An estimate of all acquisitions"),
         timeColumn("mean", (lock) => lock.mean_wait_ns, "The mean wait"),
@@ -140,7 +147,11 @@ export function pairsView(host) {
   const total = rows.reduce((sum, pair) => sum + pair.wait_ns, 0);
   /** @type {(role: "holder" | "waiter") => Column<Pair>} */
   const side = (role) =>
-    textColumn(role, (/** @type {Pair} */ pair) => model.renamed(pair[role]).function, (pair) => whereabouts(pair[role]));
+    textColumn(
+      role,
+      (/** @type {Pair} */ pair) => model.renamed(pair[role]).function,
+      (pair) => whereabouts(pair[role]),
+    );
   return new TableView(host, {
     name: "Who waited for whom",
     rows,
@@ -150,7 +161,12 @@ export function pairsView(host) {
         side("holder"),
         side("waiter"),
         textColumn("lock", (pair) => pair.lock, undefined, 1),
-        withShare(model, timeColumn("wait", (/** @type {Pair} */ pair) => pair.wait_ns), total, "wait"),
+        withShare(
+          model,
+          timeColumn("wait", (/** @type {Pair} */ pair) => pair.wait_ns),
+          total,
+          "wait",
+        ),
       ],
       "wait",
     ],

@@ -3,7 +3,7 @@ TARGET := $(or $(CARGO_TARGET_DIR),target)
 LOCKPROF := $(TARGET)/release/lockprof
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 PACKAGE := lockprof-$(VERSION)-x86_64-linux-gnu
-NATIVE := $(wildcard fixtures/*.c fixtures/*.cpp fixtures/hazards/*.c* fixtures/approx/*.c* fixtures/bench/*.c)
+NATIVE := $(wildcard fixtures/*.c fixtures/*.cpp fixtures/hazards/*.c* fixtures/approx/*.c* fixtures/bench/*.c fixtures/names/*.c*)
 PREFIX ?= /usr/local
 SHARE := $(DESTDIR)$(PREFIX)/share
 VIEWER := crates/cli/viewer

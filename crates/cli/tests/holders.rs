@@ -27,7 +27,8 @@ fn victim_suspect_and_perpetrator_are_three_answers() {
         let off_cpu = hold - truth.by_context("cpu").get(name).unwrap_or(&0);
         assert!(number(&lock["hold_off_cpu_ns"]).abs_diff(off_cpu) < hold / 20, "{lock:#}");
     }
-    assert!(bench.report(&[]).contains("off the processor"));
+    let cause = &bench.json(&[])["causes"][0];
+    assert_eq!((&cause["function"], &cause["state"]), (&"perpetrator".into(), &"asleep".into()));
 }
 
 #[test]

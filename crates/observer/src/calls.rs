@@ -77,7 +77,7 @@ fn classify(number: i64, arguments: [u64; 6]) -> (&'static str, SleepKind, Objec
 fn is_join(task: &Task, [_, operation, value, ..]: [u64; 6]) -> bool {
     operation as i32 & libc::FUTEX_PRIVATE_FLAG == 0
         && value as u32 > 2
-        && Task::new(task.pid, value as u32).totals().is_some()
+        && std::fs::exists(Task::new(task.pid, value as u32).path("")).unwrap_or(false)
 }
 
 #[derive(Default)]

@@ -61,7 +61,9 @@ fn open_event(period: u64, tid: u32) -> Result<File, Errno> {
 }
 
 fn map_event(period: u64, tid: u32) -> Result<NonNull<u8>, Errno> {
-    let event = open_event(period, tid)?;
+    // A sample is lost if it comes just as the kernel timer's signal does. With a round period, such as 1 ms, that
+    // could happen at every tick. No more work is charged than the thread's clock shows.
+    let event = open_event(period - period / 251, tid)?;
     let owner = [F_OWNER_TID, tid as c_int];
     // SAFETY: `owner` is laid out as `struct f_owner_ex`; the other arguments are numbers.
     unsafe {

@@ -1,6 +1,7 @@
 //! Marking the top candidates in a flamegraph, and its legend.
 
 use inferno::flamegraph::color::Color;
+use lockprof_analysis::Measure;
 use lockprof_analysis::candidates::{Candidate, Locator};
 
 use crate::input::Subject;
@@ -26,7 +27,9 @@ pub struct Marks<'a> {
 
 impl<'a> Marks<'a> {
     pub fn new(subject: &'a Subject<'a>) -> Self {
-        let top = (1..=COLOURS.len()).zip(subject.candidates());
+        // The contexts of cause are not matched with sections, so a mark would cover only part of a function.
+        let all = if subject.measure == Measure::Cause { Vec::new() } else { subject.candidates() };
+        let top = (1..=COLOURS.len()).zip(all);
         let (ranks, candidates) = top.filter(|(_, one)| one.gain >= SMALLEST_GAIN).unzip();
         Self { subject, locator: Locator::new(&subject.selection, candidates), ranks }
     }

@@ -72,13 +72,15 @@ export class SourcePane {
       followsGap: index > 0 && numbers[index - 1] + 1 < number,
       isInSection: sections.some(([lock, unlock]) => lock <= number && number <= unlock),
     }));
-    const columns = [...new Set(["blame", "wait", "held", model.metricName])].map((name) => {
-      const metric = model.data.metrics.indexOf(name);
-      const ns = (/** @type {Line} */ line) => line.times?.[metric] ?? 0;
-      const total = Math.max(model.total(metric), 1);
-      const column = timeColumn(name, ns, `${MEANINGS[name]}, callees included`);
-      return { ...column, key: undefined, bar: (/** @type {Line} */ line) => ns(line) / total };
-    });
+    const columns = [...new Set(["cause", "blame", "wait", "held", model.metricName])].map(
+      (name) => {
+        const metric = model.data.metrics.indexOf(name);
+        const ns = (/** @type {Line} */ line) => line.times?.[metric] ?? 0;
+        const total = Math.max(model.total(metric), 1);
+        const column = timeColumn(name, ns, `${MEANINGS[name]}, callees included`);
+        return { ...column, key: undefined, bar: (/** @type {Line} */ line) => ns(line) / total };
+      },
+    );
     this.grid.setColumns([
       ...columns,
       { title: "line", width: "4rem", cell: (line) => element("span", "aside", `${line.number}`) },

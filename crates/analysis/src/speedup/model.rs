@@ -30,7 +30,7 @@ enum Outlook {
     Poor,
     /// Threads that do the same job share it equally, and they wait for other locks as before.
     Likely,
-    /// They wait for no other lock, the work in short sections was all cache misses, and the samples understated the overhead.
+    /// They wait for no other lock, the fix does away with the locking too, and the samples understated the overhead.
     Good,
 }
 
@@ -198,7 +198,7 @@ impl<'a> Model<'a> {
                 work -= match outlook {
                     Outlook::Poor => (excess - error).max(0.0),
                     Outlook::Likely => excess + one.shared_data.min(excess),
-                    Outlook::Good => excess + error + one.held.max(one.shared_data).min(excess),
+                    Outlook::Good => one.overhead + error + one.shared_data.min(excess),
                 };
             } else if outlook != Outlook::Good {
                 waiting += one.wait * (1.0 - fix.share(lock));

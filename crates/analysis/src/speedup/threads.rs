@@ -28,8 +28,7 @@ pub struct Use {
     pub overhead: f64,
     pub blame: f64,
     pub hold: f64,
-    /// Work inside its sections, and the part of that which may be cache misses.
-    pub held: f64,
+    /// The work inside its sections that may be cache misses.
     pub shared_data: f64,
     pub acquisitions: f64,
 }
@@ -114,7 +113,7 @@ fn add(thread: &mut Thread, profile: &Profile, sample: &Sample) {
                 *if is_input { &mut thread.input } else { &mut thread.io } += ns;
             }
         }
-        Wait | Blame | Overhead | Held | SharedData => {
+        Wait | Blame | Overhead | SharedData => {
             let one = match sample.lock {
                 Some(lock) if profile.locks[lock as usize].class() == Class::Condition => {
                     thread.conditions.entry(lock).or_default()
@@ -125,8 +124,7 @@ fn add(thread: &mut Thread, profile: &Profile, sample: &Sample) {
                 Wait => &mut one.wait,
                 Blame => &mut one.blame,
                 Overhead => &mut one.overhead,
-                SharedData => &mut one.shared_data,
-                _ => &mut one.held,
+                _ => &mut one.shared_data,
             } += ns;
         }
         _ => {}

@@ -212,7 +212,16 @@ impl<'a> Model<'a> {
             .sum::<f64>();
         waiting += (idle - thread.dormant).max(0.0);
         let work = work.max(thread.work / MAX_SHRINKING);
-        (work, work + thread.asleep + waiting)
+        // A thread that holds others up and seldom waits may be a periodic task, which runs only until they finish.
+        let sum = |part: fn(&Use) -> f64| {
+            thread.locks.iter().map(|(&lock, one)| fix.share(lock) * part(one)).sum::<f64>()
+        };
+        let may_be_periodic = sum(|one| one.blame) > 10.0 * sum(|one| one.wait);
+        (
+            work,
+            work + waiting
+                + if outlook == Outlook::Good && may_be_periodic { 0.0 } else { thread.asleep },
+        )
     }
 
     /// Whatever else its threads do, a run can gain only at the times when the lock was costing one of them.

@@ -83,8 +83,12 @@ fn waiting_passes_along_a_chain_to_what_its_last_holder_does() {
     assert!(own.under("root") > own.total() / 10 * 9, "{own:?}");
     let annotated = bench.json_of(&["annotate", "--json", "nap"]);
     assert_eq!(number(&annotated["functions"][0]["cause_ns"]), causes(&bench, &[]).under("nap"));
-    let twice = causes(&bench, &["-i", "lockprof.data", "-i", "./lockprof.data"]);
-    assert_eq!(twice.under("nap") % causes(&bench, &[]).under("nap"), 0);
+    let twice = bench.json(&["-i", "lockprof.data", "-i", "lockprof.data"]);
+    assert_eq!(
+        number(&twice["chains"][0]["wait_ns"]),
+        2 * number(&summary["chains"][0]["wait_ns"])
+    );
+    assert_eq!(twice["speedup"], summary["speedup"]);
     assert!(causes(&bench, &["--as-idle", "victim"]).total() < causes(&bench, &[]).total() / 2);
     assert!(causes(&bench, &["--as-lock", "nap"]).total() > causes(&bench, &[]).total());
 }
@@ -207,6 +211,22 @@ fn nothing_is_predicted_for_a_program_that_waits_for_its_load() {
     assert!(number(&summary["wait_ns"]) > 0 && summary["speedup"].is_null(), "{summary:#}");
     assert_eq!(summary["speedup_limit"], "load");
     assert!(bench.report(&[]).contains("mostly waits for input"));
+}
+
+#[test]
+fn a_deadlock_is_its_own_cause_and_has_no_speed_up() {
+    let bench = Bench::with("deadlock.c");
+    bench.run("timeout", &["--signal=INT", "1.5", support::LOCKPROF, "record", "./app"]);
+    let summary = bench.json(&[]);
+    let in_cycle =
+        summary["open_waits"].as_array().unwrap().iter().filter(|wait| wait["deadlocked"] == true);
+    assert_near(
+        causes(&bench, &[]).under("[deadlock]"),
+        in_cycle.map(|wait| number(&wait["wait_ns"])).sum(),
+        5.0,
+        &summary,
+    );
+    assert!(summary["speedup"].is_null() && summary["speedup_limit"] == "hang", "{summary:#}");
 }
 
 #[test]

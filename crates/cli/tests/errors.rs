@@ -174,6 +174,7 @@ fn profiles_from_every_release_still_open_whole() {
         ("version-1", &["blame", "wait", "work"][..], 0),
         ("version-1-open", &["blame", "wait", "suspect", "held"], 4),
         ("version-1-order", &["blame", "wait"], 0),
+        ("version-1-causes", &["blame", "cause"], 0),
     ] {
         let path = stored.join(name).with_extension("data");
         let input = ["--waits", "all", "-i", path.to_str().unwrap()];

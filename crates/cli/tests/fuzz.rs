@@ -8,7 +8,9 @@ use proptest::test_runner::{RngSeed, TestRunner};
 use prost::Message;
 use support::{Bench, Ran, fixture, hazards};
 
-const VIEWS: [&[&str]; 14] = [
+const VIEWS: [&[&str]; 16] = [
+    &["report", "--pairs", "--loops"],
+    &["report", "--metric", "cause"],
     &["report"],
     &["report", "--json", "--waits", "all"],
     &["report", "--top-down", "--metric", "suspect"],
@@ -25,6 +27,10 @@ const VIEWS: [&[&str]; 14] = [
     &["export", "folded", "-i", "lockprof.data", "-i", "lockprof.data"],
 ];
 
+/// These name functions that only the stored profile of causes has.
+const OVERRIDES: [&[&str]; 2] =
+    [&["report", "--as-idle", "victim"], &["report", "--locks", "--as-lock", "nap"]];
+
 /// It worked, or failed with `status` and said why.
 #[track_caller]
 fn assert_calm(ran: &Ran, status: i32) {
@@ -35,7 +41,9 @@ fn assert_calm(ran: &Ran, status: i32) {
 
 #[test]
 fn a_profile_that_passes_its_checksum_may_still_hold_anything() {
-    ["version-1-open.data", "version-1-order.data"].into_iter().for_each(damage);
+    ["version-1-open.data", "version-1-order.data", "version-1-causes.data"]
+        .into_iter()
+        .for_each(damage);
 }
 
 fn damage(name: &str) {
@@ -50,13 +58,14 @@ fn damage(name: &str) {
         ..Default::default()
     };
     let changes = prop::collection::vec((0..message.len(), any::<u8>()), 1..4);
-    let outcome = TestRunner::new(config).run(&(changes, 0..VIEWS.len()), |(changes, view)| {
+    let views = [&VIEWS[..], if name.contains("causes") { &OVERRIDES } else { &[] }].concat();
+    let outcome = TestRunner::new(config).run(&(changes, 0..views.len()), |(changes, view)| {
         let mut message = message.clone();
         changes.into_iter().for_each(|(at, byte)| message[at] = byte);
         if let Ok(profile) = Profile::decode(&message[..]) {
             file::write(&profile, std::fs::File::create(bench.path("lockprof.data")).unwrap())
                 .unwrap();
-            let ran = bench.lockprof(VIEWS[view]);
+            let ran = bench.lockprof(views[view]);
             assert_calm(&ran, 1);
             opened.set(opened.get() + u32::from(ran.status == Some(0)));
         }

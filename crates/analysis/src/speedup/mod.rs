@@ -32,6 +32,8 @@ pub enum Unknown {
     NotRecorded,
     /// The program mostly waits for input, so its load decides how long it runs.
     OutsideLoad,
+    /// Most of the waiting never ended.
+    Hang,
 }
 
 /// A profile's predictions.
@@ -55,6 +57,9 @@ impl<'a> Speedups<'a> {
         }
         if find(None).iter().any(|one| one.limit() == Limit::Load) {
             return Err(Unknown::OutsideLoad);
+        }
+        if find(None).iter().any(|one| one.limit() == Limit::Hang) {
+            return Err(Unknown::Hang);
         }
         let (all, before) = (find(lock), runs::duration_ns(self.profile).max(1));
         let ratio = |saved: fn(&Prediction) -> u64| {

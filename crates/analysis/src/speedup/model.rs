@@ -118,10 +118,10 @@ impl<'a> Model<'a> {
             prediction.saved_ns = likely.0 as u64;
             (prediction.least_ns, prediction.most_ns) =
                 (poor.0.min(likely.0) as u64, good.0.max(likely.0) as u64);
-            prediction.set_limit(if lock.is_none() && self.is_idle(&fix) {
-                Limit::Load
-            } else {
-                likely.1
+            prediction.set_limit(match lock {
+                None if self.has_hung() => Limit::Hang,
+                None if self.is_idle(&fix) => Limit::Load,
+                _ => likely.1,
             });
             prediction
         };
@@ -164,6 +164,14 @@ impl<'a> Model<'a> {
             .map(|(one, (all, own))| (one, (1.0 - own / all.max(1.0)).max(0.0)))
             .collect();
         fix
+    }
+
+    /// The work of a run that hung is not done, so nothing can be said of how soon it would be.
+    fn has_hung(&self) -> bool {
+        let open =
+            self.profile.open_waits.iter().filter(|wait| self.locks.contains_key(&wait.lock));
+        let long = open.map(|wait| wait.wait_ns as f64).filter(|&ns| ns > self.duration / 4.0);
+        long.sum::<f64>() > self.locks.values().map(|usage| usage.wait).sum::<f64>() / 2.0
     }
 
     /// Whether the program mostly waits for input, and has processors to spare.

@@ -51,6 +51,9 @@ pub fn headline(subject: &Subject) -> Option<String> {
         Limit::Cores => {
             format!("The cores are the limit, so no fix to a lock will help much: {figure}.")
         }
+        _ if speedup.high >= 2.0 * NOTABLE => format!(
+            "The holder's own time may set the length of the run, so the speed-up is {figure}."
+        ),
         _ => format!("Without contention, the run would be about as long: {figure}."),
     })
 }
@@ -76,6 +79,7 @@ pub fn basis(subject: &Subject) -> Option<String> {
         Err(Unknown::OutsideLoad) => {
             "No speed-up is predicted: the program mostly waits for input.".into()
         }
+        Err(Unknown::Hang) => return None,
         Err(_) if subject.has_causes() => "No speed-up is predicted without the observer.".into(),
         Err(_) => {
             "This profile is from an earlier release: record again for causes and the speed-up."
@@ -107,6 +111,7 @@ pub fn json(subject: &Subject, lock: Option<u32>) -> Value {
     let speedup = result.ok().filter(|_| is_for_lock);
     let limit = match result {
         Err(Unknown::OutsideLoad) => Some(Limit::Load),
+        Err(Unknown::Hang) => Some(Limit::Hang),
         _ => speedup.map(|one| one.limit),
     };
     json!({

@@ -72,6 +72,8 @@ pub enum Limit {
     Lock = 2,
     /// It mostly waits for input. Nothing is predicted.
     Load = 3,
+    /// Most of its waiting never ended. Nothing is predicted.
+    Hang = 4,
 }
 
 impl Pair {

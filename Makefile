@@ -55,7 +55,7 @@ test-apps: $(VIEWER)/node_modules
 		libjemalloc-dev libgoogle-perftools-dev util-linux mount chromium fonts-dejavu-core openmpi-bin \
 		debuginfod dwz iproute2 postgresql clang libc++-dev libc++abi-dev libomp-dev libtbb-dev libsqlite3-dev
 	$(CARGO) test --locked --workspace --test apps --test libraries --test hosts --test others \
-		--test sampled_locks -- --nocapture --test-threads 1
+		--test sampled_locks --test own_locks --test tuning -- --nocapture --test-threads 1
 
 $(TARGET)/glibc-2.28:
 	@command -v micromamba || { echo "This needs micromamba, to install glibc 2.28 from conda-forge." >&2; exit 1; }

@@ -143,9 +143,7 @@ impl<'a> Model<'a> {
         }
         let mut fix = Fix { lock, passed, takes_part: Vec::new(), foreign: FxHashMap::default() };
         let stakes = Vec::from_iter(self.threads.iter().map(|thread| {
-            let stake =
-                |(&lock, one): (_, &Use)| fix.share(lock) * (one.wait + one.overhead + one.blame);
-            thread.locks.iter().map(stake).sum::<f64>()
+            fix.sum(thread, |one| one.wait + one.overhead + one.blame)
                 / (thread.end.saturating_sub(thread.start)).max(1) as f64
         }));
         let largest = stakes.iter().copied().fold(0.0, f64::max).min(1.0);
@@ -176,10 +174,10 @@ impl<'a> Model<'a> {
 
     /// Whether the program mostly waits for input, and has processors to spare.
     fn is_idle(&self, fix: &Fix) -> bool {
+        let has_none = !fix.takes_part.contains(&true);
         let chosen = || {
             let all = self.threads.iter().zip(&fix.takes_part);
-            all.filter(|&(_, &takes_part)| takes_part || !fix.takes_part.contains(&true))
-                .map(|(thread, _)| thread)
+            all.filter(|&(_, &takes_part)| takes_part || has_none).map(|(thread, _)| thread)
         };
         let idle = |thread: &Thread| {
             thread.input + thread.conditions.values().map(|one| one.wait).sum::<f64>()
@@ -221,10 +219,8 @@ impl<'a> Model<'a> {
         waiting += (idle - thread.dormant).max(0.0);
         let work = work.max(thread.work / MAX_SHRINKING);
         // A thread that holds others up and seldom waits may be a periodic task, which runs only until they finish.
-        let sum = |part: fn(&Use) -> f64| {
-            thread.locks.iter().map(|(&lock, one)| fix.share(lock) * part(one)).sum::<f64>()
-        };
-        let may_be_periodic = sum(|one| one.blame) > 10.0 * sum(|one| one.wait);
+        let may_be_periodic =
+            fix.sum(thread, |one| one.blame) > 10.0 * fix.sum(thread, |one| one.wait);
         (
             work,
             work + waiting
@@ -234,21 +230,21 @@ impl<'a> Model<'a> {
 
     /// Whatever else its threads do, a run can gain only at the times when the lock was costing one of them.
     fn most_saving(&self, fix: &Fix) -> f64 {
-        let sum = |thread: &Thread, part: fn(&Use) -> f64| {
-            thread.locks.iter().map(|(&lock, one)| fix.share(lock) * part(one)).sum::<f64>()
-        };
         let awaited = self
             .locks
             .iter()
             .map(|(&lock, usage)| fix.share(Some(lock)) * usage.awaited)
             .sum::<f64>();
-        let longest =
-            self.threads.iter().map(|thread| sum(thread, |one| one.wait)).fold(awaited, f64::max);
+        let longest = self
+            .threads
+            .iter()
+            .map(|thread| fix.sum(thread, |one| one.wait))
+            .fold(awaited, f64::max);
         longest
             + self
                 .threads
                 .iter()
-                .map(|thread| sum(thread, |one| one.overhead + one.shared_data))
+                .map(|thread| fix.sum(thread, |one| one.overhead + one.shared_data))
                 .sum::<f64>()
     }
 
@@ -324,6 +320,11 @@ impl<'a> Model<'a> {
 }
 
 impl Fix {
+    /// The sum of `part` over the thread's locks, each weighted by its [`Self::share`].
+    fn sum(&self, thread: &Thread, part: fn(&Use) -> f64) -> f64 {
+        thread.locks.iter().map(|(&lock, one)| self.share(lock) * part(one)).sum()
+    }
+
     /// The share of a lock's waiting that goes away.
     fn share(&self, lock: Option<u32>) -> f64 {
         match lock {

@@ -71,11 +71,15 @@ pub fn write_table(page: &mut Page, subject: &Subject, all: &[Cause], most: usiz
     page.table(&["cause", "effort", &heading, "meanwhile, the holder was"], rows.collect());
 }
 
-/// Such as `a is held by f (x.c:3), which waits for b, which is held by g (x.c:9)`.
+/// Each lock of the chain, with its holder's frame if it had one.
+fn holders(chain: &Chain) -> impl Iterator<Item = (u32, Option<u32>)> {
+    let links = chain.links.iter().map(|&(lock, frame)| (lock, Some(frame)));
+    links.chain([(chain.last_lock, chain.cause.map(|cause| cause.site.frame))])
+}
+
+/// Such as `a, held by f (x.c:3), which waits for b, held by g (x.c:9)`.
 fn describe_chain(subject: &Subject, chain: &Chain) -> String {
-    let holders = chain.links.iter().map(|&(lock, frame)| (lock, Some(frame)));
-    let all = holders.chain([(chain.last_lock, chain.cause.map(|cause| cause.site.frame))]);
-    let links = all.map(|(lock, holder)| match holder {
+    let links = holders(chain).map(|(lock, holder)| match holder {
         Some(frame) => {
             format!("{}, held by {}", lock_name(subject, lock), sites::named(subject, frame))
         }
@@ -182,9 +186,7 @@ fn cause_json(subject: &Subject, cause: &Cause) -> Value {
 /// The fields of the summary.
 pub fn json(subject: &Subject) -> Value {
     let chain = |chain: &Chain| {
-        let holders = chain.links.iter().map(|&(lock, holder)| (lock, Some(holder)));
-        let all = holders.chain([(chain.last_lock, chain.cause.map(|cause| cause.site.frame))]);
-        let links = all.map(|(lock, holder)| {
+        let links = holders(chain).map(|(lock, holder)| {
             json!({ "lock": lock_name(subject, lock), "holder": holder.map(|holder| frame(subject, holder)) })
         });
         json!({ "wait_ns": chain.wait, "deadlocked": chain.is_deadlock, "links": Value::from_iter(links) })

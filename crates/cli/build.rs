@@ -202,7 +202,12 @@ fn make_object(archive: &Path, exports: &[(&str, &str)], script: &Path, out: &Pa
     // The program's link would fail if its libraries lacked a function that is wrapped.
     let everywhere = exports.iter().filter(|export| !["GLIBC_2.39", "VERSION"].contains(&export.1));
     let names = everywhere.map(|export| own_symbol(export.0));
-    let hooks = BTreeSet::from_iter(names.filter(|name| !name.starts_with("__asan_")));
+    // Wrapping the allocator could link in glibc's beside the program's own.
+    let is_allocator =
+        |name: &str| name.contains("alloc") || ["free", "posix_memalign"].contains(&name);
+    let hooks = BTreeSet::from_iter(
+        names.filter(|name| !name.starts_with("__asan_") && !is_allocator(name)),
+    );
     gather(archive, &hooks, &object, &["-T".as_ref(), script.as_ref()]);
     let mut objcopy = objcopy();
     objcopy

@@ -1,6 +1,6 @@
 //! What the waits inside well-known libraries are for. To add a library, add a row to [`LIBRARIES`].
 
-use lockprof_profile::file::Profile;
+use lockprof_profile::file::{self, Profile};
 
 use crate::names::{base_name, qualified, without_arguments};
 use crate::roles::is_system_library;
@@ -157,4 +157,37 @@ pub fn is_part_of_lock(name: &str) -> bool {
     let mut locks =
         LIBRARIES.iter().filter(|library| library.scope == Beneath && library.verdict != Idle);
     locks.any(|library| matches(library.waits, name) || matches(library.passes, name))
+}
+
+/// Whether a row of the lock table is one of the locks that a library keeps for itself.
+pub fn is_private_lock(lock: &file::Lock) -> bool {
+    let is_named =
+        |library: &Library| matches!(library.verdict, Named(name, _) if lock.name == name);
+    lock.kind == "glibc" || LIBRARIES.iter().any(is_named)
+}
+
+/// Whether the file of this name is an interpreter, a virtual machine, an allocator or a library of
+/// threads. What follows the name must be a version or `.so`.
+pub fn is_runtime(file: &str) -> bool {
+    const NAMES: &str = "python pypy ruby perl php node v8 jvm java julia lua luajit mono coreclr beam R \
+        c++ c++abi tbb tbbmalloc jemalloc tcmalloc tcmalloc_minimal mimalloc mpi mpich open-pal glib";
+    let file = file.strip_prefix("lib").unwrap_or(file);
+    let is_ending = |rest: &str| {
+        rest.is_empty()
+            || rest.starts_with(".s")
+            || rest.trim_start_matches('-').starts_with(char::is_numeric)
+    };
+    NAMES.split(' ').any(|name| file.strip_prefix(name).is_some_and(is_ending))
+}
+
+#[test]
+fn a_runtime_is_known_by_its_file_and_not_by_a_part_of_that_name() {
+    for file in
+        ["python3.12", "libpython3.12.so.1.0", "libjvm.so", "node", "beam.smp", "libglib-2.0.so.0"]
+    {
+        assert!(is_runtime(file), "{file}");
+    }
+    for file in ["node_server", "libnodes.so", "Render", "mpi_solver", "monolith"] {
+        assert!(!is_runtime(file), "{file}");
+    }
 }

@@ -160,6 +160,10 @@ impl Roles {
         self.own_code(profile, context, &self.wrapper)
     }
 
+    pub(crate) fn is_dependency(&self, frame: u32) -> bool {
+        self.dependency[frame as usize]
+    }
+
     pub(crate) fn is_wrapper(&self, frame: u32) -> bool {
         self.wrapper[frame as usize]
     }

@@ -33,6 +33,12 @@ pub fn all_see_risks(profile: &Profile) -> bool {
     profile.runs.iter().all(|run| run.sees_risks)
 }
 
+/// Whether every run was recorded by a release that predicts the speed-up of skipping a section, and
+/// looks for allocations and threads among its risks.
+pub fn all_have_skips(profile: &Profile) -> bool {
+    profile.runs.iter().all(|run| run.has_skips)
+}
+
 pub fn has_several_hosts(profile: &Profile) -> bool {
     profile.runs.iter().any(|run| run.host != profile.runs[0].host)
 }

@@ -20,6 +20,8 @@ fn check_profile(bench: &Bench) {
 fn check_stacks(bench: &Bench, metrics: &[&str]) {
     let (blame, locks) = (bench.blame(), bench.json(&["--locks"]));
     println!("{}", bench.report(&[]));
+    // These programs come from the system, so no section of theirs is the user's to skip.
+    assert_eq!(bench.json(&[])["candidate"], serde_json::Value::Null);
     // A sampled lock may have too few samples for a holder, or no word to watch.
     let timed =
         locks["locks"].as_array().unwrap().iter().filter(|lock| lock["wait_estimated"] == false);

@@ -4,7 +4,7 @@ mod support;
 
 use serde_json::{Value, json};
 use support::approx::{installed, rust};
-use support::{Bench, alone, assert_near, find, line_of, number};
+use support::{Bench, alone, assert_near, find, fixture, line_of, number};
 
 fn ranking(bench: &Bench) -> Vec<Value> {
     bench.json(&["--candidates"])["candidates"].as_array().unwrap().clone()
@@ -53,6 +53,13 @@ fn gains_and_risks_are_each_sections_own_with_or_without_wrappers() {
             5.0,
             of("sleeps"),
         );
+        // The first thread sleeps while it is alone, so the run is shorter by as much as it skips.
+        let run = number(&bench.json(&[])["runs"][0]["duration_ns"]);
+        for at in of("sleeps")["speedups"].as_array().unwrap() {
+            let saved = run as f64 * (1.0 - 1.0 / at["speedup"].as_f64().unwrap());
+            let skipped = at["rate"].as_f64().unwrap() * truth.of("inside", "sleeps") as f64;
+            assert_near(saved as u64, skipped as u64, 5.0, of("sleeps"));
+        }
         assert!(truth.0.contains("logged once 1 2 3 4 5 0.5 1.5 2.5 3.5 4.5 5.5 6.5 7.5 8.5\n"));
         assert_eq!(of("uncontended")["policy"], "rate");
 
@@ -66,7 +73,7 @@ fn gains_and_risks_are_each_sections_own_with_or_without_wrappers() {
             ("nests", json!(["takes other locks"])),
             ("posts_inside", json!(["signals a condition"])),
             ("signals_after", json!(["signals a condition"])),
-            ("awaits", json!(["waits on a condition"])),
+            ("awaits", json!(["waits on a condition", "starts or joins threads"])),
         ] {
             assert_eq!(of(function)["risks"], risks, "{function} {flags:?}");
         }
@@ -86,6 +93,71 @@ fn gains_and_risks_are_each_sections_own_with_or_without_wrappers() {
         assert_eq!(bench.json(&[])["candidate"], ranking[0]);
         assert!(bench.report(&[]).split_once("First candidate").unwrap().1.contains("contended"));
     }
+}
+
+#[test]
+fn each_objection_is_found_and_only_a_section_without_one_is_recommended() {
+    let _alone = alone();
+    let (bench, _) = Bench::recorded("objections.c");
+    let all = ranking(&bench);
+    let (allocates, threads) = ("allocates or frees memory", "starts or joins threads");
+    for (function, risk) in [
+        ("allocates", allocates),
+        ("frees", allocates),
+        ("copies", allocates),
+        ("starts", threads),
+        ("joins", threads),
+    ] {
+        assert_eq!(all[rank(&all, function)]["objections"], json!([risk]), "{function}");
+    }
+    let labels = all
+        .iter()
+        .filter(|one| one["function"] == "either")
+        .map(|one| one["label"].as_str().unwrap());
+    let mut locks = Vec::from_iter(labels.map(|label| label.rsplit_once(" on ").unwrap().1));
+    locks.sort();
+    assert_eq!(locks, ["left)", "right)"]);
+    assert!(
+        bench.json(&[])["candidate"].is_null() && !bench.report(&[]).contains("First candidate")
+    );
+    let report = bench.report(&["--candidates"]);
+    assert!(
+        report.starts_with("No section is recommended") && !report.contains("futex"),
+        "{report}"
+    );
+
+    bench.record(&["./app", "with one that is sound"]);
+    let first = &bench.json(&[])["candidate"];
+    assert_eq!((&first["function"], &first["rank"]), (&"frees_nothing".into(), &1.into()));
+
+    // A run added to itself saves the same share.
+    std::fs::copy(bench.path("lockprof.data"), bench.path("copy.data")).unwrap();
+    let twice = bench.json(&["-i", "lockprof.data", "-i", "copy.data"]);
+    assert!(
+        (twice["candidate"]["speedup"].as_f64().unwrap() - first["speedup"].as_f64().unwrap())
+            .abs()
+            < 1e-6
+    );
+}
+
+#[test]
+fn a_section_stays_within_its_closure_and_a_mere_waiter_comes_last() {
+    let bench = Bench::new();
+    let source = fixture("closures.rs");
+    bench.run("rustc", &["-O", "-g", "--edition=2024", "-o", "app", source.to_str().unwrap()]).ok();
+    let _alone = alone();
+    bench.record(&["./app"]);
+    let all =
+        Vec::from_iter(ranking(&bench).into_iter().filter(|one| one["lock"] == "closures::COUNT"));
+    let [holder, waiter] = &all[..] else { panic!("{all:#?}") };
+    let line = |text| format!("(closures.rs:{})", line_of("closures.rs", text));
+    assert!(holder["label"].as_str().unwrap().ends_with(&line("// releases")), "{holder:#}");
+    assert!(
+        holder["risks"].as_array().unwrap().contains(&"blocks in I/O or sleep".into()),
+        "{holder:#}"
+    );
+    assert!(waiter["label"].as_str().unwrap().ends_with(&line("// waits")), "{waiter:#}");
+    assert_eq!(waiter["objections"][0], "waits, but holds nothing up");
 }
 
 #[test]
@@ -164,9 +236,14 @@ fn the_flamegraph_marks_each_rank_in_the_colour_of_its_legend() {
         assert_eq!(frame.attribute("fill").unwrap(), key.attribute("fill").unwrap());
         let number =
             |node: roxmltree::Node, name| node.attribute(name).unwrap().parse::<u32>().unwrap();
-        assert!(
-            number(key, "y") + number(key, "height") <= number(document.root_element(), "height")
-        );
+        let frames = frame.ancestors().find(|node| node.attribute("id") == Some("frames")).unwrap();
+        let top = frames
+            .descendants()
+            .filter(|node| node.has_tag_name("rect"))
+            .map(|node| number(node, "y"))
+            .min();
+        assert!(number(key, "y") + number(key, "height") <= number(frames, "y") + top.unwrap());
+        assert!(key.next_sibling_element().unwrap().text().unwrap().contains("x at 50%, up to "));
     }
 }
 

@@ -2,6 +2,8 @@
 
 mod support;
 
+use std::collections::BTreeSet;
+
 use serde_json::Value;
 use support::{Bench, Stacks, Truth, alone, assert_near, find, fixture, line_of, number};
 
@@ -99,6 +101,12 @@ fn chains_of_three_go_through_futexes_and_across_processes() {
     for kind in ["futex", "shared"] {
         check(&bench, &format!("chain {kind} 3 1200"));
         assert_eq!(first_chain(&bench.json(&[])), ["first_link", "second_link", "root"], "{kind}");
+        let ranking = bench.json(&["--candidates"])["candidates"].take();
+        let is_link = |one: &&Value| one["objections"][0] == "is only a link in a chain of locks";
+        let links = ranking.as_array().unwrap().iter().filter(is_link);
+        let links = BTreeSet::from_iter(links.map(|one| one["function"].as_str().unwrap()));
+        assert_eq!(links, ["first_link", "second_link"].into(), "{kind}: {ranking:#}");
+        assert_eq!(ranking[0]["function"], "root", "{kind}: {ranking:#}");
     }
 }
 

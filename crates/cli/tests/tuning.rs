@@ -9,7 +9,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use serde_json::Value;
 use support::approx::{installed, rust};
-use support::{Bench, LOCKPROF, eventually, find};
+use support::{Bench, LOCKPROF, alone, eventually, find};
 
 fn tune(bench: &Bench, arguments: &[&str]) -> Value {
     let quickly = ["tune", "--json", "--runs", "1", "--confirm", "3"];
@@ -115,6 +115,62 @@ fn every_stage_runs_and_the_scores_are_those_of_the_outputs() {
         settings.len()
     );
     assert!(picture.descendants().any(|node| node.text() == Some("<second>")));
+}
+
+#[test]
+fn a_section_that_fails_near_the_top_is_tuned_below_it() {
+    let bench = installed(&["naps.c"]);
+    let script =
+        "case $LOCKPROF_SKIP in first=rate:9?%*|first=rate:100%*) kill -SEGV $$; esac; exec ./naps";
+    let found = tune(&bench, &["--section=first", "--accuracy=50%", "sh", "-c", script]);
+    let first = find(&found["sections"], "name", "first");
+    assert_eq!((&first["verdict"], &first["highest_rate"]), (&"complete".into(), &0.8.into()));
+    let report = fs::read_to_string(bench.path("lockprof-tune/report.txt")).unwrap();
+    let failures = found["failures"].as_array().unwrap();
+    assert!(failures.len() >= 2 && !found["finalist"].is_null(), "{found:#}");
+    for failure in failures {
+        assert!(report.contains(text(&failure["command"])) && repeat(&bench, failure) != Some(0));
+    }
+    let rates = found["settings"].as_array().unwrap().iter().filter_map(|one| {
+        text(&one["setting"]).strip_prefix("first=rate:")?.trim_end_matches('%').parse::<u8>().ok()
+    });
+    assert_eq!(rates.max(), Some(80));
+}
+
+#[test]
+fn a_line_that_varies_is_shown_and_the_suggested_option_leaves_it_out() {
+    let bench = installed(&["naps.c"]);
+    let command = ["--section=first", "sh", "-c", r#"./naps; echo "took (ms): a$$""#];
+    let ran = bench.lockprof(&[&["tune"], &command[..]].concat());
+    let error = ran.stderr.lines().last().unwrap();
+    assert!(ran.status == Some(1) && error.contains("line 3 is 'took (ms): a"), "{ran:#?}");
+    let pattern = error.split_once("--ignore-lines '").unwrap().1.split_once('\'').unwrap().0;
+    for scoring in ["--compare=numeric", r#"--score=! grep took "$1" "$2""#] {
+        let found = tune(&bench, &[&[scoring, "--ignore-lines", pattern], &command[..]].concat());
+        assert!(found["exact_accuracy"] == 1.0 && found["failures"][0].is_null(), "{found:#}");
+    }
+    let found = tune(&bench, &[&["--accuracy=40%"], &command[..]].concat());
+    assert!(
+        found["exact_difference"]["line"] == 3 && text(&found["warnings"][0]).contains(pattern),
+        "{found:#}"
+    );
+    bench.lockprof(&["tune", "--ignore-lines=(", "./naps"]).fails(2, "not a regular expression");
+}
+
+#[test]
+fn a_recording_tells_which_sections_can_matter_in_c_and_rust() {
+    let bench = installed(&["kmeans.c"]);
+    let _alone = alone();
+    for program in ["./kmeans", &rust("kmeans")] {
+        let found = tune(&bench, &["--section=update", "--section=progress", program, "0.3"]);
+        let section = |name| find(&found["sections"], "name", name);
+        let predicted = |name| section(name)["predicted_speedup"].as_f64().unwrap();
+        assert!(predicted("update") > 1.5 && predicted("progress") < 1.02, "{found:#}");
+        assert_eq!(
+            (&found["sections"][0]["name"], &section("progress")["verdict"]),
+            (&"update".into(), &"complete".into())
+        );
+    }
 }
 
 #[test]
@@ -244,6 +300,7 @@ fn what_cannot_be_tuned_is_named() {
         (&["sh", "-c", "./naps >&2; echo run$$"], "two exact runs score only 0.0%"),
         (&["--budget=0.5", "--score=sleep 600 #", "./naps"], "the budget ran out"),
         (&["--section=third", "./naps"], "no section 'third', only '<second>' first"),
+        (&["--ignore-lines=.", "./naps"], "matches every line"),
         (&["--result=naps", "./naps"], "did not write naps"),
         (&["--score=echo 93 #", "./naps"], "above 1 or 100%"),
         (&["--score=no-such-scorer", "./naps"], "not found"),

@@ -142,7 +142,7 @@ fn the_flamegraph_has_a_title_units_and_the_holders_line() {
     assert!(svg_texts(&svg, "text").contains(&"Blame: who made threads wait".into()));
 
     let line = bench.json(&[])["holders"][0]["line"].clone();
-    let label = format!("long_hold (five_waiters.c:{line})\u{a0}#2 (");
+    let label = format!("long_hold (five_waiters.c:{line})\u{a0}#1 (");
     let tips = svg_texts(&svg, "title");
     let tip = tips.iter().find_map(|tip| tip.strip_prefix(&label)).unwrap();
     let (amount, unit) = tip.split_once(' ').unwrap();

@@ -64,6 +64,8 @@ pub(crate) enum Event {
     Signalling = 8,
     Arriving = 9,
     Queued = 10,
+    /// Shows where the approximate section of this name is.
+    NamingSection = 11,
 }
 
 /// Stands for one lock, by its address. The lock must have only one holder at a time.

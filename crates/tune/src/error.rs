@@ -1,7 +1,7 @@
 //! Why a search can end without findings.
 
 use crate::journal::JournalError;
-use crate::trial::Failure;
+use crate::trial::{Difference, Failure};
 
 /// `E` is the error of the caller's [`Runner`](crate::Runner).
 #[derive(Debug, thiserror::Error)]
@@ -28,6 +28,9 @@ pub enum Error<E> {
     /// One exact run scored only `accuracy` against another, so no setting could reach the floor.
     #[error("two exact runs score below the floor against each other")]
     OutputVaries { accuracy: f64, floor: f64 },
+    /// The same, if the runner has said where the outputs differ.
+    #[error("two exact runs score below the floor against each other, and differ at line {}", .difference.line)]
+    LineVaries { accuracy: f64, floor: f64, difference: Difference },
     /// A section that was asked for is not among those that the program `used`.
     #[error("the program used no section '{name}'")]
     UnknownSection { name: String, used: Vec<String> },

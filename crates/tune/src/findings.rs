@@ -1,8 +1,8 @@
 //! The result of a search.
 
+use crate::baseline::Baseline;
 use crate::confirm::Confirmed;
 use crate::point::{Point, Stage};
-use crate::screen::Baseline;
 use crate::search::Search;
 
 const HIGHLIGHTED_COMBINATIONS: usize = 3;

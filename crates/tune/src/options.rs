@@ -13,6 +13,8 @@ pub struct Options {
     pub runs: u32,
     /// How many pairs of runs, one exact and one tuned, confirm the winner.
     pub confirming_pairs: u32,
+    /// While those pairs leave the gain in doubt, their number is doubled, up to this many times.
+    pub doublings: u32,
     /// A run that takes longer has hung. By default the limit follows from the exact runs' times.
     pub timeout: Option<Duration>,
     /// The time allowed for the whole search.
@@ -22,10 +24,19 @@ pub struct Options {
 }
 
 impl Options {
-    /// Tries every section, with no budget.
+    /// Tries every section, with no budget and a fixed number of pairs.
     pub fn new(accuracy: f64, runs: u32, confirming_pairs: u32) -> Self {
         let (sections, start) = (Vec::new(), Instant::now());
-        Self { accuracy, sections, runs, confirming_pairs, timeout: None, budget: None, start }
+        Self {
+            accuracy,
+            sections,
+            runs,
+            confirming_pairs,
+            doublings: 0,
+            timeout: None,
+            budget: None,
+            start,
+        }
     }
 
     /// When the budget ends.

@@ -49,9 +49,19 @@ impl Point {
         median(&self.speedups)
     }
 
+    /// Its speed-up, plus its standard error if one run has the deviation `noise`, which may be negative.
+    pub(crate) fn bound(&self, noise: f64) -> f64 {
+        self.speedup() * (noise / (self.speedups.len() as f64).sqrt()).exp()
+    }
+
     /// The accuracy of its worst run.
     pub fn accuracy(&self) -> f64 {
         self.accuracies.iter().copied().fold(1.0, f64::min)
+    }
+
+    /// The accuracy of its best run.
+    pub fn best_accuracy(&self) -> f64 {
+        self.accuracies.iter().copied().fold(0.0, f64::max)
     }
 
     pub fn mean_accuracy(&self) -> f64 {

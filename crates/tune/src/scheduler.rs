@@ -11,6 +11,8 @@ use crate::trial::{Failure, Outcome, Runner, Trial, variable_value};
 /// By default, a run has hung once it takes this many times as long as an exact run, plus the slack.
 const TIMEOUT_FACTOR: f64 = 5.0;
 const TIMEOUT_SLACK: Duration = Duration::from_secs(2);
+/// The time allowed for writing a profile.
+const RECORDING_SLACK: Duration = Duration::from_secs(30);
 /// Stands for no limit. Unlike `Duration::MAX`, it is still valid as a timeout.
 const UNLIMITED: Duration = Duration::from_secs(1 << 30);
 
@@ -52,11 +54,12 @@ impl<'a, R: Runner> Scheduler<'a, R> {
             return Ok(Some(outcome.clone()));
         }
         let [plain, delayed] = self.exact_seconds;
-        let expected =
-            if trial.has_delays { delayed.or(plain.map(|plain| 2.0 * plain)) } else { plain };
+        let is_slowed = trial.has_delays || trial.is_recorded;
+        let expected = if is_slowed { delayed.or(plain.map(|plain| 2.0 * plain)) } else { plain };
         let default_timeout = expected
             .map(|seconds| Duration::from_secs_f64(TIMEOUT_FACTOR * seconds) + TIMEOUT_SLACK);
         let timeout = self.options.timeout.or(default_timeout).unwrap_or(UNLIMITED);
+        let timeout = timeout + if trial.is_recorded { RECORDING_SLACK } else { Duration::ZERO };
         let (start, deadline) = (Instant::now(), self.options.deadline());
         let left = deadline.map_or(UNLIMITED, |end| {
             end.saturating_duration_since(start).saturating_sub(self.reserve)
@@ -80,7 +83,8 @@ impl<'a, R: Runner> Scheduler<'a, R> {
             outcome.sections.values_mut().for_each(|section| section.locks.clear());
         }
         // A failure, such as a hang, says nothing about how long the other runs will take.
-        self.progress.count_run(outcome.score.is_ok().then(|| start.elapsed()));
+        self.progress
+            .count_run((outcome.score.is_ok() && !trial.is_recorded).then(|| start.elapsed()));
         // A failed exact run ends the search. It stays out of the journal, so that it is made again
         // once the user has fixed the cause.
         if outcome.score.is_ok() || !trial.is_exact() {

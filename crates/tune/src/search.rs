@@ -1,26 +1,19 @@
-//! Measuring settings: each policy of each section, the best rate, and then combinations.
+//! The settings that have been tried, and measuring more of them.
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 
 use lockprof_sync::approx::{Policy, Setting};
 
+use crate::limits::Limits;
 use crate::point::{Point, Stage};
 use crate::scheduler::{Result, Scheduler};
-use crate::screen::{Section, Verdict};
-use crate::statistics::{median, parabola};
+use crate::section::{Section, Verdict};
+use crate::statistics::{logarithms, median};
 use crate::trial::{Failure, Runner, Trial};
 
 /// Each batch of this many runs starts with an exact run, so that drift in the machine's speed cancels.
-const RUNS_PER_EXACT_RUN: usize = 6;
-/// The skip rates to sweep, in tenths. In this order, a sweep that is cut short still spans the range.
-const RATE_STEPS: [u8; 10] = [5, 9, 2, 7, 10, 3, 8, 1, 6, 4];
-/// If a policy's lowest factor skips less than this, the higher ones will skip nothing.
-const MIN_SKIPPED_SHARE: f64 = 0.002;
-/// A smaller speed-up does not count as a gain.
-const MIN_SPEEDUP: f64 = 1.02;
-/// Only this many of the best sections are combined, in every possible way.
-const MAX_COMBINED_SECTIONS: usize = 4;
+pub const RUNS_PER_EXACT_RUN: usize = 6;
 
 /// The sections, and every setting that has been tried on them.
 #[non_exhaustive]
@@ -31,35 +24,36 @@ pub struct Search {
     pub gainful_rates: BTreeMap<String, RangeInclusive<u8>>,
     /// The least accuracy to accept.
     pub floor: f64,
+    /// Every run that went wrong, in order. The setting of an exact run is empty.
+    pub failures: Vec<Failure>,
+    pub(crate) limits: Limits,
+    /// The times of the exact runs between the others.
+    exact_seconds: Vec<f64>,
     /// How many batches have begun. The number tells their exact runs apart in the journal.
     batches: usize,
 }
 
-fn single(section: &str, policy: Policy) -> Setting {
+pub fn single(section: &str, policy: Policy) -> Setting {
     Setting([(section.into(), policy)].into())
-}
-
-fn rate(percent: u8) -> Policy {
-    Policy::Rate(f32::from(percent) / 100.0)
-}
-
-/// Estimates how many runs the search makes, if it has `sections` and runs each setting `runs` times.
-pub fn planned_runs(sections: usize, runs: u32) -> usize {
-    (sections * (2 * RATE_STEPS.len() + 4) + sections * sections.saturating_sub(1) / 2)
-        * runs as usize
-        * (RUNS_PER_EXACT_RUN + 1)
-        / RUNS_PER_EXACT_RUN
 }
 
 impl Search {
     pub(crate) fn new(sections: Vec<Section>, floor: f64) -> Self {
-        Self { sections, points: Vec::new(), gainful_rates: BTreeMap::new(), floor, batches: 0 }
+        let (points, gainful_rates, failures, limits, exact_seconds, batches) = Default::default();
+        Self { sections, points, gainful_rates, floor, failures, limits, exact_seconds, batches }
     }
 
-    fn is_allowed(&self, setting: &Setting) -> bool {
-        self.sections
-            .iter()
-            .all(|section| section.is_candidate() || !setting.0.contains_key(&section.name))
+    /// Whether each section of `setting` survives skipping, and it keeps clear of all that went wrong.
+    pub fn is_allowed(&self, setting: &Setting) -> bool {
+        let skipped = |name: &str, policy| self.find(&single(name, policy))?.skipped();
+        let mut sections = self.sections.iter();
+        sections.all(|section| section.is_candidate() || !setting.0.contains_key(&section.name))
+            && !self.limits.rule_out(setting, skipped)
+    }
+
+    /// The highest skip rate, in percent, that keeps a margin from every rate at which `section` failed.
+    pub fn highest_rate(&self, section: &Section) -> u8 {
+        self.limits.highest_rate(&section.name)
     }
 
     pub fn is_acceptable(&self, point: &Point) -> bool {
@@ -85,14 +79,31 @@ impl Search {
         others.filter(|other| other.lock == section.lock).map(|other| &*other.name).collect()
     }
 
-    fn find(&self, setting: &Setting) -> Option<&Point> {
+    pub(crate) fn find(&self, setting: &Setting) -> Option<&Point> {
         self.points.iter().find(|point| point.setting == *setting && point.is_measured())
     }
 
-    /// Records that `setting` failed. If it skips just one section, that section is rejected altogether.
-    pub(crate) fn reject(&mut self, setting: &Setting, failure: Failure) {
+    /// The standard deviation of one run's speed-up, on a logarithmic scale.
+    pub(crate) fn noise(&self) -> f64 {
+        let series = self.points.iter().map(|point| &point.speedups).chain([&self.exact_seconds]);
+        let parts = series
+            .filter(|values| values.len() > 1)
+            .map(|values| (logarithms(values).1, values.len() - 1));
+        let (squares, freedom) = parts.fold((0.0, 0), |sum, part| (sum.0 + part.0, sum.1 + part.1));
+        (squares / freedom.max(1) as f64).sqrt()
+    }
+
+    /// Records that `setting` failed. A section that then has no rate left is rejected.
+    pub(crate) fn add_failure(&mut self, setting: &Setting, failure: Failure) {
+        self.failures.push(failure.clone());
+        if setting.0.is_empty() {
+            return;
+        }
+        self.limits.add_failure(setting);
         for section in self.sections.iter_mut().filter(|one| setting.0.keys().eq([&one.name])) {
-            section.verdict = Verdict::Rejected(failure.clone());
+            if self.limits.highest_rate(&section.name) == 0 {
+                section.verdict = Verdict::Rejected(failure.clone());
+            }
         }
         for point in self.points.iter_mut().filter(|point| point.setting == *setting) {
             point.failure = Some(failure.clone());
@@ -100,7 +111,7 @@ impl Search {
     }
 
     /// Brings each of `settings` up to `rounds` measurements, with one run of each in a round.
-    fn measure<R: Runner>(
+    pub(crate) fn measure<R: Runner>(
         &mut self,
         scheduler: &mut Scheduler<R>,
         stage: Stage,
@@ -108,28 +119,23 @@ impl Search {
         rounds: u32,
     ) -> Result<(), R> {
         for setting in settings {
-            if !self.points.iter().any(|point| point.setting == *setting) {
+            if self.is_allowed(setting)
+                && !self.points.iter().any(|point| point.setting == *setting)
+            {
                 self.points.push(Point::new(setting.clone(), stage));
             }
         }
         for round in 0..rounds as usize {
-            let is_due =
-                |point: &Point| settings.contains(&point.setting) && point.speedups.len() <= round;
+            let is_due = |point: &Point| {
+                settings.contains(&point.setting)
+                    && point.speedups.len() <= round
+                    && self.is_allowed(&point.setting)
+            };
             let due: Vec<_> =
                 (0..self.points.len()).filter(|&index| is_due(&self.points[index])).collect();
             let (mut exact, mut times) = (Vec::new(), Vec::new());
             for chunk in due.chunks(RUNS_PER_EXACT_RUN) {
-                self.batches += 1;
-                let trial = Trial {
-                    setting: Setting::default(),
-                    seed: 1,
-                    has_delays: false,
-                    is_logged: true,
-                };
-                let outcome = scheduler.run(&format!("between {}", self.batches), &trial)?;
-                exact.extend(
-                    outcome.filter(|outcome| outcome.score.is_ok()).map(|outcome| outcome.seconds),
-                );
+                exact.extend(self.run_exact(scheduler)?);
                 for &index in chunk.iter().filter(|_| !exact.is_empty()) {
                     times.extend(
                         self.run(scheduler, index, round as u64 + 1)?
@@ -144,19 +150,28 @@ impl Search {
         Ok(())
     }
 
+    fn run_exact<R: Runner>(&mut self, scheduler: &mut Scheduler<R>) -> Result<Option<f64>, R> {
+        self.batches += 1;
+        let trial = Trial::exact(1);
+        let Some(outcome) = scheduler.run(&format!("between {}", self.batches), &trial)? else {
+            return Ok(None);
+        };
+        if let Err(reason) = outcome.score {
+            self.add_failure(&trial.setting, scheduler.failure(&trial, reason));
+            return Ok(None);
+        }
+        self.exact_seconds.push(outcome.seconds);
+        Ok(Some(outcome.seconds))
+    }
+
     fn run<R: Runner>(
         &mut self,
         scheduler: &mut Scheduler<R>,
         index: usize,
         seed: u64,
     ) -> Result<Option<f64>, R> {
-        let trial = Trial {
-            setting: self.points[index].setting.clone(),
-            seed,
-            has_delays: false,
-            is_logged: true,
-        };
-        if self.points[index].failure.is_some() || !self.is_allowed(&trial.setting) {
+        let trial = Trial::of(&self.points[index].setting, seed);
+        if !self.is_allowed(&trial.setting) {
             return Ok(None);
         }
         let Some(outcome) = scheduler.run("measure", &trial)? else { return Ok(None) };
@@ -168,127 +183,17 @@ impl Search {
         match outcome.score {
             Ok(accuracy) => point.accuracies.push(accuracy),
             Err(reason) => {
-                self.reject(&trial.setting, scheduler.failure(&trial, reason));
+                self.add_failure(&trial.setting, scheduler.failure(&trial, reason));
                 return Ok(None);
             }
         }
         Ok(Some(outcome.seconds))
     }
 
-    fn candidates(&self) -> Vec<String> {
-        self.sections.iter().filter(|one| one.is_candidate()).map(|one| one.name.clone()).collect()
-    }
-
-    /// Measures each policy of each section. Every setting is run once before any is run twice, so
-    /// that a short budget covers as many as it can.
-    pub(crate) fn sweep<R: Runner>(&mut self, scheduler: &mut Scheduler<R>) -> Result<(), R> {
-        let names = self.candidates();
-        let each = |policy: Policy| names.iter().map(move |name| single(name, policy));
-        let mut settings: Vec<_> =
-            RATE_STEPS.into_iter().flat_map(|step| each(rate(10 * step))).collect();
-        let policies: [fn(f32) -> Policy; 2] = [Policy::Counting, Policy::Timed];
-        settings.extend(policies.into_iter().flat_map(|policy| each(policy(0.1))));
-        self.measure(scheduler, Stage::Sweep, &settings, 1)?;
-        for (name, policy) in names.iter().flat_map(|name| policies.map(|policy| (name, policy))) {
-            let skips =
-                |point: &Point| point.skipped().is_none_or(|share| share >= MIN_SKIPPED_SHARE);
-            if self.find(&single(name, policy(0.1))).is_some_and(skips) {
-                settings
-                    .extend((2..=10u8).map(|step| single(name, policy(f32::from(step) / 10.0))));
-            }
-        }
-        self.measure(scheduler, Stage::Sweep, &settings, scheduler.options.runs)
-    }
-
-    /// Fits a parabola to each section's speed against its rate, and looks around its highest
-    /// acceptable point, to the nearest percent.
-    pub(crate) fn refine<R: Runner>(&mut self, scheduler: &mut Scheduler<R>) -> Result<(), R> {
-        let runs = scheduler.options.runs;
-        for name in self.candidates() {
-            let at = |search: &Self, percent: u8| {
-                search
-                    .find(&single(&name, rate(percent)))
-                    .map(|point| (point.speedup(), search.is_acceptable(point)))
-            };
-            let swept: Vec<_> =
-                (1..=10).filter_map(|step| Some((10 * step, at(self, 10 * step)?))).collect();
-            let points =
-                swept.iter().map(|&(percent, (speedup, _))| (f64::from(percent) / 100.0, speedup));
-            let Some(fit) = parabola(&Vec::from_iter(points.chain([(0.0, 1.0)]))) else { continue };
-            let predicted = |percent: &u8| fit(f64::from(*percent) / 100.0);
-            let gainful: Vec<u8> =
-                (1..=100).filter(|percent| predicted(percent) >= MIN_SPEEDUP).collect();
-            let (Some(&lowest), Some(&highest)) = (gainful.first(), gainful.last()) else {
-                continue;
-            };
-            self.gainful_rates.insert(name.clone(), lowest..=highest);
-
-            let mut passed = swept
-                .iter()
-                .filter(|(_, (_, passes))| *passes)
-                .map(|&(percent, _)| percent)
-                .max()
-                .unwrap_or(0);
-            let within_reach = gainful.into_iter().filter(|&percent| percent < passed + 10);
-            let Some(peak) =
-                within_reach.max_by(|one, other| predicted(one).total_cmp(&predicted(other)))
-            else {
-                continue;
-            };
-            if peak <= passed {
-                let around = [peak.saturating_sub(3).max(1), peak, (peak + 3).min(100)];
-                self.measure(
-                    scheduler,
-                    Stage::Refinement,
-                    &around.map(|percent| single(&name, rate(percent))),
-                    runs,
-                )?;
-            }
-            // If the peak is above every rate that passed, the floor may be the limit. Bisect to find it.
-            let mut failed = peak + 1;
-            while passed + 1 < failed {
-                let middle = (passed + failed).div_ceil(2);
-                self.measure(scheduler, Stage::Refinement, &[single(&name, rate(middle))], runs)?;
-                match at(self, middle) {
-                    Some((_, true)) => passed = middle,
-                    _ => failed = middle,
-                }
-            }
-        }
-        Ok(())
-    }
-
-    /// Tries the best settings of the best sections together. Errors add up, so a combination that
-    /// falls below the floor is tried again with lower rates.
-    pub(crate) fn combine<R: Runner>(&mut self, scheduler: &mut Scheduler<R>) -> Result<(), R> {
-        let mut best: Vec<(String, Policy)> = Vec::new();
-        for point in self.ranking().into_iter().filter(|point| point.speedup() >= MIN_SPEEDUP) {
-            let new = point
-                .setting
-                .0
-                .clone()
-                .into_iter()
-                .filter(|(name, _)| best.iter().all(|(known, _)| known != name));
-            best.extend(new.collect::<Vec<_>>());
-        }
-        best.truncate(MAX_COMBINED_SECTIONS);
-        let subset =
-            |bits: usize| best.iter().enumerate().filter(move |(index, _)| bits >> index & 1 != 0);
-        let subsets = (0..1usize << best.len()).filter(|bits| bits.count_ones() > 1);
-        let mut settings: Vec<_> = subsets
-            .map(|bits| Setting(subset(bits).map(|(_, one)| one.clone()).collect()))
-            .collect();
-        for share in [1.0, 0.95, 0.8, 0.6] {
-            for policy in settings.iter_mut().flat_map(|setting| setting.0.values_mut()) {
-                if let Policy::Rate(old) = *policy {
-                    *policy = rate((old * share * 100.0).round() as u8);
-                }
-            }
-            self.measure(scheduler, Stage::Combination, &settings, scheduler.options.runs)?;
-            settings.retain(|setting| {
-                self.find(setting).is_some_and(|point| point.accuracy() < self.floor)
-            });
-        }
-        Ok(())
+    /// The names of the sections that survive skipping, and that are or are not minor.
+    pub(crate) fn candidates(&self, is_minor: bool) -> Vec<String> {
+        let chosen =
+            self.sections.iter().filter(|one| one.is_candidate() && one.is_minor == is_minor);
+        chosen.map(|one| one.name.clone()).collect()
     }
 }

@@ -13,9 +13,13 @@ pub(crate) fn median(values: &[f64]) -> f64 {
     (values[(values.len() - 1) / 2] + values[values.len() / 2]) / 2.0
 }
 
-/// How many standard errors a 95% confidence interval reaches on each side, by Student's t.
-fn critical_value(freedom: f64) -> f64 {
-    StudentsT::new(0.0, 1.0, freedom).expect("there are two or more values").inverse_cdf(0.975)
+/// The chance that the truth is below a 95% confidence interval.
+pub(crate) const USUAL_RISK: f64 = 0.025;
+
+/// How many standard errors a confidence interval reaches on each side, by Student's t. `risk` is the
+/// chance that the truth is below it.
+pub(crate) fn critical_value(freedom: f64, risk: f64) -> f64 {
+    StudentsT::new(0.0, 1.0, freedom).expect("there are two or more values").inverse_cdf(1.0 - risk)
 }
 
 /// The mean and spread of values that are added one at a time, by Welford's method.
@@ -48,7 +52,7 @@ impl Moments {
         let (change, variance) = (later.mean - self.mean, variances[0] + variances[1]);
         let margin = if variance > 0.0 {
             let part = |at: usize| (variances[at] / variance).powi(2) / (sides[at].count - 1.0);
-            critical_value(1.0 / (part(0) + part(1))) * variance.sqrt()
+            critical_value(1.0 / (part(0) + part(1)), USUAL_RISK) * variance.sqrt()
         } else {
             0.0
         };
@@ -56,13 +60,17 @@ impl Moments {
     }
 }
 
-/// The geometric mean of two or more ratios with its 95% confidence interval, as `[low, mean, high]`.
-pub(crate) fn interval(ratios: &[f64]) -> [f64; 3] {
-    let logarithms: Vec<_> = ratios.iter().map(|ratio| ratio.ln()).collect();
-    let (centre, freedom) = (mean(&logarithms), ratios.len() - 1);
-    let variance =
-        logarithms.iter().map(|value| (value - centre).powi(2)).sum::<f64>() / freedom as f64;
-    let margin = critical_value(freedom as f64) * (variance / ratios.len() as f64).sqrt();
+/// The mean of the logarithms of `ratios`, and the sum of their squared distances from it.
+pub(crate) fn logarithms(ratios: &[f64]) -> (f64, f64) {
+    let mut moments = Moments::default();
+    ratios.iter().for_each(|ratio| moments.add(ratio.ln()));
+    (moments.mean, moments.squares)
+}
+
+/// The geometric mean of two or more ratios with its confidence interval, as `[low, mean, high]`.
+pub(crate) fn interval(ratios: &[f64], risk: f64) -> [f64; 3] {
+    let ((centre, squares), freedom) = (logarithms(ratios), (ratios.len() - 1) as f64);
+    let margin = critical_value(freedom, risk) * (squares / freedom / ratios.len() as f64).sqrt();
     [centre - margin, centre, centre + margin].map(f64::exp)
 }
 
@@ -101,7 +109,7 @@ fn intervals_agree_with_the_tables() {
     // Logarithms of ±1 have a mean of 0, and a standard error of 1 / sqrt(n - 1).
     for (count, t) in [(4, 3.182), (12, 2.201), (30, 2.045)] {
         let ratios: Vec<_> = (0..count).map(|index| f64::from(index % 2 * 2 - 1).exp()).collect();
-        let [low, centre, high] = interval(&ratios).map(f64::ln);
+        let [low, centre, high] = interval(&ratios, USUAL_RISK).map(f64::ln);
         assert!(centre.abs() < 1e-12 && (low + high).abs() < 1e-12);
         assert!((high * f64::from(count - 1).sqrt() - t).abs() < 0.002, "{count}");
     }
@@ -113,7 +121,7 @@ fn intervals_narrow_steadily_for_every_number_of_pairs_that_the_command_accepts(
         // Logarithms of 1, -1 and otherwise 0 have a variance of 2 / (n - 1).
         let mut ratios = vec![1f64.exp(), (-1f64).exp()];
         ratios.resize(count, 1.0);
-        interval(&ratios)[2].ln() * ((count * (count - 1)) as f64 / 2.0).sqrt()
+        interval(&ratios, USUAL_RISK)[2].ln() * ((count * (count - 1)) as f64 / 2.0).sqrt()
     };
     let values = Vec::from_iter((3..=1000).map(t));
     assert!(values.is_sorted_by(|one, next| one > next));

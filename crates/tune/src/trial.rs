@@ -43,9 +43,26 @@ pub struct Trial {
     /// Whether the program logs its sections' counts. Counting slows exact sections down, so the
     /// runs that decide the result are not logged.
     pub is_logged: bool,
+    /// Whether to record the run, and fill in [`SectionUse::predicted`]. A runner may ignore this.
+    pub is_recorded: bool,
 }
 
 impl Trial {
+    /// A logged run, without delays.
+    pub(crate) fn of(setting: &Setting, seed: u64) -> Self {
+        Self {
+            setting: setting.clone(),
+            seed,
+            has_delays: false,
+            is_logged: true,
+            is_recorded: false,
+        }
+    }
+
+    pub(crate) fn exact(seed: u64) -> Self {
+        Self::of(&Setting::default(), seed)
+    }
+
     /// Whether nothing is skipped.
     pub fn is_exact(&self) -> bool {
         self.setting.0.is_empty()
@@ -61,6 +78,28 @@ pub struct SectionUse {
     /// Some of the locks that it took, each as a process id and a hash of the lock's address.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     pub locks: BTreeSet<String>,
+    /// The speed-up of always skipping it, as a recording of this run predicts it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub predicted: Option<f64>,
+    /// The time inside it, as a share of that recording's work.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub work_share: Option<f64>,
+}
+
+/// The first line at which two outputs differ.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Difference {
+    /// Its number, from 1.
+    pub line: usize,
+    /// Its text in each output. That is empty in one that has ended.
+    pub texts: [String; 2],
+}
+
+impl Difference {
+    pub fn new(line: usize, texts: [String; 2]) -> Self {
+        Self { line, texts }
+    }
 }
 
 /// What one run showed. The journal stores these fields under their names.
@@ -74,6 +113,9 @@ pub struct Outcome {
     /// The accuracy, or a [reason](Failure::reason) for failure.
     pub score: Result<f64, String>,
     pub sections: BTreeMap<String, SectionUse>,
+    /// For an exact run, where its output differs from the first run's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub difference: Option<Difference>,
 }
 
 impl Outcome {
@@ -81,7 +123,7 @@ impl Outcome {
     /// [`LOG_VARIABLE`](lockprof_sync::approx::LOG_VARIABLE).
     pub fn new(time: Duration, scoring: Duration, score: Result<f64, String>, log: &str) -> Self {
         let (seconds, scoring) = (time.as_secs_f64(), scoring.as_secs_f64());
-        Self { seconds, scoring, score, sections: parse_log(log) }
+        Self { seconds, scoring, score, sections: parse_log(log), difference: None }
     }
 }
 

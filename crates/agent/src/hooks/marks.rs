@@ -28,6 +28,9 @@ const AWAITING_CONDITION: c_int = 7;
 const SIGNALLING: c_int = 8;
 const ARRIVING: c_int = 9;
 const QUEUED: c_int = 10;
+/// An approximate section is about to be entered for the first time. It is recorded as one
+/// acquisition of a lock that has the given name.
+const NAMING_SECTION: c_int = 11;
 
 /// The program does the locking and unlocking, so here they always succeed.
 #[derive(Clone, Copy)]
@@ -80,6 +83,7 @@ hook! {
                 thread::record(|recorder| recorder.note_risk(site, Metric::Awaits));
             }
             SIGNALLING => risks::note_signal(Site::new(LockAddress::new(LockKind::Condition, lock.lock), caller)),
+            NAMING_SECTION => _ = thread::record(|recorder| recorder.note_acquisition(lock.site(caller))),
             _ => {}
         }
     }

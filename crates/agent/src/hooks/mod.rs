@@ -5,6 +5,7 @@
 
 #![allow(clippy::missing_safety_doc, reason = "the contracts are POSIX's")]
 
+pub mod allocator;
 pub mod barrier;
 pub mod c11;
 pub mod condition;

@@ -1,4 +1,4 @@
-//! Creating threads, and other calls that affect a thread's own storage.
+//! Creating and joining threads, and other calls that affect a thread's own storage.
 
 use std::ffi::{c_int, c_void};
 use std::mem::MaybeUninit;
@@ -9,6 +9,7 @@ use crate::init;
 use crate::os::{gaps, real, session};
 use crate::sampling::{self, source};
 use crate::state::{Local, Start, ThreadSlot};
+use crate::waits::risks;
 use libc::{pthread_attr_t, pthread_t};
 use lockprof_profile::live::GapKind;
 
@@ -87,11 +88,13 @@ unsafe fn start(
 
 hook! {
     fn pthread_create(
+        caller,
         thread: *mut pthread_t,
         attributes: *const pthread_attr_t,
         function: usize,
         argument: *mut c_void
     ) -> c_int {
+        risks::note_thread_call(caller);
         // SAFETY: the program's own call.
         unsafe {
             let create =
@@ -103,16 +106,29 @@ hook! {
 
 hook! {
     fn thrd_create(
+        caller,
         thread: *mut pthread_t,
         function: usize,
         argument: *mut c_void
     ) -> c_int {
+        risks::note_thread_call(caller);
         // SAFETY: the program's own call.
         unsafe {
             let create = |id, function, argument| real::thrd_create(id, function, argument);
             start(thread, std::ptr::null(), Routine { function, argument }, create)
         }
     }
+}
+
+macro_rules! joins {
+    ($($name:ident)*) => { $(observing_hook!($name, in_section observe_join);)* };
+}
+
+joins! { pthread_join pthread_tryjoin_np pthread_timedjoin_np pthread_clockjoin_np thrd_join }
+
+extern "C" fn observe_join(caller: Caller, next: &entry::Next, _: &[usize; 6]) -> u64 {
+    risks::note_thread_call(caller);
+    next.address()
 }
 
 observing_hook!(clone, always observe_clone);

@@ -65,6 +65,14 @@ impl Recorder {
         })
     }
 
+    /// Records one acquisition with its stack, whatever the rate of sampling.
+    pub fn note_acquisition(&mut self, site: Site) {
+        if let Some(sample) = self.sample(site, Metric::Acquire, None, None) {
+            sample.account.acquisitions.add(1);
+            sample.weight.add(1);
+        }
+    }
+
     /// Counts an attempt that has taken `lock`, and may start to time the hold.
     pub fn confirm(&mut self, attempt: Attempt, lock: LockAddress, waited: bool) {
         let Attempt { account, count, unwound } = attempt;

@@ -56,6 +56,7 @@ pub struct Local {
     pub barrier_frame: Cell<u64>,
     pub last_signal: RepeatFilter,
     pub last_transfer: RepeatFilter,
+    pub allocations: SectionFilter,
     pub is_yielding: Cell<bool>,
     /// The lock that the thread has last tried and failed to take, or zero, and when.
     pub refused: Cell<(u64, u64)>,
@@ -122,5 +123,27 @@ impl RepeatFilter {
         let hash = pointer ^ return_address << 16 ^ taken_at << 32;
         self.0.set((hash, repeats.wrapping_add(1)));
         hash != last || repeats == 0
+    }
+}
+
+/// Filters out repeats of a call that one section may make from many places, such as allocating. It
+/// has hashes of the last sections that made one, and a count of calls.
+pub struct SectionFilter {
+    sections: [Cell<u32>; 8],
+    calls: Cell<u64>,
+}
+
+impl SectionFilter {
+    /// Sections that are entered through one wrapper have the same hash. So a thread's first calls,
+    /// and then one in this many, count as new regardless. A prime keeps out of step with loops.
+    const PERIOD: u64 = 509;
+
+    #[inline(always)]
+    pub fn is_new(&self, sections: u64) -> bool {
+        let hash = (sections.wrapping_mul(crate::shared::address::HASH_MULTIPLIER) >> 32) as u32;
+        let calls = self.calls.replace(self.calls.get() + 1);
+        self.sections[(hash >> 29) as usize].replace(hash) != hash
+            || calls < Self::PERIOD
+            || calls.is_multiple_of(Self::PERIOD)
     }
 }

@@ -1,5 +1,5 @@
-//! Noticing that a section signals, or does I/O. Either is often inside a busy section, so a repeat
-//! mostly gets no further than a comparison.
+//! Noticing that a section signals, does I/O, allocates, or starts or joins a thread. Such a call is
+//! often inside a busy section, so a repeat mostly gets no further than a comparison.
 
 use lockprof_profile::live::{LockKind, Metric};
 
@@ -30,11 +30,34 @@ fn record_signal(site: Site, lock: LockAddress, taken_at: u64, has_left: bool) {
     });
 }
 
+/// The return address of the call that began one of the thread's sections, if it is in any.
+fn section() -> Option<u64> {
+    Local::holds()?.each().next().map(|(_, taken_at)| taken_at)
+}
+
+/// Marks the thread's sections for a call that is on no lock.
+fn note_call(caller: Caller, risk: Metric) {
+    // No mutex has this address.
+    let site = Site::new(LockAddress::new(LockKind::Futex, std::ptr::null::<u8>()), caller);
+    record::with_recorder(|recorder| recorder.note_risk(site, risk));
+}
+
 pub fn note_transfer(caller: Caller) {
-    let section = Local::holds().and_then(|holds| holds.each().next());
-    if section.is_some_and(|(_, taken_at)| Local::get().last_transfer.is_new(caller, taken_at)) {
-        // The call is on no lock, and no mutex has this address.
-        let site = Site::new(LockAddress::new(LockKind::Futex, std::ptr::null::<u8>()), caller);
-        record::with_recorder(|recorder| recorder.note_risk(site, Metric::Transfers));
+    if section().is_some_and(|taken_at| Local::get().last_transfer.is_new(caller, taken_at)) {
+        note_call(caller, Metric::Transfers);
+    }
+}
+
+pub fn note_allocation(caller: Caller) {
+    let Some(holds) = Local::holds() else { return };
+    let sections = holds.each().fold(0, |hash, (_, taken_at)| hash ^ taken_at);
+    if Local::get().allocations.is_new(sections) {
+        note_call(caller, Metric::Allocates);
+    }
+}
+
+pub fn note_thread_call(caller: Caller) {
+    if section().is_some() {
+        note_call(caller, Metric::Threads);
     }
 }

@@ -15,11 +15,25 @@ pub struct Section {
     pub frame: u32,
 }
 
+impl Section {
+    /// Whether `context`, a call that takes or releases its lock, passes through a function of a
+    /// dependency that does more than that, as a concurrent map's `insert` does.
+    pub fn is_inside_library(self, selection: &Selection, context: u32) -> bool {
+        let is_own = |frame: u32| selection.function(frame) == selection.function(self.frame);
+        let inner = Vec::from_iter(selection.frames(context).take_while(|&frame| !is_own(frame)));
+        let called = inner.last().filter(|_| selection.frames(context).any(is_own));
+        called.is_some_and(|&frame| {
+            selection.roles.is_dependency(frame) && !selection.roles.is_wrapper(frame)
+        })
+    }
+}
+
 pub struct Sections<'a> {
     selection: &'a Selection<'a>,
     pub list: Vec<Section>,
     by_place: FxHashMap<(u32, &'a str, Option<Location<'a>>), usize>,
-    by_function: FxHashMap<(u32, &'a str), Vec<usize>>,
+    /// By lock and function. Closures and overloads may share a name, so this goes by index.
+    by_function: FxHashMap<(u32, u32), Vec<usize>>,
     by_lock: FxHashMap<u32, Vec<usize>>,
     /// Condition waits take their mutex again, but start no section. Each is here with the mutex, or
     /// with `None` if only the condition is known.
@@ -96,6 +110,10 @@ impl<'a> Sections<'a> {
         &self.selection.function(frame).name
     }
 
+    pub fn function(&self, frame: u32) -> u32 {
+        self.selection.profile.frames[frame as usize].function
+    }
+
     /// The section that starts in `frame`. A marker starts none.
     fn at(&mut self, lock: u32, frame: u32) -> Option<usize> {
         self.selection.module(frame)?;
@@ -104,9 +122,10 @@ impl<'a> Sections<'a> {
             *self.by_place.entry((lock, name, self.selection.location(frame))).or_insert(next);
         if index == next {
             self.list.push(Section { lock, frame });
-            self.by_function.entry((lock, name)).or_default().push(index);
             self.by_lock.entry(lock).or_default().push(index);
         }
+        let members = self.by_function.entry((lock, self.function(frame))).or_default();
+        members.extend((!members.contains(&index)).then_some(index));
         Some(index)
     }
 
@@ -116,7 +135,7 @@ impl<'a> Sections<'a> {
 
     /// Of the sections of `lock` in `frame`'s function, the last to start before it.
     fn around(&self, lock: u32, frame: u32) -> Option<usize> {
-        let others = self.by_function.get(&(lock, self.name(frame)))?.iter().copied();
+        let others = self.by_function.get(&(lock, self.function(frame)))?.iter().copied();
         let start = |index: usize| self.selection.location(self.list[index].frame);
         let before = others.clone().filter(|&index| start(index) <= self.selection.location(frame));
         before
@@ -124,19 +143,24 @@ impl<'a> Sections<'a> {
             .or_else(|| others.min_by_key(|&index| start(index)))
     }
 
-    pub fn of(&mut self, sample: &Sample) -> Option<usize> {
-        let lock = sample.lock?;
-        if let Some(found) = self.start(sample) {
-            return Some(found);
-        }
-        let found = self.selection.frames(sample.context).find_map(|frame| {
+    /// The section of `lock` that the innermost possible frame of `context` is in.
+    pub fn containing(&mut self, lock: u32, context: u32) -> Option<usize> {
+        self.selection.frames(context).find_map(|frame| {
             if let Some(&known) = self.surroundings.get(&(lock, frame)) {
                 return known;
             }
             let found = self.around(lock, frame);
             self.surroundings.insert((lock, frame), found);
             found
-        });
+        })
+    }
+
+    pub fn of(&mut self, sample: &Sample) -> Option<usize> {
+        let lock = sample.lock?;
+        if let Some(found) = self.start(sample) {
+            return Some(found);
+        }
+        let found = self.containing(lock, sample.context);
         let found = found.or_else(|| match self.of_lock(lock) {
             // A futex's holder is seen only as it wakes a waiter, and may never have waited itself.
             _ if self.selection.profile.locks[lock as usize].only_waits_seen => None,

@@ -60,13 +60,13 @@ fn line<'a>(selection: &Selection<'a>, frame: u32) -> Line<'a> {
 }
 
 /// Reads contexts of cause.
-struct Reader<'s, 'a> {
+pub(crate) struct Reader<'s, 'a> {
     selection: &'s Selection<'a>,
     waits: rustc_hash::FxHashSet<u32>,
 }
 
 impl<'s, 'a> Reader<'s, 'a> {
-    fn new(selection: &'s Selection<'a>) -> Self {
+    pub fn new(selection: &'s Selection<'a>) -> Self {
         let waits =
             selection.profile.samples.iter().filter(|one| one.metric() == Metric::WallCondition);
         Self { selection, waits: waits.map(|one| one.context).collect() }
@@ -74,7 +74,7 @@ impl<'s, 'a> Reader<'s, 'a> {
 
     /// `None` if the context has no code. The site is the innermost frame of the module that has the section, and
     /// not of a library that it calls.
-    fn cause(
+    pub fn cause(
         &self,
         lock: u32,
         context: u32,
@@ -104,7 +104,7 @@ impl<'s, 'a> Reader<'s, 'a> {
             let file = |context| profile.frames[selection.frame_of(context) as usize].file;
             let (frame, caller) = (
                 profile.frames[selection.frame_of(at) as usize],
-                profile.contexts[at as usize].parent,
+                up(at).find(|&above| !profile.frames[selection.frame_of(above) as usize].inlined),
             );
             let has_section = acquired
                 .is_some_and(|start| profile.frames[start as usize].function == frame.function);

@@ -147,8 +147,15 @@ pub fn collect_from(
     // The recorder knows the quota and its own affinity, and the observer knows the program's.
     let limits = [recording.run.cores, amount(&arena.header().processors) as f64];
     let cores = limits.into_iter().filter(|&cores| cores > 0.0).reduce(f64::min).unwrap_or(0.0);
-    let mut run =
-        Run { warnings, incomplete, sees_risks: true, has_causes: true, cores, ..recording.run };
+    let mut run = Run {
+        warnings,
+        incomplete,
+        sees_risks: true,
+        has_causes: true,
+        has_skips: true,
+        cores,
+        ..recording.run
+    };
     profile.orders = order::read(arena, &indexes, &mut run, recording.ended);
     profile.runs.push(run);
     if profile.check().is_ok() {

@@ -39,6 +39,8 @@ pub fn read(
             | Metric::Relayed
             | Metric::Blocked
             | Metric::Transfers
+            | Metric::Allocates
+            | Metric::Threads
             | Metric::Signals => Some(Callee::Unlock),
             Metric::Wait | Metric::Acquire | Metric::Awaits | Metric::Nests => Some(Callee::Lock),
         };

@@ -34,6 +34,8 @@ pub fn write(
             live::Metric::Awaits => Metric::Awaits,
             live::Metric::Nests => Metric::Nests,
             live::Metric::Transfers => Metric::Transfers,
+            live::Metric::Allocates => Metric::Allocates,
+            live::Metric::Threads => Metric::Threads,
             _ => continue,
         };
         let key = (metric as i32, tally.thread, tally.context, indexes.row(tally), tally.acquired);

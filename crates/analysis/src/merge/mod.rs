@@ -127,6 +127,10 @@ impl<'a> Sum<'a> {
             (one.run, one.lock, one.limiting_lock) = (first_run + one.run, lock, limiting);
             one
         }));
+        sum.skips.extend(part.skips.into_iter().map(|mut one| {
+            (one.lock, one.frame) = (locks[one.lock as usize], places.frames[one.frame as usize]);
+            one
+        }));
         let accounts = part.accounts.into_iter().map(|old| Account {
             thread: first_thread + old.thread,
             lock: locks[old.lock as usize],

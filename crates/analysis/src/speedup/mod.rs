@@ -4,6 +4,7 @@
 
 mod model;
 mod phases;
+mod skipping;
 mod threads;
 
 use lockprof_profile::file::{Limit, Prediction, Profile};

@@ -9,9 +9,10 @@
 use std::collections::BTreeMap;
 
 use lockprof_profile::file::{Class, Limit, Prediction, Profile};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::phases::{self, most_at_once, overlap};
+use super::phases::{self, Phase, most_at_once, overlap};
+use super::skipping;
 use super::threads::{self, Thread, Use};
 use crate::{Filters, Selection, locks, time};
 
@@ -25,7 +26,7 @@ const MAX_SHRINKING: f64 = 1000.0;
 
 /// How the things that a recording does not show are taken to turn out.
 #[derive(Clone, Copy, PartialEq)]
-enum Outlook {
+pub(super) enum Outlook {
     /// Unequal threads stay unequal, a thread that lacked a processor still does, and the samples overstated the overhead.
     Poor,
     /// Threads that do the same job share it equally, and they wait for other locks as before.
@@ -34,26 +35,40 @@ enum Outlook {
     Good,
 }
 
-struct Usage {
+pub(super) struct Usage {
     wait: f64,
     /// The time for which any thread was waiting for it.
     awaited: f64,
     /// The time for which one instance of it is not available.
-    taken: f64,
+    pub taken: f64,
 }
 
-struct Model<'a> {
+pub(super) struct Model<'a> {
     profile: &'a Profile,
-    threads: Vec<Thread>,
-    locks: BTreeMap<u32, Usage>,
-    duration: f64,
+    pub threads: Vec<Thread>,
+    pub locks: BTreeMap<u32, Usage>,
+    pub duration: f64,
     cores: f64,
     uncontended_ns: f64,
 }
 
-/// The locks that are no longer contended: one, or all of them.
-struct Fix {
-    lock: Option<u32>,
+/// The processor time and the sleep that each thread is spared, by its index.
+pub(super) type Spared = FxHashMap<usize, (f64, f64)>;
+
+/// What becomes of the phases in which the threads that take part are alive.
+pub(super) struct Estimate {
+    pub before: f64,
+    pub after: f64,
+    /// The difference, as far as the fix can account for it.
+    pub saved: f64,
+    limit: Limit,
+    limiting_lock: Option<u32>,
+}
+
+pub(super) struct Fix {
+    /// The locks that are no longer contended. `None` stands for all.
+    locks: Option<FxHashSet<u32>>,
+    pub spared: Spared,
     /// The share of each other lock's waiting that was passed on to this one.
     passed: FxHashMap<u32, f64>,
     takes_part: Vec<bool>,
@@ -63,20 +78,22 @@ struct Fix {
 
 /// Replaces the predictions of a profile of one run.
 pub fn predict(profile: &mut Profile) {
-    profile.predictions.clear();
+    (profile.predictions, profile.skips) = Default::default();
     if let [run] = &profile.runs[..]
         && run.cores > 0.0
         && time::is_recorded(profile)
     {
-        profile.predictions = Model::new(profile).predictions();
+        let selection = Selection::even_if_unmatched(profile, &Filters::default());
+        let model = Model::new(&selection);
+        (profile.predictions, profile.skips) =
+            (model.predictions(), skipping::predict(&model, &selection));
     }
 }
 
 impl<'a> Model<'a> {
-    fn new(profile: &'a Profile) -> Self {
-        let (run, selection) =
-            (&profile.runs[0], Selection::even_if_unmatched(profile, &Filters::default()));
-        let rows = locks::rows_without_sites(&selection).into_iter();
+    fn new(selection: &Selection<'a>) -> Self {
+        let (profile, run) = (selection.profile, &selection.profile.runs[0]);
+        let rows = locks::rows_without_sites(selection).into_iter();
         let locks = rows.filter(|row| row.lock.class() != Class::Condition).map(|row| {
             let waiters = row.mean_waiters().max(1.0);
             // Readers hold a lock together, so only the waiting shows how long it keeps others out.
@@ -92,7 +109,7 @@ impl<'a> Model<'a> {
         });
         Self {
             profile,
-            threads: threads::read(profile),
+            threads: threads::read(profile, &selection.roles),
             locks: locks.collect(),
             duration: run.duration_ns as f64,
             cores: run.cores,
@@ -110,40 +127,42 @@ impl<'a> Model<'a> {
         let locks = [None]
             .into_iter()
             .chain(losses.into_iter().take(MAX_LOCKS).map(|(lock, _)| Some(lock)));
-        let prediction = |lock| {
-            let (fix, mut prediction) = (self.fix(lock), Prediction::default());
+        let prediction = |lock: Option<u32>| {
+            let fix = self.fix(lock.map(|lock| FxHashSet::from_iter([lock])), Spared::default());
             let [poor, likely, good] =
-                [Outlook::Poor, Outlook::Likely, Outlook::Good].map(|one| self.saving(&fix, one));
-            (prediction.lock, prediction.limiting_lock) = (lock, likely.2);
-            prediction.saved_ns = likely.0 as u64;
+                [Outlook::Poor, Outlook::Likely, Outlook::Good].map(|one| self.estimate(&fix, one));
+            let mut prediction = Prediction::default();
+            (prediction.lock, prediction.limiting_lock) = (lock, likely.limiting_lock);
+            prediction.saved_ns = likely.saved as u64;
             (prediction.least_ns, prediction.most_ns) =
-                (poor.0.min(likely.0) as u64, good.0.max(likely.0) as u64);
+                (poor.saved.min(likely.saved) as u64, good.saved.max(likely.saved) as u64);
             prediction.set_limit(match lock {
                 None if self.has_hung() => Limit::Hang,
                 None if self.is_idle(&fix) => Limit::Load,
-                _ => likely.1,
+                _ => likely.limit,
             });
             prediction
         };
         locks.map(prediction).collect()
     }
 
-    fn fix(&self, lock: Option<u32>) -> Fix {
+    pub fn fix(&self, locks: Option<FxHashSet<u32>>, spared: Spared) -> Fix {
+        let is_fixed = |lock| locks.as_ref().is_some_and(|locks| locks.contains(&lock));
         let mut passed = FxHashMap::<_, f64>::default();
         for chain in &self.profile.chains {
             let first = chain.links[0].lock;
-            if let Some(Usage { wait, .. }) = self
-                .locks
-                .get(&first)
-                .filter(|_| chain.links.iter().any(|one| Some(one.lock) == lock))
+            if let Some(Usage { wait, .. }) =
+                self.locks.get(&first).filter(|_| chain.links.iter().any(|one| is_fixed(one.lock)))
             {
                 let share = passed.entry(first).or_default();
                 *share = (*share + chain.wait_ns as f64 / wait.max(1.0)).min(1.0);
             }
         }
-        let mut fix = Fix { lock, passed, takes_part: Vec::new(), foreign: FxHashMap::default() };
+        let mut fix =
+            Fix { locks, spared, passed, takes_part: Vec::new(), foreign: FxHashMap::default() };
         let stakes = Vec::from_iter(self.threads.iter().map(|thread| {
-            fix.sum(thread, |one| one.wait + one.overhead + one.blame)
+            let (work, sleep) = fix.spared_of(thread);
+            (fix.sum(thread, |one| one.wait + one.overhead + one.blame) + work + sleep)
                 / (thread.end.saturating_sub(thread.start)).max(1) as f64
         }));
         let largest = stakes.iter().copied().fold(0.0, f64::max).min(1.0);
@@ -193,12 +212,18 @@ impl<'a> Model<'a> {
                 < self.duration * self.cores / 2.0
     }
 
+    /// The overhead beyond what the same acquisitions cost without contention.
+    pub fn excess(&self, one: &Use) -> f64 {
+        (one.overhead - one.acquisitions * self.uncontended_ns).max(0.0)
+    }
+
     /// The thread's processor time after the fix, and all the time that it then needs.
     fn needs(&self, thread: &Thread, fix: &Fix, outlook: Outlook) -> (f64, f64) {
-        let (mut work, mut waiting) = (thread.work, 0.0);
+        let (spared_work, spared_sleep) = fix.spared_of(thread);
+        let (mut work, mut waiting) = (thread.work - spared_work, 0.0);
         for (&lock, one) in &thread.locks {
-            if fix.lock.is_none() || lock == fix.lock {
-                let excess = (one.overhead - one.acquisitions * self.uncontended_ns).max(0.0);
+            if fix.covers(lock) {
+                let excess = self.excess(one);
                 let error = 2.0 * (one.overhead * self.profile.runs[0].period_ns as f64).sqrt();
                 // A section's data moves between cores as often as its lock does, and is taken to cost no more.
                 work -= match outlook {
@@ -224,7 +249,11 @@ impl<'a> Model<'a> {
         (
             work,
             work + waiting
-                + if outlook == Outlook::Good && may_be_periodic { 0.0 } else { thread.asleep },
+                + if outlook == Outlook::Good && may_be_periodic {
+                    0.0
+                } else {
+                    (thread.asleep - spared_sleep).max(0.0)
+                },
         )
     }
 
@@ -248,11 +277,11 @@ impl<'a> Model<'a> {
                 .sum::<f64>()
     }
 
-    /// How much shorter the run would be, and what would limit it then.
-    fn saving(&self, fix: &Fix, outlook: Outlook) -> (f64, Limit, Option<u32>) {
-        let phases = phases::find(&self.threads, &fix.takes_part);
+    /// The lengths of `phases`: now, if only the threads limited them, and if the cores did too. Last
+    /// comes the processor time of their threads.
+    fn lengths(&self, phases: &[Phase], fix: &Fix, outlook: Outlook) -> (f64, f64, f64, f64) {
         let (mut window, mut by_threads, mut by_either, mut all_work) = (0.0, 0.0, 0.0, 0.0);
-        for &((start, end), ref members) in &phases {
+        for &((start, end), ref members) in phases {
             let (length, mut work) = (end.saturating_sub(start) as f64, 0.0);
             let mut jobs = BTreeMap::<_, (f64, Vec<(u64, i32)>)>::new();
             for (number, thread) in members.iter().enumerate() {
@@ -285,6 +314,12 @@ impl<'a> Model<'a> {
             (by_threads, by_either) =
                 (by_threads + longest.min(length), by_either + either.min(length));
         }
+        (window, by_threads, by_either, all_work)
+    }
+
+    pub fn estimate(&self, fix: &Fix, outlook: Outlook) -> Estimate {
+        let phases = phases::find(&self.threads, &fix.takes_part);
+        let (window, mut by_threads, by_either, mut all_work) = self.lengths(&phases, fix, outlook);
         // For each lock, how much it is used, and how much of that is in those phases.
         let mut uses = FxHashMap::<u32, (f64, f64)>::default();
         for (thread, &takes_part) in self.threads.iter().zip(&fix.takes_part) {
@@ -310,16 +345,26 @@ impl<'a> Model<'a> {
             others.max_by(|one, other| one.0.total_cmp(&other.0)).unwrap_or_default();
         let after =
             by_either.max(by_threads).max(by_cores).max(by_lock).max(window / MAX_SHRINKING);
-        let saved = (window.min(self.duration) - after).clamp(0.0, self.most_saving(fix));
-        match () {
-            () if by_lock > by_threads.max(by_cores) => (saved, Limit::Lock, Some(lock)),
-            () if by_cores > by_threads => (saved, Limit::Cores, None),
-            () => (saved, Limit::Threads, None),
-        }
+        let before = window.min(self.duration);
+        let (limit, limiting_lock) = match () {
+            () if by_lock > by_threads.max(by_cores) => (Limit::Lock, Some(lock)),
+            () if by_cores > by_threads => (Limit::Cores, None),
+            () => (Limit::Threads, None),
+        };
+        let saved = (before - after).clamp(0.0, self.most_saving(fix));
+        Estimate { before, after, saved, limit, limiting_lock }
     }
 }
 
 impl Fix {
+    fn covers(&self, lock: Option<u32>) -> bool {
+        self.locks.as_ref().is_none_or(|locks| lock.is_some_and(|lock| locks.contains(&lock)))
+    }
+
+    fn spared_of(&self, thread: &Thread) -> (f64, f64) {
+        self.spared.get(&thread.index).copied().unwrap_or_default()
+    }
+
     /// The sum of `part` over the thread's locks, each weighted by its [`Self::share`].
     fn sum(&self, thread: &Thread, part: fn(&Use) -> f64) -> f64 {
         thread.locks.iter().map(|(&lock, one)| self.share(lock) * part(one)).sum()
@@ -328,7 +373,7 @@ impl Fix {
     /// The share of a lock's waiting that goes away.
     fn share(&self, lock: Option<u32>) -> f64 {
         match lock {
-            _ if self.lock.is_none() || lock == self.lock => 1.0,
+            _ if self.covers(lock) => 1.0,
             lock => lock.and_then(|lock| self.passed.get(&lock).copied()).unwrap_or(0.0),
         }
     }

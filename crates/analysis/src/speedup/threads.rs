@@ -35,6 +35,7 @@ pub struct Use {
 
 #[derive(Default)]
 pub struct Thread {
+    pub index: usize,
     pub start: u64,
     pub end: u64,
     pub is_main: bool,
@@ -58,14 +59,16 @@ pub struct Thread {
     pub conditions: FxHashMap<u32, Use>,
 }
 
-pub fn read(profile: &Profile) -> Vec<Thread> {
-    let (roles, duration) = (Roles::new(profile), profile.runs[0].duration_ns);
-    let mut threads = Vec::from_iter(profile.threads.iter().map(|one| Thread {
-        start: one.started_ns.min(duration),
-        end: if one.ended_ns == 0 { duration } else { one.ended_ns.min(duration) },
-        is_main: one.pid == one.tid,
-        ..Thread::default()
-    }));
+pub fn read(profile: &Profile, roles: &Roles) -> Vec<Thread> {
+    let duration = profile.runs[0].duration_ns;
+    let mut threads =
+        Vec::from_iter(profile.threads.iter().enumerate().map(|(index, one)| Thread {
+            index,
+            start: one.started_ns.min(duration),
+            end: if one.ended_ns == 0 { duration } else { one.ended_ns.min(duration) },
+            is_main: one.pid == one.tid,
+            ..Thread::default()
+        }));
     let site = |context| profile.contexts[roles.site(profile, context) as usize].frame;
     let mut places = vec![FxHashMap::<u32, u64>::default(); threads.len()];
     for sample in &profile.samples {

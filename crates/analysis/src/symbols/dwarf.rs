@@ -8,12 +8,15 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use addr2line::{Context, LookupResult, SplitDwarfLoad};
-use gimli::{DebugInfoOffset, DwarfPackage, DwoId, EndianSlice, LittleEndian, SectionId};
+use gimli::{
+    AttributeValue, DebugInfoOffset, DwarfPackage, DwoId, EndianSlice, LittleEndian, SectionId,
+    UnitOffset,
+};
 use object::{Object, ObjectSection};
 use rustc_hash::FxHashMap;
 
 use super::contents::Contents;
-use super::{Files, SourceFrame};
+use super::{Files, SourceFrame, lambdas};
 
 pub type Reader<'a> = EndianSlice<'a, LittleEndian>;
 
@@ -116,15 +119,40 @@ impl<'a> Dwarf<'a> {
         let mut frames = Vec::new();
         while let Ok(Some(frame)) = found.next() {
             let name = frame.function.as_ref().and_then(|function| function.raw_name().ok());
-            let location = frame.location.as_ref();
+            let (name, location) = (name.unwrap_or_default().into_owned(), frame.location.as_ref());
+            let entry = frame.dw_die_offset.filter(|_| lambdas::may_be_anonymous(&name));
             frames.push(SourceFrame {
-                name: name.unwrap_or_default().into_owned(),
+                declared_at: entry.and_then(|entry| self.declaration_line(address, entry)),
+                name,
                 signature: String::new(),
                 file: location.and_then(|location| location.file).map(str::to_owned),
                 line: location.and_then(|location| location.line).unwrap_or(0),
             });
         }
         Some(frames)
+    }
+
+    /// The line at which the function `entry`, which has code at `address`, is declared.
+    fn declaration_line(&self, address: u64, mut entry: UnitOffset) -> Option<u64> {
+        const MAX_STEPS: usize = 10;
+        let unit = self.context.find_dwarf_and_unit(address).skip_all_loads()?;
+        // gcc gives a lambda's function no line. The type that its first parameter points to has one.
+        let links = [
+            gimli::DW_AT_abstract_origin,
+            gimli::DW_AT_specification,
+            gimli::DW_AT_object_pointer,
+            gimli::DW_AT_type,
+        ];
+        for _ in 0..MAX_STEPS {
+            let found = unit.entry(entry).ok()?;
+            if let Some(line) = found.attr(gimli::DW_AT_decl_line) {
+                return line.udata_value();
+            }
+            let link = links.iter().find_map(|&link| found.attr_value(link))?;
+            let AttributeValue::UnitRef(next) = link else { break };
+            entry = next;
+        }
+        None
     }
 
     /// Finds a unit in the `.dwp` file or its own `.dwo` file.

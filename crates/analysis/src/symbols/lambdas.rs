@@ -1,7 +1,8 @@
-//! Naming the C++ lambdas that have been inlined into the standard library.
+//! Naming lambdas and closures.
 //!
-//! gcc describes such a lambda only as `operator()`. But the template that it was inlined into, as
-//! the body of a thread or of a `std::function`, has its type among its arguments.
+//! gcc describes a lambda that has been inlined only as `operator()`. But a template of the standard
+//! library that it was inlined into, as the body of a thread or of a `std::function`, has its type
+//! among its arguments. Rust gives all the closures of a function the same name.
 
 use super::SourceFrame;
 use crate::roles::is_standard;
@@ -23,6 +24,19 @@ fn only_lambda(name: &str) -> Option<&str> {
     let last = found.next()??;
     // The others must be itself, or lambdas that it is written in.
     found.all(|other| other.is_some_and(|other| last.starts_with(other))).then_some(last)
+}
+
+/// A quick test of a name as DWARF has it.
+pub fn may_be_anonymous(name: &str) -> bool {
+    name.starts_with("operator()") || name.contains("closure")
+}
+
+/// Gives a function whose name others may share a signature of its own.
+pub fn tell_apart(frame: &mut SourceFrame) {
+    let is_anonymous = frame.name == "operator()" || frame.name.ends_with("{{closure}}");
+    if let Some(line) = frame.declared_at.filter(|_| is_anonymous) {
+        frame.signature = format!("{} (line {line})", frame.name);
+    }
 }
 
 /// `frames` are those of one address, outermost first.

@@ -44,6 +44,8 @@ pub struct SourceFrame {
     pub signature: String,
     pub file: Option<String>,
     pub line: u32,
+    /// The line of its declaration, for a function that may have no name of its own.
+    pub declared_at: Option<u64>,
 }
 
 /// A function's machine code.
@@ -269,6 +271,7 @@ impl<'a> Binary<'a> {
             (frame.name, frame.signature) = demangle(&frame.name);
         }
         lambdas::name_inlined(&mut frames);
+        frames.iter_mut().for_each(lambdas::tell_apart);
         frames
     }
 

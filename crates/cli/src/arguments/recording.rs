@@ -55,6 +55,9 @@ pub struct Record {
     #[arg(long, value_name = "MIB", default_value_t = MAX_TABLE_MIB)]
     #[arg(value_parser = clap::value_parser!(u64).range(1..=MAX_TABLE_MIB))]
     pub table_size: u64,
+    /// Keep the live tables in this directory. `tune` uses it, so that a run which it kills leaves none behind
+    #[arg(long, value_name = "DIR", hide = true)]
+    pub tables_in: Option<PathBuf>,
     /// The program and its arguments
     #[arg(required = true, trailing_var_arg = true, value_hint = clap::ValueHint::CommandWithArguments)]
     pub command: Vec<OsString>,

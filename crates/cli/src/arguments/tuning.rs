@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use clap::{Args, ValueEnum};
 use lockprof_tune::{Options, compare};
+use regex_lite::Regex;
 
 use super::recording::positive_time;
 
@@ -15,6 +16,7 @@ The program's sections must use the approximate locks of lockprof_approx.h or lo
 Examples:
   lockprof tune -- ./kmeans points.txt
   lockprof tune --accuracy 95% --budget 10m --compare exact -- ./assemble reads.txt
+  lockprof tune --ignore-lines '^elapsed' -- ./solve grid.txt
   lockprof tune --result out.png --score './similarity \"$1\" \"$2\"' -- ./render out.png";
 
 #[derive(Args)]
@@ -27,13 +29,16 @@ pub struct Tune {
     #[arg(long, value_enum, default_value_t, value_name = "WAY")]
     pub compare: Comparison,
     /// Score with this shell command instead. It gets the exact output's file as $1 and the other as
-    /// $2, and prints an accuracy such as 0.93 or 93%. If it fails, the section is rejected; if it
+    /// $2, and prints an accuracy such as 0.93 or 93%. If it fails, so has the run; if it
     /// succeeds in silence, as cmp does, that is 100%
     #[arg(long, value_name = "COMMAND", conflicts_with = "compare")]
     pub score: Option<OsString>,
     /// Score this file, which the program writes, and not its standard output
     #[arg(long, value_name = "FILE")]
     pub result: Option<PathBuf>,
+    /// Leave out of the output the lines that match this regular expression, such as timings (repeatable)
+    #[arg(long, value_name = "REGEX", value_parser = pattern, allow_hyphen_values = true)]
+    pub ignore_lines: Vec<Regex>,
     /// Give the program this file as its standard input [default: ours, if that is a file]
     #[arg(long, value_name = "FILE")]
     pub stdin: Option<PathBuf>,
@@ -51,10 +56,10 @@ pub struct Tune {
     #[arg(long, value_name = "N", default_value_t = 3, help_heading = "Effort")]
     #[arg(value_parser = clap::value_parser!(u32).range(1..=1000))]
     pub runs: u32,
-    /// Pairs of fresh runs that confirm the winner
-    #[arg(long, value_name = "N", default_value_t = 10, help_heading = "Effort")]
+    /// Pairs of fresh runs that confirm the winner [default: 10, and up to 160 while noise leaves it in doubt]
+    #[arg(long, value_name = "N", help_heading = "Effort")]
     #[arg(value_parser = clap::value_parser!(u32).range(3..=1000))]
-    pub confirm: u32,
+    pub confirm: Option<u32>,
 
     /// Where the results go, and the journal from which an unfinished search resumes
     #[arg(short, long, value_name = "DIR", default_value = "lockprof-tune")]
@@ -76,7 +81,8 @@ pub struct Tune {
 impl Tune {
     /// The options that the search itself needs. Its budget counts from this call.
     pub fn search_options(&self) -> Options {
-        let mut options = Options::new(self.accuracy, self.runs, self.confirm);
+        let mut options = Options::new(self.accuracy, self.runs, self.confirm.unwrap_or(10));
+        options.doublings = if self.confirm.is_some() { 0 } else { 4 };
         options.sections = self.sections.clone();
         options.timeout = self.timeout;
         options.budget = self.budget;
@@ -104,6 +110,13 @@ impl From<Comparison> for compare::Comparison {
             Comparison::Numeric => Self::Numeric,
             Comparison::Exact => Self::Exact,
         }
+    }
+}
+
+fn pattern(text: &str) -> Result<Regex, String> {
+    match text {
+        "" => Err("an empty pattern would match every line".into()),
+        _ => Regex::new(text).map_err(|why| format!("this is not a regular expression: {why}")),
     }
 }
 

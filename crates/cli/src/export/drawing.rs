@@ -19,6 +19,8 @@ const END: char = '\u{e001}';
 const DIGITS: u32 = 0xe100;
 const RADIX: u32 = 0x1000;
 const LEGEND_LINE: usize = 18;
+/// Just under the subtitle.
+const LEGEND_TOP: usize = 58;
 
 #[derive(Clone, Copy)]
 pub struct Label(usize);
@@ -147,7 +149,7 @@ impl Drawing {
     }
 }
 
-/// Makes inferno's picture taller, and puts a legend in the new space beneath it.
+/// Makes inferno's picture taller, and puts a legend above its frames, where a tall one still shows it.
 pub fn with_legend(svg: String, heading: &str, keys: &[(Color, String)]) -> String {
     let height = svg
         .split_once(" height=\"")
@@ -157,17 +159,23 @@ pub fn with_legend(svg: String, heading: &str, keys: &[(Color, String)]) -> Stri
     else {
         return svg;
     };
-    let extra = LEGEND_LINE * (keys.len() + 2);
+    let extra = LEGEND_LINE * (keys.len() + 1) + 8;
     let taller = format!(" height=\"{}\"", height + extra);
     let mut svg = body.replacen(&format!(" height=\"{height}\""), &taller, 1);
     svg = svg.replacen(&format!(" {height}\""), &format!(" {}\"", height + extra), 1);
+    svg = svg.replacen(&format!(" height=\"{height}\" fill="), &format!("{taller} fill="), 1);
+    svg = svg.replacen(r#"<svg id="frames""#, &format!(r#"<svg id="frames" y="{extra}""#), 1);
+    for id in ["details", "matched"] {
+        let start = format!(r#"<text id="{id}""#);
+        svg = svg.replacen(&start, &format!(r#"{start} transform="translate(0 {extra})""#), 1);
+    }
     let _ = write!(
         svg,
-        r#"<g id="legend"><rect y="{height}" width="100%" height="{extra}" fill="white"/><text x="10" y="{}">{heading}</text>"#,
-        height + LEGEND_LINE - 4
+        r#"<g id="legend"><text x="10" y="{}">{heading}</text>"#,
+        LEGEND_TOP + LEGEND_LINE - 4
     );
     for ((Color { r, g, b }, meaning), row) in keys.iter().zip(1..) {
-        let y = height + row * LEGEND_LINE + 3;
+        let y = LEGEND_TOP + row * LEGEND_LINE + 3;
         let _ = write!(
             svg,
             r#"<rect x="10" y="{y}" width="14" height="14" fill="rgb({r},{g},{b})"/><text x="30" y="{}">{}</text>"#,

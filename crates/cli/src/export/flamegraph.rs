@@ -71,6 +71,6 @@ pub fn render(subject: &Subject, title: Option<&str>) -> Result<String> {
     let (title, marks) = (title.unwrap_or(subject.metric_meaning()), Marks::new(subject));
     let svg = drawing(subject, &marks).finish(title, &subtitle(subject), subject.why_empty())?;
     let keys = if subject.total() > 0 { marks.keys(&svg) } else { Vec::new() };
-    let heading = "Legend: candidates for skipping, which only a trial shows to be safe";
+    let heading = "Candidates for skipping, with the predicted gain by skip rate. Only a trial shows one to be safe.";
     Ok(drawing::with_legend(svg, heading, &keys))
 }

@@ -41,7 +41,12 @@ fn length(wanted: u64) -> u64 {
 
 impl LiveFile {
     /// `command` is the words, each followed by a zero byte.
-    pub fn create(bytes: u64, command: &[u8], fill: impl FnOnce(&Header)) -> Result<Self> {
+    pub fn create(
+        place: Option<&Path>,
+        bytes: u64,
+        command: &[u8],
+        fill: impl FnOnce(&Header),
+    ) -> Result<Self> {
         let pages: Vec<_> = (0..2 * PAGE_BYTES / 8).map(|_| Word::new(0)).collect();
         let arena = Arena::create(&pages);
         fill(arena.header());
@@ -68,7 +73,7 @@ impl LiveFile {
             !statvfs(place)
                 .is_ok_and(|disk| disk.blocks_available() * disk.fragment_size() >= AMPLE_BYTES)
         });
-        let first = create_in(&places[0]);
+        let first = create_in(place.unwrap_or(&places[0]));
         places[1..].iter().fold(first, |found, place| found.or_else(|_| create_in(place))).map_err(
             |error| {
                 anyhow!(

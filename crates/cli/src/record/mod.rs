@@ -80,16 +80,21 @@ pub fn run(options: &Record) -> Result<u8, Failure> {
     let agent = agent::install()?;
     let command: Vec<_> =
         options.command.iter().flat_map(|word| [word.as_bytes(), &[0]].concat()).collect();
-    let live = LiveFile::create(options.table_size << 20, &command, |header| {
-        header.period.set(options.period_ns());
-        sampler.store(&header.sampler);
-        header.may_change_sampler.set(sampler::may_change(options).into());
-        header.is_observed.set((!options.no_observer).into());
-        header.samples_kernel.set(sampler::has_quiet_timers().into());
-        header.logs_order.set(options.order.into());
-        header.started.set(now());
-        header.date.set(date());
-    })?;
+    let live = LiveFile::create(
+        options.tables_in.as_deref(),
+        options.table_size << 20,
+        &command,
+        |header| {
+            header.period.set(options.period_ns());
+            sampler.store(&header.sampler);
+            header.may_change_sampler.set(sampler::may_change(options).into());
+            header.is_observed.set((!options.no_observer).into());
+            header.samples_kernel.set(sampler::has_quiet_timers().into());
+            header.logs_order.set(options.order.into());
+            header.started.set(now());
+            header.date.set(date());
+        },
+    )?;
 
     if options.delay.is_none() {
         live.allow_turns();

@@ -1,15 +1,13 @@
-//! The view of candidates: sections, by what skipping them would gain.
+//! The view of candidates: sections, by the speed-up of skipping them.
 
-use lockprof_analysis::Location;
-use lockprof_analysis::candidates::{Advice, Candidate, first_notable};
-use lockprof_analysis::runs;
+use lockprof_analysis::candidates::{Advice, Candidate, Objection, RATES};
+use lockprof_analysis::{runs, speedup};
 
-use super::{Threshold, sites, write_heading};
+use super::labels::{self, Label};
+use super::speedup::times;
+use super::{Threshold, write_heading};
 use crate::input::Subject;
 use crate::text::{Cell, Page, Style, count, duration, percent, plural};
-
-/// A candidate that would save less of the effort is not worth a place in the summary.
-const SMALLEST_GAIN: f64 = 0.05;
 
 /// How many are listed, whatever their gain, and how many without risks are explained.
 const ALWAYS_LISTED: usize = 10;
@@ -36,142 +34,176 @@ pub fn policy(candidate: &Candidate) -> (&'static str, &'static str) {
     }
 }
 
-pub fn cell(subject: &Subject, candidate: &Candidate) -> Cell {
-    let selection = &subject.selection;
-    let span = candidate.end.and_then(|end| sites::span(subject, candidate.frame, end));
-    let place = span.or_else(|| Some(selection.location(candidate.frame)?.to_string()));
-    Cell::name(subject.naming.name(selection, candidate.frame)).place(place)
+/// A candidate, with its rank from 1.
+pub struct Ranked {
+    pub rank: usize,
+    pub label: Label,
+    pub candidate: Candidate,
 }
 
-fn risks(candidate: &Candidate) -> String {
-    Vec::from_iter(candidate.risks.iter().map(|risk| risk.text())).join(", ")
+pub fn ranking(subject: &Subject) -> Vec<Ranked> {
+    let all = subject.candidates();
+    let labels = labels::of(subject, &all);
+    let ranked = (1..).zip(labels).zip(all);
+    ranked.map(|((rank, label), candidate)| Ranked { rank, label, candidate }).collect()
 }
 
-/// What the ranking could not see.
-pub fn limitations(subject: &Subject, candidates: &[Candidate]) -> Vec<&'static str> {
-    let is_old = !runs::all_see_risks(subject.selection.profile);
-    let has_futexes = candidates.iter().any(|one| !one.is_seen_whole);
-    let old =
-        "This profile is from a release that did not look for risks; record again to see them.";
-    let futexes = "A futex lock, such as Rust's Mutex, shows only when threads sleep on it, so the time \
-        inside its sections and most of their risks are unknown. lockprof_sync's Mutex shows both.";
-    [(is_old, old), (has_futexes, futexes)]
-        .into_iter()
-        .filter_map(|(is_so, text)| is_so.then_some(text))
-        .collect()
+/// The candidate for the summary.
+pub fn recommended(subject: &Subject) -> Option<Ranked> {
+    ranking(subject).into_iter().find(|one| one.candidate.is_recommended())
 }
 
-/// Writes the summary's lines about the first candidate, if it has much to gain, has no known risk, and is in source that
-/// the reader can change.
+fn listing(objections: impl Iterator<Item = Objection>) -> String {
+    Vec::from_iter(objections.map(Objection::text)).join(", ")
+}
+
+/// What skipping it is worth, in a few words.
+pub fn worth(candidate: &Candidate) -> String {
+    match candidate.speedups {
+        Some([_, half, _, all]) => format!("{} at 50%, up to {}", times(half), times(all)),
+        None => format!("up to {} of effort", percent(candidate.gain)),
+    }
+}
+
+/// What the ranking could not see of the `listed` candidates.
+pub fn limitations(subject: &Subject, listed: &[&Ranked]) -> Vec<&'static str> {
+    let profile = subject.selection.profile;
+    let (sees_risks, has_skips) = (runs::all_see_risks(profile), runs::all_have_skips(profile));
+    let any = |is_so: fn(&Candidate) -> bool| listed.iter().any(|one| is_so(&one.candidate));
+    let notes = [
+        (
+            !sees_risks,
+            "This profile is from a release that did not look for risks; record again to see them.",
+        ),
+        (
+            sees_risks && !has_skips,
+            "This profile is from an earlier release: record again for speed-ups, and for the risks of allocating and of starting threads.",
+        ),
+        (
+            has_skips && any(|one| one.speedups.is_none()),
+            "No speed-up is predicted for this run, so the sections are ranked by their share of effort.",
+        ),
+        (
+            any(|one| one.speedups.is_some()) && speedup::is_disturbed(&subject.selection),
+            "Recording disturbs sections this short, so the speed-ups are rough, above all at high rates.",
+        ),
+        (
+            any(|one| !one.is_seen_whole),
+            "A futex lock, such as Rust's Mutex, shows only when threads sleep on it, so the time \
+            inside its sections is an estimate and most of their risks are unknown. lockprof_sync's Mutex shows both.",
+        ),
+    ];
+    notes.into_iter().filter_map(|(is_so, text)| is_so.then_some(text)).collect()
+}
+
+/// Writes the summary's lines about the first candidate to which there is no objection, if there is one.
 pub fn write_first(page: &mut Page, subject: &Subject) {
-    let (all, selection) = (subject.candidates(), &subject.selection);
-    let is_offered = |first: &&Candidate| {
-        let is_link = subject
-            .chains
-            .iter()
-            .filter(|chain| chain.links[0].0 == first.lock)
-            .map(|chain| chain.wait)
-            .sum::<u64>()
-            > first.blame / 2;
-        let has_source = matches!(selection.location(first.frame), Some(Location::Line { .. }));
-        first.gain >= SMALLEST_GAIN && first.risks.is_empty() && has_source && !is_link
-    };
-    let Some(first) = all.first().filter(is_offered) else { return };
-    let title = format!(
-        "First candidate for skipping, to save up to {} of effort (see --candidates)",
-        percent(first.gain)
-    );
+    let Some(first) = recommended(subject) else { return };
+    let title =
+        format!("First candidate for skipping: {} (see --candidates)", worth(&first.candidate));
     page.end_line();
     page.sentence(&title, Style::Dim);
-    page.rows(vec![vec![cell(subject, first).indent("  ".into())]]);
+    page.rows(vec![vec![first.label.cell().indent("  ".into())]]);
+}
+
+fn answer(all: &[Ranked]) -> String {
+    let is_first = |one: &&Ranked| {
+        one.candidate.objections.iter().all(|&objection| objection != Objection::SmallGain)
+    };
+    let Some(Ranked { label, candidate, .. }) = all.iter().find(is_first) else {
+        return "No section is worth skipping: none would gain 5%.".into();
+    };
+    let effect = match candidate.speedups {
+        Some([_, half, _, all]) => format!(
+            "half the time would make the program {} as fast, and always {}",
+            times(half),
+            times(all)
+        ),
+        None => format!("would save at most {} of effort", percent(candidate.gain)),
+    };
+    match candidate.objections.first() {
+        None => format!("Skipping the section in {} {effect}.", label.name),
+        Some(objection) => format!(
+            "No section is recommended for skipping. The best, in {}, {}.",
+            label.name,
+            objection.text()
+        ),
+    }
 }
 
 pub fn write(page: &mut Page, subject: &Subject, threshold: Threshold) {
-    let all = subject.candidates();
-    let Some(first) = all.first() else {
-        let is_filtered = subject.selection.is_filtered();
-        let answer = if is_filtered {
-            "No section passes the filters."
-        } else {
-            "No candidates: no section was seen."
+    let all = ranking(subject);
+    if all.is_empty() {
+        let answer = match subject.selection.is_filtered() {
+            true => "No section passes the filters.",
+            false => "No candidates: no section was seen.",
         };
         return write_heading(page, subject, answer);
-    };
-    let best = first_notable(&all).unwrap_or(first);
-    let caution = match (best.risks.is_empty(), first.risks.is_empty()) {
-        (true, _) => "",
-        (false, true) => ", but it has risks, and no section without them has much to gain",
-        (false, false) => ", but it has risks, as all do here",
-    };
-    let answer = format!(
-        "Skipping the section in {} would save at most {} of effort{caution}.",
-        subject.naming.name(&subject.selection, best.frame),
-        percent(best.gain),
-    );
-    write_heading(page, subject, &answer);
-    let is_listed =
-        |&(rank, one): &(usize, &Candidate)| rank <= ALWAYS_LISTED || one.gain >= threshold.0;
-    let listed: Vec<_> = (1..).zip(&all).filter(is_listed).collect();
+    }
+    write_heading(page, subject, &answer(&all));
+    let is_large = |one: &Ranked| one.candidate.gain >= threshold.0;
+    let listed =
+        Vec::from_iter(all.iter().filter(|one| one.rank <= ALWAYS_LISTED || is_large(one)));
     page.end_line();
     write_table(page, subject, &listed, all.len() - listed.len());
 
-    let is_explained = |(rank, one): &&(usize, &Candidate)| {
-        *rank == 1 || one.gain >= threshold.0 || !one.risks.is_empty()
-    };
-    let (safe, risky): (Vec<_>, Vec<_>) =
-        listed.iter().filter(is_explained).partition(|(_, one)| one.risks.is_empty());
+    let is_risky = |one: &Ranked| one.candidate.all_risks().next().is_some();
+    let explained = listed.iter().filter(|one| one.rank == 1 || is_large(one) || is_risky(one));
     let most = if threshold.0 > 0.0 { EXPLAINED } else { usize::MAX };
-    for &(rank, candidate) in safe.into_iter().take(most).chain(risky) {
+    let mut safe = 0..most;
+    for one in explained.filter(|one| is_risky(one) || safe.next().is_some()) {
         page.end_line();
-        write_details(page, subject, rank, candidate);
+        write_details(page, subject, one);
     }
     page.end_line();
-    for note in limitations(subject, &all) {
+    for note in limitations(subject, &listed) {
         page.sentence(note, Style::Dim);
     }
     page.sentence(CAVEAT, Style::Plain);
 }
 
-fn write_table(page: &mut Page, subject: &Subject, listed: &[(usize, &Candidate)], more: usize) {
-    let headings = [
-        "rank",
-        "gain",
-        "waiting",
-        "inside",
-        "waiters",
-        "mean wait",
-        "policy",
-        "risky",
-        "section",
-        "lock",
-    ];
+fn write_table(page: &mut Page, subject: &Subject, listed: &[&Ranked], more: usize) {
+    let rates = RATES.map(|percent| format!("at {percent}%"));
+    let others = ["gain", "waiting", "inside", "policy", "objection", "section", "lock"];
+    let headings =
+        Vec::from_iter(["rank"].into_iter().chain(rates.iter().map(String::as_str)).chain(others));
     let time = |ns: u64| if ns > 0 { duration(ns) } else { String::new() };
-    let cells = |&(rank, one): &(usize, &Candidate)| {
-        let figures = [
-            rank.to_string(),
+    let cells = |&&Ranked { rank, ref label, candidate: ref one }: &&Ranked| {
+        let speedups = one.speedups.unwrap_or_default().map(times);
+        let figures = [rank.to_string()].into_iter().chain(speedups).chain([
             percent(one.gain),
             time(one.blame + one.handoff),
             if one.is_seen_whole { time(one.work + one.blocked) } else { "?".into() },
-            if one.mean_wait() > 0 { format!("{:.1}", one.mean_waiters()) } else { String::new() },
-            time(one.mean_wait()),
             policy(one).0.into(),
-        ];
-        let risky =
-            Cell::number(if one.risks.is_empty() { "" } else { "yes" }).style(Style::Warning);
-        let style = if rank == 1 && one.risks.is_empty() { Style::Hot } else { Style::Plain };
-        let names = [risky, cell(subject, one).style(style), Cell::name(subject.lock_of(one))];
-        figures.map(Cell::number).into_iter().chain(names).collect()
+        ]);
+        let objection = one.objections.first();
+        let weight =
+            if objection.is_some_and(|one| one.is_risk()) { Style::Warning } else { Style::Dim };
+        let objection = Cell::number(objection.map_or("", |one| one.word())).style(weight);
+        let style = if rank == 1 && one.is_recommended() { Style::Hot } else { Style::Plain };
+        let names = [objection, label.cell().style(style), Cell::name(subject.lock_of(one))];
+        figures.map(Cell::number).chain(names).collect()
     };
     // The details repeat the columns that a narrow terminal loses.
-    let lost = if page.is_narrower_than(WIDE) { &[4, 5, 9][..] } else { &[] };
+    let has_speedups = listed[0].candidate.speedups.is_some();
+    let lost: &[usize] = match (has_speedups, page.is_narrower_than(WIDE)) {
+        (true, true) => &[1, 5, 6, 7, 8, 11],
+        (true, false) => &[6, 7],
+        (false, true) => &[1, 2, 3, 4, 8, 11],
+        (false, false) => &[1, 2, 3, 4],
+    };
     page.table_without(lost, &headings, listed.iter().map(cells).collect());
     if more > 0 {
         page.sentence(&format!("… {} more", count(more as u64)), Style::Dim);
     }
 }
 
-fn write_details(page: &mut Page, subject: &Subject, rank: usize, one: &Candidate) {
-    page.rows(vec![vec![cell(subject, one).indent(format!("{rank}. ")).style(Style::Bold)]]);
+fn write_details(
+    page: &mut Page,
+    subject: &Subject,
+    Ranked { rank, label, candidate: one }: &Ranked,
+) {
+    page.rows(vec![vec![label.cell().indent(format!("{rank}. ")).style(Style::Bold)]]);
     let others = match one.other_sections {
         0 => "no other section".into(),
         others => plural(others as u64, "other section"),
@@ -184,6 +216,17 @@ fn write_details(page: &mut Page, subject: &Subject, rank: usize, one: &Candidat
         &format!("Its lock, {}, has {others}. {waits}", subject.lock_of(one)),
         Style::Plain,
     );
+    if let Some(speedups) = one.speedups.filter(|_| !one.objections.contains(&Objection::SmallGain))
+    {
+        let each = speedups
+            .into_iter()
+            .zip(RATES)
+            .map(|(speedup, percent)| format!("{} at {percent}%", times(speedup)));
+        page.sentence(
+            &format!("Speed-up by skip rate: {}.", Vec::from_iter(each).join(", ")),
+            Style::Plain,
+        );
+    }
     let parts = [
         (one.blame, "of blame"),
         (one.handoff, "of hand-off"),
@@ -199,8 +242,13 @@ fn write_details(page: &mut Page, subject: &Subject, rank: usize, one: &Candidat
     }
     let (name, reason) = policy(one);
     page.sentence(&format!("Policy: {name}, since {reason}."), Style::Plain);
-    if !one.risks.is_empty() {
-        let subject = if one.is_seen_whole { "it" } else { "it, or code beside it," };
-        page.sentence(&format!("Risks: {subject} {}.", risks(one)), Style::Warning);
+    if one.all_risks().next().is_some() {
+        let is_guess = !one.is_seen_whole && !one.risks.is_empty();
+        let subject = if is_guess { "it, or code beside it," } else { "it" };
+        page.sentence(&format!("Risks: {subject} {}.", listing(one.all_risks())), Style::Warning);
+    }
+    let others = listing(one.objections.iter().copied().filter(|objection| !objection.is_risk()));
+    if !others.is_empty() {
+        page.sentence(&format!("Not recommended: it {others}."), Style::Plain);
     }
 }

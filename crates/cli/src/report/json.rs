@@ -1,6 +1,6 @@
 //! Every view as JSON. Released fields are permanent: add to them, never rename or remove.
 
-use lockprof_analysis::candidates::Candidate;
+use lockprof_analysis::candidates::{Objection, RATES};
 use lockprof_analysis::locks::{self, Row, Site};
 use lockprof_analysis::tree::{self, Level, Node, Shape};
 use lockprof_analysis::waits::{self, Stuck};
@@ -8,6 +8,7 @@ use lockprof_analysis::{Location, Measure, advice, summary, threads};
 use serde_json::{Value, json};
 
 use super::advice::Advice;
+use super::candidates::Ranked;
 use super::summary::TOP;
 use super::{Threshold, View, candidates};
 use crate::input::Subject;
@@ -57,10 +58,11 @@ joined(lock(subject, row), json!({ "advice": advice }))
             ("locks", json!({ "locks": Value::from_iter(advised) }))
         }
         View::Candidates => {
-            let all = subject.candidates();
-            let ranked = (1..).zip(&all).filter(|(_, one)| one.gain >= threshold.0);
-            let list = Value::from_iter(ranked.map(|(rank, one)| candidate(subject, rank, one)));
-            let notes = [candidates::limitations(subject, &all), vec![candidates::CAVEAT]].concat();
+            let all = candidates::ranking(subject);
+            let listed = Vec::from_iter(all.iter().filter(|one| one.candidate.gain >= threshold.0));
+            let list = Value::from_iter(listed.iter().map(|one| candidate(subject, one)));
+            let notes =
+                [candidates::limitations(subject, &listed), vec![candidates::CAVEAT]].concat();
             ("candidates", json!({ "candidates": list, "notes": notes }))
         }
         View::Fairness => ("fairness", super::fairness::json(subject)),
@@ -161,10 +163,19 @@ fn lock(subject: &Subject, row: &Row) -> Value {
     joined(figures, super::speedup::json(subject, Some(row.index)))
 }
 
-fn candidate(subject: &Subject, rank: usize, one: &Candidate) -> Value {
+fn candidate(subject: &Subject, Ranked { rank, label, candidate: one }: &Ranked) -> Value {
+    let speedups = one.speedups.map(|all| {
+        let each = RATES.into_iter().zip(all);
+        Value::from_iter(each.map(
+            |(percent, speedup)| json!({ "rate": f64::from(percent) / 100.0, "speedup": speedup }),
+        ))
+    });
     let (policy, reason) = candidates::policy(one);
     let figures = json!({
         "rank": rank,
+        "label": label.text(),
+        "speedup": one.best_speedup(),
+        "speedups": speedups,
         "lock": subject.lock_of(one),
         "released": one.end.map(|end| frame(subject, end)),
         "gain": one.gain,
@@ -178,7 +189,9 @@ fn candidate(subject: &Subject, rank: usize, one: &Candidate) -> Value {
         "other_sections": one.other_sections,
         "policy": policy,
         "policy_reason": reason,
-        "risks": Value::from_iter(one.risks.iter().map(|risk| risk.text())),
+        "risks": Value::from_iter(one.all_risks().map(Objection::text)),
+        "objections": Value::from_iter(one.objections.iter().map(|objection| objection.text())),
+        "recommended": one.is_recommended(),
     });
     joined(frame(subject, one.frame), figures)
 }
@@ -220,7 +233,7 @@ fn summary(subject: &Subject) -> Value {
         "locks": Value::from_iter(worst.map(|row| lock(subject, row))),
         "holders": top(Measure::Blame),
         "waiters": top(Measure::Wait),
-        "candidate": subject.candidates().first().map(|first| candidate(subject, 1, first)),
+        "candidate": candidates::recommended(subject).map(|first| candidate(subject, &first)),
         "hot_path": Value::from_iter(path.into_iter().map(|one| frame(subject, one))),
     })
 }

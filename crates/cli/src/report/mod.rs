@@ -1,11 +1,12 @@
 //! `lockprof report`.
 
 mod advice;
-mod candidates;
+pub mod candidates;
 mod causes;
 mod fairness;
 mod headline;
 pub mod json;
+pub mod labels;
 mod locks;
 mod open_waits;
 mod pairs;

@@ -48,6 +48,7 @@ pub fn of(options: &Tune, stdin: &Path) -> Value {
         "programs": Vec::from_iter(programs.filter_map(|path| stamp(&path))),
         "stdin": (text(stdin.as_os_str()), stamp(stdin)),
         "compare": format!("{:?}", options.compare),
+        "ignored": Vec::from_iter(options.ignore_lines.iter().map(|pattern| pattern.as_str())),
         "score": options.score.as_deref().map(text),
         "result": options.result.as_ref().map(|path| text(path.as_os_str())),
         "timeout": options.timeout.map(|time| time.as_secs_f64()),

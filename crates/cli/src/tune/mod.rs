@@ -5,8 +5,10 @@
 mod chart;
 mod identity;
 mod json;
+mod lines;
 mod process;
 mod progress;
+mod recording;
 mod report;
 mod runner;
 mod score;
@@ -130,6 +132,15 @@ fn with_advice(error: Error<anyhow::Error>) -> anyhow::Error {
              the like out of the output, or score it with --score or --result",
             percent(accuracy),
             percent(floor)
+        ),
+        Error::LineVaries { accuracy, floor, difference } => anyhow!(
+            "two exact runs score only {} against each other, below the floor of {}: {}; leave that out {}, or \
+             score the output with --score or --result",
+            percent(accuracy),
+            percent(floor),
+            lines::describe(&difference),
+            lines::option_for(&difference)
+                .map_or("of the output".into(), |option| format!("with {option}"))
         ),
         Error::UnknownSection { ref used, .. } => anyhow!("{error}, only {}", shell_words(used)),
         _ => anyhow!("{error}"),

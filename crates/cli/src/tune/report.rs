@@ -1,10 +1,10 @@
 //! What tuning found, in words and tables.
 
 use lockprof_sync::approx::{SETTING_VARIABLE, Setting};
-use lockprof_tune::{
-    Confirmed, Failure, Findings, Point, Search, Section, Stage, Verdict, variable_value,
-};
+use lockprof_tune::{Confirmed, Failure, Findings, Point, Search, Section, variable_value};
 
+use super::lines;
+use crate::report::speedup::times;
 use crate::text::{Cell, Page, Style, count, duration, percent, plural, shell_words};
 
 pub fn nanoseconds(seconds: f64) -> u64 {
@@ -16,6 +16,14 @@ pub fn assignment(setting: &Setting) -> String {
     format!("{SETTING_VARIABLE}={}", shell_words(&[variable_value(setting)]))
 }
 
+/// The accuracy of the worst run and, if that differs, of the best.
+fn spread(worst: f64, best: f64) -> String {
+    match [worst, best].map(percent) {
+        [worst, best] if worst == best => worst,
+        [worst, best] => format!("{worst} to {best}"),
+    }
+}
+
 /// The result in one sentence.
 pub fn answer(findings: &Findings) -> String {
     let floor = percent(findings.search.floor);
@@ -23,13 +31,13 @@ pub fn answer(findings: &Findings) -> String {
         |[low, _, high]: [f64; 3]| format!("95% confidence interval {low:.2}x to {high:.2}x");
     match &findings.confirmed {
         Some(one @ Confirmed { setting, speedup, .. }) if one.beats_noise() => format!(
-            "{setting} is {:.2}x as fast ({}), at {} accuracy.",
+            "{setting} is {:.2}x as fast ({}), at {} accuracy or better.",
             speedup[1],
             interval(*speedup),
-            percent(one.accuracy)
+            percent(one.worst_accuracy)
         ),
         Some(Confirmed { setting, speedup, .. }) => format!(
-            "Nothing beats noise: the fastest setting, {setting}, was {:.2}x as fast on fresh runs ({}).",
+            "Nothing beats noise: the best setting, {setting}, was {:.2}x as fast on fresh runs ({}).",
             speedup[1],
             interval(*speedup)
         ),
@@ -44,10 +52,27 @@ pub fn answer(findings: &Findings) -> String {
 }
 
 /// Reasons to doubt the answer.
-pub fn warnings(findings: &Findings) -> Vec<&'static str> {
-    let warning = "Every setting scored 100%, however much it skipped. Check that the score sees \
+pub fn warnings(findings: &Findings) -> Vec<String> {
+    let insensitive = "Every setting scored 100%, however much it skipped. Check that the score sees \
         the program's result: --result names a file, and --score another way to compare.";
-    Vec::from_iter(findings.is_score_insensitive().then_some(warning))
+    let unreliable = "The program also failed with nothing skipped, so other failures may not be due to skipping.";
+    let has_failed = findings.search.failures.iter().any(|failure| failure.setting.is_empty());
+    let fixed = [(findings.is_score_insensitive(), insensitive), (has_failed, unreliable)];
+    let varying = findings.exact.difference.as_ref().map(|difference| {
+        let remedy = lines::option_for(difference)
+            .map(|option| format!(" If that is a timing or the like, leave it out with {option}"));
+        format!(
+            "Exact runs scored as little as {} against each other: {}.{}",
+            percent(findings.exact.accuracy),
+            lines::describe(difference),
+            remedy.unwrap_or_default()
+        )
+    });
+    fixed
+        .into_iter()
+        .filter_map(|(is_so, text)| is_so.then(|| text.into()))
+        .chain(varying)
+        .collect()
 }
 
 fn write_sections(page: &mut Page, search: &Search) {
@@ -55,22 +80,29 @@ fn write_sections(page: &mut Page, search: &Search) {
         let others = search.sharing_lock_with(section).join(", ");
         let style = if section.is_candidate() { Style::Plain } else { Style::Warning };
         let entries = if section.entries > 0 { count(section.entries) } else { "?".into() };
+        let remark = match search.highest_rate(section) {
+            _ if !section.is_candidate() => String::new(),
+            highest @ ..100 => format!(", up to {highest}%"),
+            _ if section.is_minor => ", minor".into(),
+            _ => String::new(),
+        };
         vec![
             Cell::name(&section.name),
             Cell::number(entries),
-            Cell::name(section.verdict.name()).style(style),
+            Cell::number(section.predicted.map(times).unwrap_or_default()),
+            Cell::name(format!("{}{remark}", section.verdict.name())).style(style),
             Cell::name(others),
         ]
     };
+    let omitted =
+        if search.sections.iter().any(|one| one.predicted.is_some()) { &[][..] } else { &[2] };
+    let headings = ["section", "entries", "predicted", "candidate", "shares its lock with"];
     page.end_line();
-    page.table(
-        &["section", "entries", "candidate", "shares its lock with"],
-        search.sections.iter().map(row).collect(),
-    );
+    page.table_without(omitted, &headings, search.sections.iter().map(row).collect());
 }
 
 fn write_failure(page: &mut Page, Failure { setting, reason, command, .. }: &Failure) {
-    page.end_line();
+    let setting = if setting.is_empty() { "nothing skipped" } else { setting };
     page.sentence(
         &format!("With {setting}, the program {reason}. To repeat that:"),
         Style::Warning,
@@ -95,21 +127,11 @@ pub fn write(page: &mut Page, findings: &Findings, command: &[String]) {
     ]);
     warnings(findings).iter().for_each(|warning| page.sentence(warning, Style::Warning));
     write_sections(page, search);
-    for section in &search.sections {
-        if let Verdict::Rejected(failure) = &section.verdict {
-            write_failure(page, failure);
-        }
-    }
-    let combinations = search.points.iter().filter(|point| point.stage == Stage::Combination);
-    combinations
-        .filter_map(|point| point.failure.as_ref())
-        .for_each(|failure| write_failure(page, failure));
-
     let row = |point: &&Point| {
         let style = if search.is_acceptable(point) { Style::Plain } else { Style::Dim };
         let figures = [
             format!("{:.2}x", point.speedup()),
-            percent(point.accuracy()),
+            spread(point.accuracy(), point.best_accuracy()),
             point.skipped().map(percent).unwrap_or_default(),
         ];
         let remark = (point.accuracy() < search.floor).then_some("below the floor");
@@ -127,15 +149,10 @@ pub fn write(page: &mut Page, findings: &Findings, command: &[String]) {
             rows,
         );
     }
-    if exact.accuracy < 0.995 {
-        page.sentence(
-            &format!(
-                "Exact runs scored as little as {} against each other.",
-                percent(exact.accuracy)
-            ),
-            Style::Dim,
-        );
+    if !search.failures.is_empty() {
+        page.end_line();
     }
+    search.failures.iter().for_each(|failure| write_failure(page, failure));
     if !findings.is_complete {
         page.sentence(
             "The budget ran out, so the search is unfinished. The same command resumes it.",
@@ -145,8 +162,8 @@ pub fn write(page: &mut Page, findings: &Findings, command: &[String]) {
     if let Some(best) = findings.best() {
         let [exact, tuned] = best.seconds.map(nanoseconds).map(duration);
         page.end_line();
-        let (pairs, worst) = (best.pairs, percent(best.worst_accuracy));
-        page.sentence(&format!("In {pairs} fresh pairs of runs it took {tuned} against {exact}, and its worst accuracy was {worst}. To use it:"), Style::Plain);
+        let (pairs, accuracy) = (best.pairs, spread(best.worst_accuracy, best.best_accuracy));
+        page.sentence(&format!("In {pairs} fresh pairs of runs it took {tuned} against {exact}, and its accuracy was {accuracy}. To use it:"), Style::Plain);
         page.command(&format!("{} {command}", assignment(&best.setting)));
     }
 }

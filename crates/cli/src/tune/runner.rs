@@ -16,7 +16,7 @@ use nix::sys::signal::Signal;
 
 use super::process::{Ending, Supervisor};
 use super::progress::ProgressLine;
-use super::{report, score};
+use super::{lines, recording, report, score};
 use crate::arguments::Tune;
 use crate::record::agent;
 use crate::text::{cause, duration, fit, shell_words};
@@ -37,6 +37,10 @@ fn last_message(path: &Path) -> String {
     let line =
         text.lines().map(str::trim).rfind(|line| !line.is_empty() && !line.starts_with("note: "));
     line.map(|line| format!(" ({})", fit::cut(line, 160))).unwrap_or_default()
+}
+
+fn read(path: &Path) -> Result<Vec<u8>> {
+    fs::read(path).with_context(|| format!("cannot read {}", path.display()))
 }
 
 /// Says how a command failed, or returns `None` if it succeeded.
@@ -73,8 +77,11 @@ impl Runner for ProgramRunner<'_> {
         let (_, log) = self.create("sections")?;
         let stdin = File::open(&self.stdin)
             .map_err(|error| anyhow!("cannot read {}: {}", self.stdin.display(), cause(&error)))?;
-        let mut command = Command::new(&self.options.command[0]);
-        command.args(&self.options.command[1..]).stdin(stdin).stdout(stdout).stderr(stderr);
+        let mut words =
+            if trial.is_recorded { recording::prefix(&self.scratch) } else { Vec::new() };
+        words.extend_from_slice(&self.options.command);
+        let mut command = Command::new(&words[0]);
+        command.args(&words[1..]).stdin(stdin).stdout(stdout).stderr(stderr);
         command
             .env(SETTING_VARIABLE, variable_value(&trial.setting))
             .env(SEED_VARIABLE, trial.seed.to_string());
@@ -112,11 +119,25 @@ impl Runner for ProgramRunner<'_> {
         let is_stale = stamp().is_none() || stamp() == before;
         let score = match (failure, result.filter(|_| is_stale)) {
             (Some(failure), _) => Err(failure),
+            _ if trial.is_recorded => Ok(1.0),
             (_, Some(result)) => Err(format!("did not write {}", result.display())),
             _ => self.score(result.unwrap_or(&output), poll)?,
         };
         let log = fs::read(log)?;
-        Ok(Outcome::new(time, ended.elapsed(), score, &String::from_utf8_lossy(&log)))
+        let mut outcome =
+            Outcome::new(time, ended.elapsed(), score, &String::from_utf8_lossy(&log));
+        if trial.is_recorded {
+            for (name, worth) in recording::predictions(&self.scratch) {
+                let section = outcome.sections.entry(name).or_default();
+                (section.predicted, section.work_share) =
+                    (Some(worth.speedup), Some(worth.work_share));
+            }
+        } else if trial.is_exact() && outcome.score.as_ref().is_ok_and(|&score| score < 1.0) {
+            let outputs = [read(&self.exact)?, read(result.unwrap_or(&output))?];
+            outcome.difference =
+                lines::first_difference(&self.options.ignore_lines, [&outputs[0], &outputs[1]]);
+        }
+        Ok(outcome)
     }
 
     fn command_line(&self, trial: &Trial) -> String {
@@ -137,10 +158,18 @@ impl Runner for ProgramRunner<'_> {
     }
 
     fn check_exact_output(&mut self) -> Result<()> {
-        if self.options.score.is_none() && self.exact.metadata()?.len() == 0 {
+        let (patterns, output) = (&self.options.ignore_lines, read(&self.exact)?);
+        if let Some(pattern) = lines::unmatched(patterns, &output) {
+            let pattern = shell_words(&[pattern.as_str().into()]);
+            self.progress_line
+                .say(&format!("--ignore-lines {pattern} matches no line of the exact output"));
+        }
+        if self.options.score.is_none() && output.is_empty() {
             self.progress_line.say(
                 "the program's output is empty, so only its failures count; --result names a file",
             );
+        } else if !output.is_empty() && lines::without(patterns, output).is_empty() {
+            bail!("--ignore-lines matches every line of the output, so nothing is left to score");
         }
         Ok(())
     }
@@ -153,10 +182,23 @@ impl ProgramRunner<'_> {
         Ok((File::create(&path).with_context(|| format!("cannot write {}", path.display()))?, path))
     }
 
+    fn without_ignored(&self, output: &Path) -> Result<Vec<u8>> {
+        Ok(lines::without(&self.options.ignore_lines, read(output)?))
+    }
+
+    /// The file `output` or, if lines are ignored, a copy without them that is called `name`.
+    fn for_scorer(&self, output: &Path, name: &str) -> Result<PathBuf> {
+        if self.options.ignore_lines.is_empty() {
+            return Ok(output.into());
+        }
+        let path = self.scratch.join(name);
+        fs::write(&path, self.without_ignored(output)?)
+            .with_context(|| format!("cannot write {}", path.display()))?;
+        Ok(path)
+    }
+
     /// The outer error ends the search. The inner one is a failure of this run alone.
     fn score(&self, output: &Path, poll: impl Fn()) -> Result<Result<f64, String>> {
-        let read =
-            |path: &Path| fs::read(path).with_context(|| format!("cannot read {}", path.display()));
         if !self.exact.exists() {
             let (_, copy) = self.create("exact")?;
             let keep = fs::copy(output, &copy).and_then(|_| fs::rename(copy, &self.exact));
@@ -167,14 +209,17 @@ impl ProgramRunner<'_> {
         let Some(scorer) = &self.options.score else {
             return Ok(Ok(compare::accuracy(
                 self.options.compare.into(),
-                &read(&self.exact)?,
-                &read(output)?,
+                &self.without_ignored(&self.exact)?,
+                &self.without_ignored(output)?,
             )));
         };
         let ((stdout, printed), (stderr, errors)) =
             (self.create("score")?, self.create("score-errors")?);
         let mut command = Command::new("/bin/sh");
-        command.arg("-c").arg(score::script(scorer)).arg("score").arg(&self.exact).arg(output);
+        command.arg("-c").arg(score::script(scorer)).arg("score");
+        command
+            .arg(self.for_scorer(&self.exact, "exact-kept")?)
+            .arg(self.for_scorer(output, "kept")?);
         command.stdin(std::process::Stdio::null()).stdout(stdout).stderr(stderr);
         let (ending, _) = self.supervisor.run(&mut command, SCORE_TIMEOUT, || {
             poll();

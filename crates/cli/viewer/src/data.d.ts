@@ -46,7 +46,10 @@ interface Pair {
 interface Candidate extends Place {
   rank: number;
   lock: string;
+  label: string;
   released: Place | null;
+  speedups: { rate: number; speedup: number }[] | null;
+  objections: string[];
   gain: number;
   blame_ns: number;
   handoff_ns: number;

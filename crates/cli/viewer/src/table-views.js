@@ -87,6 +87,8 @@ class TableView {
 
 /** @type {(waiters: number) => string} */
 const tenths = (waiters) => (waiters > 0 ? waiters.toFixed(1) : "");
+/** @param {number} ratio */
+const times = (ratio) => `${ratio.toFixed(2)}x`;
 const WAITERS_HINT = "How many threads a waiter found in the queue, itself included";
 
 /** @param {Host} host */
@@ -121,7 +123,7 @@ export function locksView(host) {
           "speed-up",
           (lock) => lock.speedup,
           "If it were never contended",
-          (ratio) => `${ratio.toFixed(2)}x`,
+          times,
         ),
         numberColumn("waits", (lock) => lock.contended, "Acquisitions that had to wait"),
         numberColumn("acquired", (lock) => lock.acquisitions, "An estimate of all acquisitions"),
@@ -183,7 +185,11 @@ export function pairsView(host) {
 function reasons(candidate, notes) {
   const { policy, policy_reason, risks, other_sections, mean_wait_ns } = candidate;
   const others = other_sections > 0 ? plural(other_sections, "other section") : "no other section";
+  const speedups = candidate.speedups?.map((one) => `${times(one.speedup)} at ${100 * one.rate}%`);
+  const objections = candidate.objections.filter((one) => !risks.includes(one));
   const facts = [
+    ["Speed-up", speedups?.join(", ") ?? "not predicted"],
+    ...(objections.length > 0 ? [["Not recommended", `it ${objections.join("; ")}`]] : []),
     ["Policy", `${policy}: ${policy_reason}`],
     ["Risks", risks.join("; ") || "none seen"],
     [
@@ -219,6 +225,14 @@ export function candidatesView(host) {
         },
         textColumn("section", name, (one) => whereabouts(one, one.released)),
         textColumn("lock", (one) => one.lock, undefined, 1),
+        ...[0.5, 1].map((rate) =>
+          numberColumn(
+            `at ${100 * rate}%`,
+            (/** @type {Candidate} */ one) => one.speedups?.find((at) => at.rate === rate)?.speedup ?? null,
+            `The predicted speed-up of skipping ${100 * rate}% of its entries`,
+            times,
+          ),
+        ),
         {
           ...numberColumn(
             "gain",
@@ -229,11 +243,9 @@ export function candidatesView(host) {
           bar: (one) => one.gain,
         },
         timeColumn("blame", (one) => one.blame_ns),
-        timeColumn("hand-off", (one) => one.handoff_ns, "Its part of the lock's hand-off"),
         timeColumn("work", (one) => one.work_ns, "Processor time inside it"),
-        numberColumn("waiters", (one) => one.mean_waiters, WAITERS_HINT, tenths),
         { ...textColumn("policy", (one) => one.policy), width: "6rem" },
-        textColumn("risks", (one) => one.risks.join("; "), undefined, 1),
+        textColumn("objections", (one) => one.objections.join("; "), undefined, 1),
       ],
       "rank",
     ],

@@ -62,6 +62,21 @@ pub struct Prediction {
     pub limiting_lock: Option<u32>,
 }
 
+/// How much sooner a run would have ended if a share of the entries to one section had been skipped.
+#[derive(Clone, Copy, PartialEq, Message)]
+#[non_exhaustive]
+pub struct Skip {
+    #[prost(uint32, tag = "1")]
+    pub lock: u32,
+    /// Where the section takes its lock.
+    #[prost(uint32, tag = "2")]
+    pub frame: u32,
+    #[prost(uint32, tag = "3")]
+    pub percent: u32,
+    #[prost(uint64, tag = "4")]
+    pub saved_ns: u64,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration)]
 #[repr(i32)]
 #[non_exhaustive]
@@ -79,6 +94,12 @@ pub enum Limit {
 impl Pair {
     pub fn new(lock: u32, holder: u32, waiter: u32, weight: u64) -> Self {
         Self { lock, holder, waiter, weight }
+    }
+}
+
+impl Skip {
+    pub fn new(lock: u32, frame: u32, percent: u32, saved_ns: u64) -> Self {
+        Self { lock, frame, percent, saved_ns }
     }
 }
 
@@ -102,7 +123,9 @@ impl Profile {
             (one.run as usize) < self.runs.len()
                 && [one.lock, one.limiting_lock].into_iter().flatten().all(has_lock)
         };
+        let is_skip = |one: &Skip| has_lock(one.lock) && (one.frame as usize) < self.frames.len();
         match () {
+            () if !self.skips.iter().all(is_skip) => Err("a skip lacks its lock or frame"),
             () if !self.pairs.iter().all(is_pair) => Err("a pair lacks its lock or a context"),
             () if !self.chains.iter().all(is_chain) => Err("a chain lacks a link"),
             () if !self.predictions.iter().all(is_prediction) => {

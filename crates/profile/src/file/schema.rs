@@ -44,6 +44,8 @@ pub struct Profile {
     pub chains: Vec<super::Chain>,
     #[prost(message, repeated, tag = "17")]
     pub predictions: Vec<super::Prediction>,
+    #[prost(message, repeated, tag = "18")]
+    pub skips: Vec<super::Skip>,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -95,6 +97,9 @@ pub struct Run {
     /// What taking and releasing a lock costs on that machine when no other thread uses it.
     #[prost(uint64, tag = "17")]
     pub uncontended_ns: u64,
+    /// Whether the agent looked for `Allocates` and `Threads`, and the run's predictions include skips.
+    #[prost(bool, tag = "18")]
+    pub has_skips: bool,
 }
 
 /// A source file as it was when the recording ended.
@@ -367,12 +372,23 @@ pub enum Metric {
     NoCore = 28,
     /// The part of `Work` that is in a section of the sample's lock, and at an access to memory other than the stack.
     SharedData = 29,
+    /// Like `Transfers`, for a call of the allocator, and for one that starts or joins a thread.
+    Allocates = 30,
+    Threads = 31,
 }
 
 impl Metric {
     /// Whether its samples say only that something happened, at some time in the run.
     pub fn is_risk(self) -> bool {
-        matches!(self, Self::Signals | Self::Awaits | Self::Nests | Self::Transfers)
+        matches!(
+            self,
+            Self::Signals
+                | Self::Awaits
+                | Self::Nests
+                | Self::Transfers
+                | Self::Allocates
+                | Self::Threads
+        )
     }
 }
 

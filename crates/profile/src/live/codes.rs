@@ -99,6 +99,9 @@ codes! {
         HolderBlame,
         /// Time for which a call of `sched_yield` gave up the processor.
         Yield,
+        /// Like `Transfers`, for a call of the allocator, and for one that starts or joins a thread.
+        Allocates,
+        Threads,
     }
 
     /// Why the agent cannot be loaded into a program.
@@ -194,6 +197,14 @@ codes! {
 impl Metric {
     /// Whether its tallies say only that something happened.
     pub fn is_risk(self) -> bool {
-        matches!(self, Self::Signals | Self::Awaits | Self::Nests | Self::Transfers)
+        matches!(
+            self,
+            Self::Signals
+                | Self::Awaits
+                | Self::Nests
+                | Self::Transfers
+                | Self::Allocates
+                | Self::Threads
+        )
     }
 }

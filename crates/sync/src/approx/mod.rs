@@ -52,3 +52,6 @@ pub const SEED_VARIABLE: &str = "LOCKPROF_SEED";
 /// the name, the process id, how often it was entered and skipped, and hashes of some of its locks'
 /// addresses, with tabs between.
 pub const LOG_VARIABLE: &str = "LOCKPROF_SKIP_LOG";
+/// In a recording of a program that has [`LOG_VARIABLE`] set, each section appears at its first use
+/// as a lock of its own. That lock's name is this prefix and the section's name.
+pub const MARK_PREFIX: &str = "section ";

@@ -3,11 +3,12 @@
 //! Orderings are `Relaxed` throughout: every word is a number on its own, and the lock does all the
 //! synchronising. The means are therefore a little stale, which costs nothing.
 
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use super::thread_state::{ThreadState, mix};
-use super::{Error, Policy};
+use super::{Error, MARK_PREFIX, Policy};
+use crate::mark::{Event, Mark};
 
 /// The first threads, up to this many, each own a row of counters. Later threads share a second set
 /// of as many rows, which they update by atomic additions.
@@ -62,6 +63,9 @@ pub struct State {
     /// Whether the environment has chosen the policy.
     is_fixed: bool,
     pub is_logged: bool,
+    /// The name that tells a recording where the section is, and whether it has been sent.
+    mark: String,
+    is_marked: AtomicBool,
     /// For each [`Quantity`], the bits of its mean, or zero while that is not known.
     means: [AtomicU64; 2],
     /// A sample of the section's locks. Their addresses are hashed into buckets, and each bucket
@@ -76,9 +80,11 @@ impl State {
         let state = Self {
             mode: AtomicU64::new(0),
             no_row: [0; 2],
+            mark: format!("{MARK_PREFIX}{name}"),
             name,
             is_fixed: fixed.is_some(),
             is_logged,
+            is_marked: AtomicBool::new(false),
             means: Default::default(),
             locks: [const { AtomicU64::new(0) }; LOCK_HASHES],
             rows: std::array::from_fn(|_| Row::default()),
@@ -213,11 +219,20 @@ impl State {
 
     #[inline]
     pub fn note_lock(&self, address: usize) {
+        if !self.is_marked.load(Relaxed) {
+            self.send_mark();
+        }
         let hash = mix(address as u64);
         let largest = &self.locks[hash as usize % LOCK_HASHES];
         if largest.load(Relaxed) < hash {
             largest.fetch_max(hash, Relaxed);
         }
+    }
+
+    #[cold]
+    fn send_mark(&self) {
+        self.is_marked.store(true, Relaxed);
+        Mark::new(self).named(&self.mark).send(Event::NamingSection);
     }
 
     pub fn lock_hashes(&self) -> impl Iterator<Item = u64> {

@@ -38,6 +38,16 @@ pub struct Observer(Option<(PipeWriter, JoinHandle<()>)>);
 impl Observer {
     /// Starts to observe the processes that record into the live tables at `path`.
     pub fn start(path: &Path) -> io::Result<Self> {
+        Self::spawn(path, None)
+    }
+
+    /// Starts to observe process `pid` and its descendants, which have no agent. The observer then also
+    /// finds their threads and samples their work.
+    pub fn attach(path: &Path, pid: u32) -> io::Result<Self> {
+        Self::spawn(path, Some(pid))
+    }
+
+    fn spawn(path: &Path, _root: Option<u32>) -> io::Result<Self> {
         let mapping = tables::Mapping::new(&File::options().read(true).write(true).open(path)?)?;
         let (stopped, stop) = io::pipe()?;
         let observe = move || {

@@ -153,6 +153,7 @@ pub fn collect_from(
         sees_risks: true,
         has_causes: true,
         has_skips: true,
+        is_agentless: arena.header().is_agentless.get() != 0,
         cores,
         ..recording.run
     };

@@ -15,8 +15,13 @@ const MAX_SECONDS: f64 = 1e9;
 #[command(after_help = "Examples:
   lockprof record -- ./app --threads 8
   lockprof record --delay 10 --duration 1m -- ./server
+  lockprof record -p 1234 --duration 30
   mpirun -n 4 lockprof record -o profiles/%h-%r.data -- ./solver")]
 pub struct Record {
+    /// Record this running process and its descendants from outside, until --duration, Ctrl-C or its exit
+    #[arg(short, long, value_name = "PID", conflicts_with_all = ["command", "order", "no_observer", "sampler", "linger"])]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..=i32::MAX.into()))]
+    pub pid: Option<u32>,
     /// Where to write the profile, with %h for the host, %p for lockprof's process id and %r for the
     /// MPI or Slurm rank; an earlier one is kept as FILE.old [default: lockprof.data, or
     /// lockprof-ranks/%r.data in a job of several ranks]
@@ -33,6 +38,12 @@ pub struct Record {
     /// Log the order of acquisitions, for `report --fairness`; this slows every one of them
     #[arg(long)]
     pub order: bool,
+    /// Keep individual waits and holds, for `export perfetto` and for --from and --to
+    #[arg(long)]
+    pub timeline: bool,
+    /// Load nothing into the program, and record it from outside as -p does; all figures are then sampled
+    #[arg(long, conflicts_with_all = ["order", "no_observer", "sampler"])]
+    pub no_agent: bool,
     /// Do not sample the threads from outside; the profile then has no wall time and no other waits
     #[arg(long)]
     pub no_observer: bool,
@@ -59,7 +70,7 @@ pub struct Record {
     #[arg(long, value_name = "DIR", hide = true)]
     pub tables_in: Option<PathBuf>,
     /// The program and its arguments
-    #[arg(required = true, trailing_var_arg = true, value_hint = clap::ValueHint::CommandWithArguments)]
+    #[arg(required_unless_present = "pid", trailing_var_arg = true, value_hint = clap::ValueHint::CommandWithArguments)]
     pub command: Vec<OsString>,
 }
 

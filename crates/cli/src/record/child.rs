@@ -16,15 +16,17 @@ use crate::signals::{Signals, pending};
 pub fn spawn(
     path: &Path,
     words: &[OsString],
-    agent: &Path,
+    agent: Option<&Path>,
     live: &Path,
     signals: &Signals,
 ) -> Result<Child, Failure> {
     let mut command = Command::new(path);
     command.arg0(&words[0]).args(&words[1..]);
-    command
-        .env("LD_PRELOAD", agent::preload(agent))
-        .env(OsStr::from_bytes(PATH_VARIABLE.to_bytes()), live);
+    if let Some(agent) = agent {
+        command
+            .env("LD_PRELOAD", agent::preload(agent))
+            .env(OsStr::from_bytes(PATH_VARIABLE.to_bytes()), live);
+    }
     // A signal that the process group was sent before the fork would count as having reached the
     // program, so the child raises it. Only the child can look late enough to miss none. It still
     // blocks these signals, so it gets none twice.

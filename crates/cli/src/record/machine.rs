@@ -2,13 +2,11 @@
 
 use std::time::Instant;
 
-use super::quota;
-
-/// The most processors that the program can have used. It may have been given fewer.
-pub fn cores() -> f64 {
+/// The most processors that the program can have used. It may have been given fewer. `quota` is zero if it had none.
+pub fn cores(quota: f64) -> f64 {
     // SAFETY: this only reads a number.
     let online = unsafe { libc::sysconf(libc::_SC_NPROCESSORS_ONLN) }.max(1) as f64;
-    quota::cores().map_or(online, |quota| quota.min(online))
+    if quota > 0.0 { quota.min(online) } else { online }
 }
 
 /// The time to take and release a lock that no other thread uses.

@@ -4,7 +4,7 @@
 use std::collections::HashSet;
 use std::fs::File;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use nix::sys::resource::{Resource, getrlimit};
@@ -25,16 +25,42 @@ pub struct MappedFiles {
     /// The mounts on which a file may be kept open. One that the program makes is not among them,
     /// since it could not then be unmounted.
     mounts: HashSet<i32>,
+    /// The root directory of an attached process, if that is not ours.
+    root: Option<File>,
 }
 
 impl MappedFiles {
     /// Call before the program starts.
     pub fn new() -> Self {
-        let mounts = Process::myself().and_then(|own| own.mountinfo()).into_iter().flatten();
+        Self::on_mounts_of(std::process::id())
+    }
+
+    /// For a process that is running already, and may be in a container.
+    pub fn of_process(pid: u32) -> Self {
+        let identity = |root: &File| root.metadata().ok().map(|root| (root.dev(), root.ino()));
+        let own = File::open("/").ok().and_then(|root| identity(&root));
+        let root =
+            File::open(format!("/proc/{pid}/root")).ok().filter(|root| identity(root) != own);
+        let mut files = Self { root, ..Self::on_mounts_of(pid) };
+        files.mounts.extend(Self::new().mounts);
+        files
+    }
+
+    fn on_mounts_of(pid: u32) -> Self {
+        let mounts = Process::new(pid as i32).and_then(|one| one.mountinfo()).into_iter().flatten();
         let local = mounts.filter(|mount| {
             !NETWORK_FILE_SYSTEMS.iter().any(|prefix| mount.fs_type.starts_with(prefix))
         });
         Self { mounts: local.map(|mount| mount.mnt_id).collect(), ..Self::default() }
+    }
+
+    /// Where a container keeps its separate debug files.
+    pub fn debug_directories(&self) -> Vec<PathBuf> {
+        Vec::from_iter(
+            self.root
+                .iter()
+                .map(|root| format!("/proc/self/fd/{}/usr/lib/debug", root.as_raw_fd()).into()),
+        )
     }
 
     /// Opens the files of code that process `pid` has mapped.
@@ -45,7 +71,8 @@ impl MappedFiles {
             if !self.seen.contains(&(map.dev, map.inode)) && self.has_room() {
                 let Some(file) = open(pid, map, path) else { continue };
                 self.seen.insert((map.dev, map.inode));
-                self.files.extend(Some(file).filter(|file| self.may_keep(file)));
+                self.files
+                    .extend(Some(file).filter(|file| self.root.is_some() || self.may_keep(file)));
             }
         }
         Some(())
@@ -75,7 +102,7 @@ fn open(pid: u32, map: &MemoryMap, path: &Path) -> Option<File> {
     let ways = [
         Some(process.join(format!("map_files/{start:x}-{end:x}"))),
         is_executable.then_some(executable),
-        Some(path.into()),
+        path.strip_prefix("/").ok().map(|path| process.join("root").join(path)),
     ];
     let mut regular = ways.into_iter().flatten().filter(|way| way.is_file());
     regular.find_map(|way| File::options().read(true).custom_flags(libc::O_NONBLOCK).open(way).ok())

@@ -32,6 +32,11 @@ impl ProcessTracker {
         Self { mapped: MappedFiles::new(), ..Self::default() }
     }
 
+    /// For a process that is running already.
+    pub fn attached_to(pid: u32) -> Self {
+        Self { mapped: MappedFiles::of_process(pid), ..Self::default() }
+    }
+
     pub fn update(&mut self, live: &LiveFile) {
         let page = live.read(1).unwrap_or_default();
         let mut with_new_code = Vec::new();

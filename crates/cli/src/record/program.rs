@@ -1,4 +1,4 @@
-//! Finding the program, and refusing one that the agent cannot enter.
+//! Finding the program, and whether the agent can enter it.
 
 use std::ffi::{CString, OsStr};
 use std::io;
@@ -11,7 +11,8 @@ use lockprof_analysis::collect;
 use lockprof_profile::live::Obstacle;
 
 use super::Failure;
-use crate::text::cause;
+use crate::arguments::Record;
+use crate::text::{cause, say};
 
 // The exit statuses that a shell uses.
 const NOT_EXECUTABLE: u8 = 126;
@@ -29,7 +30,9 @@ fn remedy(obstacle: Obstacle) -> &'static str {
     }
 }
 
-pub fn find(name: &OsStr) -> Result<PathBuf, Failure> {
+/// The program's path, and whether it is to have the agent.
+pub fn find(options: &Record) -> Result<(PathBuf, bool), Failure> {
+    let name = &options.command[0];
     let shown = name.display();
     let text = CString::new(name.as_bytes()).expect("arguments are C strings");
     let mut buffer = [0; libc::PATH_MAX as usize];
@@ -42,11 +45,25 @@ pub fn find(name: &OsStr) -> Result<PathBuf, Failure> {
         };
         return Err(Failure { status: NOT_FOUND, error });
     };
-    if let Some(obstacle) = target::obstacle(path) {
-        let (why, remedy) = (collect::obstacle(obstacle), remedy(obstacle));
-        return Err(anyhow!("{shown} {why}, so the agent cannot enter it; {remedy}").into());
+    let found = PathBuf::from(OsStr::from_bytes(path.to_bytes()));
+    let Some(obstacle) = target::obstacle(path) else { return Ok((found, !options.no_agent)) };
+    let (why, remedy) = (collect::obstacle(obstacle), remedy(obstacle));
+    if !matches!(obstacle, Obstacle::Static | Obstacle::Musl | Obstacle::OtherAgent) {
+        return Err(anyhow!("{shown} {why}, so it cannot be recorded; {remedy}").into());
     }
-    Ok(OsStr::from_bytes(path.to_bytes()).into())
+    if options.order || options.no_observer {
+        let flag = if options.order { "--order" } else { "--no-observer" };
+        return Err(anyhow!(
+            "{shown} {why}, so it cannot have the agent, which {flag} needs; {remedy}"
+        )
+        .into());
+    }
+    if !options.no_agent {
+        say(format_args!(
+            "{shown} {why}, so it is sampled from outside; for exact figures, {remedy}"
+        ));
+    }
+    Ok((found, false))
 }
 
 pub fn cannot_run(path: &Path, error: &io::Error) -> Failure {

@@ -1,4 +1,4 @@
-//! Whether the CPU quota of the recorder's control group, which the program shares, has held it back.
+//! The CPU quota of the program's control group, and whether that has held it back.
 
 use std::path::{Path, PathBuf};
 
@@ -6,8 +6,12 @@ use procfs::process::Process;
 
 use crate::text::duration;
 
-/// The time for which each group's quota had stopped it when this was made.
-pub struct Throttling(Vec<(PathBuf, u64)>);
+pub struct Throttling {
+    /// The time for which each group's quota had stopped it when this was made.
+    stopped: Vec<(PathBuf, u64)>,
+    /// The smallest quota, in processors. Zero if there is none.
+    pub cores: f64,
+}
 
 fn throttled_ns(statistics: &Path) -> Option<u64> {
     let text = std::fs::read_to_string(statistics).ok()?;
@@ -19,9 +23,9 @@ fn throttled_ns(statistics: &Path) -> Option<u64> {
         .or_else(|| value("throttled_time"))
 }
 
-/// The recorder's control group and its ancestors. The quota may be that of any of them.
-fn directories() -> impl Iterator<Item = PathBuf> {
-    let groups = Process::myself().and_then(|own| own.cgroups()).into_iter().flatten();
+/// The process's control group and its ancestors. The quota may be that of any of them.
+fn directories(pid: u32) -> impl Iterator<Item = PathBuf> {
+    let groups = Process::new(pid as i32).and_then(|own| own.cgroups()).into_iter().flatten();
     let own = groups.filter_map(|group| match &group.controllers[..] {
         [] => Some(format!("/sys/fs/cgroup{}", group.pathname)),
         all => all.contains(&"cpu".into()).then(|| format!("/sys/fs/cgroup/cpu{}", group.pathname)),
@@ -39,21 +43,20 @@ fn allowance(directory: &Path) -> Option<f64> {
     Some(numbers.next()?? as f64 / numbers.next()??.max(1) as f64)
 }
 
-/// The smallest quota, in processors.
-pub fn cores() -> Option<f64> {
-    directories().filter_map(|directory| allowance(&directory)).reduce(f64::min)
-}
-
 impl Throttling {
-    pub fn now() -> Self {
-        let files = directories().map(|directory| directory.join("cpu.stat"));
-        Self(files.filter_map(|file| Some((file.clone(), throttled_ns(&file)?))).collect())
+    pub fn now(pid: u32) -> Self {
+        let files = directories(pid).map(|directory| directory.join("cpu.stat"));
+        let stopped = files.filter_map(|file| Some((file.clone(), throttled_ns(&file)?))).collect();
+        let cores = directories(pid).filter_map(|directory| allowance(&directory)).reduce(f64::min);
+        Self { stopped, cores: cores.unwrap_or(0.0) }
     }
 
     /// A warning, if a quota has stopped the program for a notable part of the `elapsed_ns` since.
     pub fn warning(&self, elapsed_ns: u64) -> Option<String> {
-        let growth =
-            self.0.iter().filter_map(|(file, before)| throttled_ns(file)?.checked_sub(*before));
+        let growth = self
+            .stopped
+            .iter()
+            .filter_map(|(file, before)| throttled_ns(file)?.checked_sub(*before));
         let ns = growth.max().filter(|&ns| ns > elapsed_ns / 20)?;
         Some(format!(
             "the cgroup's CPU quota stopped the program for {}, summed over processors; that time is runnable",

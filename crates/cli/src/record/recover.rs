@@ -72,6 +72,7 @@ pub fn run(options: &Recover) -> Result<()> {
         duration_ns: ended.saturating_sub(header.started.get()).min(LONGEST.as_nanos() as u64),
         started_ns: header.date.get(),
         period_ns: header.period.get(),
+        cores: super::quota::Throttling::now(std::process::id()).cores,
         host: Origin::here().host,
         warnings: [WARNING].into_iter().chain(is_mixed.then_some(MIXED)).map(Into::into).collect(),
         ..Run::default()

@@ -40,7 +40,7 @@ pub fn resolve(
 ) -> Result<Profile> {
     recording.run.recorder = concat!("lockprof ", env!("CARGO_PKG_VERSION")).into();
     (recording.run.cores, recording.run.uncontended_ns) =
-        (super::machine::cores(), super::machine::uncontended_ns());
+        (super::machine::cores(recording.run.cores), super::machine::uncontended_ns());
     let program = recording.run.command.first().cloned().unwrap_or_default();
     let progress = if shows_progress { Progress::new(READING) } else { Progress::hidden() };
     let download = |build_id: &[u8], artifact| {
@@ -60,6 +60,9 @@ pub fn resolve(
     // A program that the agent has chosen to leave alone gets a profile that says so.
     if profile.threads.is_empty() && arena.records::<Gap>().next().is_none() {
         match arena.header().dropped_records.get() {
+            0 if arena.header().is_agentless.get() != 0 => {
+                bail!("{program} ended before it could be sampled, so there is no profile")
+            }
             0 => bail!("the agent never started in {program}, so there is no profile"),
             _ => bail!(
                 "there was no room to record {program}; free some space in /dev/shm or TMPDIR"

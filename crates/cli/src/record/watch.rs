@@ -8,6 +8,7 @@ use anyhow::{Context, Result};
 use nix::sys::signal::{self, Signal};
 use nix::unistd::{Pid, getpgid, getpgrp};
 
+use super::Target;
 use super::group_signals::GroupSignals;
 use super::live::LiveFile;
 use super::process_tracker::ProcessTracker;
@@ -31,7 +32,7 @@ pub struct Watch<'a> {
     signals: &'a Signals,
     group_signals: GroupSignals,
     live: &'a LiveFile,
-    pub processes: ProcessTracker,
+    processes: ProcessTracker,
     /// The exit status as a shell gives it.
     end: Option<u8>,
     /// How long to wait for descendants after that.
@@ -59,30 +60,6 @@ impl<'a> Watch<'a> {
             linger,
             is_cut_short: false,
         }
-    }
-
-    pub fn status(&self) -> Option<u8> {
-        self.end
-    }
-
-    /// Returns true at `deadline`, or false sooner if there is nothing left to record.
-    pub fn run_until(&mut self, deadline: Option<Instant>) -> Result<bool> {
-        if self.wait(deadline)?.is_none() {
-            return Ok(true);
-        }
-        let since = Instant::now();
-        let mut explanation = deadline.is_none().then_some(LINGERING);
-        while !self.is_cut_short && self.live.is_in_use() {
-            match deadline {
-                Some(deadline) if Instant::now() >= deadline => return Ok(true),
-                None if since.elapsed() >= self.linger => break,
-                _ => explanation.take_if(|_| since.elapsed() >= NOTICE_DELAY).map(say),
-            };
-            self.processes.update(self.live);
-            self.is_cut_short =
-                self.signals.take(Some(POLL_INTERVAL)).iter().any(|one| !one.is_ignored());
-        }
-        Ok(false)
     }
 
     pub fn finish(mut self) -> Result<u8> {
@@ -125,5 +102,34 @@ impl<'a> Watch<'a> {
                 passed.push(one.signal);
             }
         }
+    }
+}
+
+impl Target for Watch<'_> {
+    fn status(&self) -> Option<u8> {
+        self.end
+    }
+
+    fn run_until(&mut self, deadline: Option<Instant>) -> Result<bool> {
+        if self.wait(deadline)?.is_none() {
+            return Ok(true);
+        }
+        let since = Instant::now();
+        let mut explanation = deadline.is_none().then_some(LINGERING);
+        while !self.is_cut_short && self.live.is_in_use() {
+            match deadline {
+                Some(deadline) if Instant::now() >= deadline => return Ok(true),
+                None if since.elapsed() >= self.linger => break,
+                _ => explanation.take_if(|_| since.elapsed() >= NOTICE_DELAY).map(say),
+            };
+            self.processes.update(self.live);
+            self.is_cut_short =
+                self.signals.take(Some(POLL_INTERVAL)).iter().any(|one| !one.is_ignored());
+        }
+        Ok(false)
+    }
+
+    fn processes(&mut self) -> &mut ProcessTracker {
+        &mut self.processes
     }
 }

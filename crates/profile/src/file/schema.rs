@@ -100,6 +100,9 @@ pub struct Run {
     /// Whether the agent looked for `Allocates` and `Threads`, and the run's predictions include skips.
     #[prost(bool, tag = "18")]
     pub has_skips: bool,
+    /// Whether it was recorded from outside alone, so that all its figures come from samples.
+    #[prost(bool, tag = "19")]
+    pub is_agentless: bool,
 }
 
 /// A source file as it was when the recording ended.

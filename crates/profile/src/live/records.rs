@@ -68,6 +68,10 @@ records! {
         common_page: Word,
         /// How many processors the observer has found that busy threads may run on.
         processors: Word,
+        /// Whether no agent takes part, so that the observer writes every record.
+        is_agentless: Word,
+        /// Whether individual waits and holds are to be kept.
+        keeps_timeline: Word,
         /// When each doubling of the time between ticks took effect. See [`Header::has_tick`]. The recorder clears the
         /// header from here on when `--delay` ends.
         ticks_thinned_at: [Word; super::spans::LEVELS],
@@ -169,6 +173,8 @@ records! {
         queued: Word,
         /// How many different sleeps its samples have found, outside the agent's waits.
         sleeps_seen: Word,
+        /// Without an agent, the part of `cpu` that was in the kernel, if samples do not see that.
+        in_kernel: Word,
     }
 
     /// A node of a calling-context tree. The parent is the caller, or zero at a root.
@@ -443,5 +449,5 @@ impl Account {
 
 impl Header {
     /// Change the last byte with any change to the records.
-    pub const MAGIC: u64 = u64::from_le_bytes(*b"lplive\0\x08");
+    pub const MAGIC: u64 = u64::from_le_bytes(*b"lplive\0\x09");
 }

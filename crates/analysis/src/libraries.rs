@@ -27,6 +27,8 @@ enum Scope {
     Sleep,
     /// Those for a lock that is private to glibc, beneath one of its functions.
     Glibc,
+    /// Those for a futex or in a loop, in one of these functions of the C library, which may be linked statically.
+    Posix,
 }
 
 struct Library {
@@ -48,7 +50,7 @@ impl Library {
     }
 }
 
-use Scope::{Beneath, Directly, Glibc, Sleep};
+use Scope::{Beneath, Directly, Glibc, Posix, Sleep};
 use Verdict::{Either, Idle, Lock, Named};
 
 /// The first row that matches decides.
@@ -91,6 +93,11 @@ const LIBRARIES: &[Library] = &[
     row(Directly, &["PlatformMonitor::wait", "PlatformEvent::park", "^Parker::park", "^libjvm.so"], Idle),
     row(Beneath, &["^sqlite3_sleep"], Idle),
     row(Sleep, &["^libsqlite3.so", "^unixSleep", "^sqlite3OsSleep", "^sqliteDefaultBusyCallback"], Named("SQLite's database lock", "file")),
+
+    // The C library's locks, where no agent has timed them.
+    row(Posix, &["pthread_mutex_lock", "pthread_mutex_timedlock", "pthread_mutex_clocklock", "pthread_mutex_cond_lock"], Lock("mutex")),
+    row(Posix, &["_rwlock_rdlock", "_rwlock_wrlock", "_rwlock_timed", "_rwlock_clock"], Lock("rwlock")),
+    row(Posix, &["pthread_spin_lock"], Lock("spin")),
 ];
 
 /// CPython's variable that has the GIL. A stripped interpreter has no other sign of it.
@@ -114,8 +121,8 @@ pub enum Way {
     Other,
 }
 
-/// What a wait in `context` is for, if the libraries on its stack say.
-pub fn verdict(profile: &Profile, context: u32, way: Way) -> Option<Verdict> {
+/// The names of the innermost functions of `context`: those of the C library, and those outside it.
+fn names(profile: &Profile, context: u32) -> (Vec<String>, Vec<String>) {
     let (mut in_glibc, mut outside) = (Vec::new(), Vec::new());
     for context in std::iter::successors(Some(context), |&at| profile.contexts[at as usize].parent)
     {
@@ -140,12 +147,53 @@ pub fn verdict(profile: &Profile, context: u32, way: Way) -> Option<Verdict> {
             break;
         }
     }
+    // In a static program, only its names show where the C library ends.
+    if in_glibc.is_empty() {
+        let is_libc = |name: &&String| {
+            name.starts_with('_')
+                || ["pthread_", "sem_", "futex_", "do_futex", "lll_"]
+                    .iter()
+                    .any(|start| name.starts_with(start))
+        };
+        in_glibc.extend(outside.iter().take_while(is_libc).cloned());
+        // One of glibc's private locks is known by the function that was called, whatever its name.
+        if in_glibc.iter().any(|name| name.contains("lll_lock_wait_private")) {
+            in_glibc.extend(outside.get(in_glibc.len()).cloned());
+        }
+    }
+    (in_glibc, outside)
+}
+
+/// What a call of the C library waits for, if not for a lock.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Purpose {
+    /// With its kind.
+    Condition(&'static str),
+    Join,
+}
+
+pub fn purpose(profile: &Profile, context: u32) -> Option<Purpose> {
+    let purposes: [(&[&str], _); 4] = [
+        (&["pthread_cond_", "cnd_"], Purpose::Condition("condition")),
+        (&["pthread_barrier_wait"], Purpose::Condition("barrier")),
+        (&["sem_wait", "sem_timedwait", "sem_clockwait"], Purpose::Condition("semaphore")),
+        (&["pthread_join", "join_np", "join_ex"], Purpose::Join),
+    ];
+    let (names, _) = names(profile, context);
+    let found =
+        purposes.into_iter().find(|(patterns, _)| names.iter().any(|name| matches(patterns, name)));
+    found.map(|(_, purpose)| purpose)
+}
+
+/// What a wait in `context` is for, if the libraries on its stack say.
+pub fn verdict(profile: &Profile, context: u32, way: Way) -> Option<Verdict> {
+    let (in_glibc, outside) = names(profile, context);
     let applies = |library: &&Library| {
         let names = match library.scope {
             Beneath => &outside[..],
             Directly => outside.get(..1).unwrap_or_default(),
             Sleep => outside.get(..1).filter(|_| way == Way::Sleep).unwrap_or_default(),
-            Glibc => in_glibc.get(..).filter(|_| way == Way::Word).unwrap_or_default(),
+            Glibc | Posix => in_glibc.get(..).filter(|_| way == Way::Word).unwrap_or_default(),
         };
         names.iter().any(|name| matches(library.waits, name))
     };

@@ -66,7 +66,7 @@ pub fn is_standard(name: &str, file: Option<&str>) -> bool {
 }
 
 pub fn is_system_library(path: &str) -> bool {
-    ["libc.so", "libstdc++.so", "ld-linux", "libgomp", "libomp.so", "libiomp"]
+    ["libc.so", "libstdc++.so", "ld-linux", "ld-musl", "libgomp", "libomp.so", "libiomp"]
         .iter()
         .any(|name| base_name(path).starts_with(name))
 }

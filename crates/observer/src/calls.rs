@@ -75,9 +75,13 @@ fn classify(number: i64, arguments: [u64; 6]) -> (&'static str, SleepKind, Objec
 
 /// Whether a futex wait is that of `pthread_join`, which expects the id of the thread that it awaits.
 fn is_join(task: &Task, [_, operation, value, ..]: [u64; 6]) -> bool {
+    const MAX_ID: u64 = 1 << 22;
+    // In a container, threads know each other by other ids than ours.
+    let namespace = |directory: &str| std::fs::read_link(format!("{directory}ns/pid")).ok();
     operation as i32 & libc::FUTEX_PRIVATE_FLAG == 0
         && value as u32 > 2
-        && std::fs::exists(Task::new(task.pid, value as u32).path("")).unwrap_or(false)
+        && (std::fs::exists(Task::new(task.pid, value as u32).path("")).unwrap_or(false)
+            || value < MAX_ID && namespace(&task.path("")) != namespace("/proc/self/"))
 }
 
 #[derive(Default)]

@@ -5,11 +5,14 @@
 //! The observer is a thread of the recorder process. It reads `/proc`, so it sends no signal and
 //! stops no thread. It needs only the right to trace, which a process has over its descendants. It
 //! writes to the same live tables as the agent, and leaves out the waits that the agent is timing.
+//! For a program that has no agent, it writes them all.
 
+mod agentless;
 mod arch;
 mod budget;
 mod calls;
 mod code;
+mod event;
 mod loops;
 mod memory;
 mod modules;
@@ -20,6 +23,7 @@ mod tables;
 mod task;
 mod thread;
 mod unwind;
+mod unwind_tables;
 mod watch;
 
 use std::fs::File;
@@ -47,14 +51,17 @@ impl Observer {
         Self::spawn(path, Some(pid))
     }
 
-    fn spawn(path: &Path, _root: Option<u32>) -> io::Result<Self> {
+    fn spawn(path: &Path, root: Option<u32>) -> io::Result<Self> {
         let mapping = tables::Mapping::new(&File::options().read(true).write(true).open(path)?)?;
         let (stopped, stop) = io::pipe()?;
         let observe = move || {
             let Some(tables) = mapping.tables() else { return };
             budget::wake_promptly();
             let (mut recording, mut budget) =
-                (recording::Recording::new(tables), budget::Budget::new());
+                (recording::Recording::new(tables, root), budget::Budget::new());
+            if root.is_some() {
+                recording.sample();
+            }
             loop {
                 let pause = budget.pause(
                     recording.thread_count(),

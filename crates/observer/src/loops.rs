@@ -19,6 +19,8 @@ const MAX_DEPTH: usize = 4;
 const MAX_KNOWN: usize = 32_768;
 /// An instruction that is further into its function is not decoded.
 const MAX_FUNCTION_BYTES: u64 = 256 << 10;
+/// Decoding that starts inside an instruction falls into step within this many bytes, in practice.
+const RESYNCHRONISING_BYTES: u64 = 192;
 
 #[derive(Clone)]
 enum Known {
@@ -139,6 +141,7 @@ impl Reader<'_, '_> {
         }
         let start = self
             .function_start(end.wrapping_sub(1))
+            .or_else(|| self.module(end).and(end.checked_sub(RESYNCHRONISING_BYTES)))
             .filter(|&start| end - start <= MAX_FUNCTION_BYTES);
         let write = start.and_then(|start| {
             Write::ending_at(&self.space.memory.bytes(start, end - start + 64), start, end)

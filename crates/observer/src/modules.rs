@@ -7,11 +7,9 @@ use std::cell::RefCell;
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
-use framehop::{ExplicitModuleSectionInfo, Unwinder as _};
-use gimli::{BaseAddresses, EhFrame, EhFrameHdr, LittleEndian, Pointer, UnwindSection};
 use lockprof_profile::live::{self, Id, Log};
 use object::elf::{self, FileHeader64};
 use object::read::elf::{FileHeader, NoteIterator, ProgramHeader};
@@ -20,6 +18,7 @@ use rustc_hash::FxHashMap;
 
 use crate::arch;
 use crate::memory::Memory;
+use crate::unwind_tables::UnwindTables;
 
 /// Enough for a file's header and program headers.
 const HEADER_BYTES: u64 = 4096;
@@ -27,32 +26,26 @@ const HEADER_BYTES: u64 = 4096;
 const MAX_TABLE_BYTES: u64 = 256 << 20;
 const DELETED: &[u8] = b" (deleted)";
 
-/// A table, and its address as the module's file gives it.
-type Section = (u64, Rc<[u8]>);
-
 /// Addresses here are those of the module's file.
 pub struct Module {
     pub id: Id<live::Module>,
     pub is_agent: bool,
     pub extent: Range<u64>,
     pub unwinder: arch::Unwinder<Rc<[u8]>>,
-    /// `.eh_frame_hdr` and `.eh_frame`.
-    tables: Option<[Section; 2]>,
+    tables: Option<UnwindTables>,
     /// What has been decoded at each address so far.
     pub calls: RefCell<FxHashMap<u64, Option<arch::Callee>>>,
     pub frame_sizes: RefCell<FxHashMap<u64, (Option<u64>, bool)>>,
+    pub epilogues: RefCell<FxHashMap<(u64, bool), Epilogues>>,
 }
+
+/// `None` for code that has unwind tables.
+type Epilogues = Option<Rc<[arch::Epilogue]>>;
 
 impl Module {
     /// Where the function that holds `address` starts.
     pub fn function_start(&self, address: u64) -> Option<u64> {
-        let [(index_at, index), (frames_at, frames)] = self.tables.as_ref()?;
-        let bases = BaseAddresses::default().set_eh_frame_hdr(*index_at).set_eh_frame(*frames_at);
-        let index = EhFrameHdr::new(index, LittleEndian).parse(&bases, 8).ok()?;
-        let frames = EhFrame::new(frames, LittleEndian);
-        let entry =
-            index.table()?.fde_for_address(&frames, &bases, address, EhFrame::cie_from_offset);
-        Some(entry.ok()?.initial_address())
+        self.tables.as_ref()?.function_start(address)
     }
 }
 
@@ -97,77 +90,46 @@ impl Modules {
             })?;
             Some(note.desc().to_vec())
         });
-        let key = (build_id.unwrap_or_default(), stamp(pid, map, path), map.inode);
+        let file = find_file(pid, map, path);
+        let key = (build_id.unwrap_or_default(), file.as_ref().map(|&(_, stamp)| stamp), map.inode);
         if let Some(known) = self.0.get(&key) {
             return Some((known.clone(), bias));
         }
 
-        let tables = of_kind(elf::PT_GNU_EH_FRAME).next().map(range).and_then(|at| {
-            let (index, bases) =
-                (read(at.clone()), BaseAddresses::default().set_eh_frame_hdr(at.start));
-            let parsed = EhFrameHdr::new(&index, LittleEndian).parse(&bases, 8).ok()?;
-            let Pointer::Direct(frames_at) = parsed.eh_frame_ptr() else { return None };
-            let segment = of_kind(elf::PT_LOAD).map(range).find(|all| all.contains(&frames_at))?;
-            let last = parsed
-                .table()?
-                .iter(&bases)
-                .filter_map(|entry| entry.ok()?.1.direct().ok())
-                .max()?;
-            // The table's length is not recorded, and its segment may hold much else after it.
-            let length = u32::from_le_bytes(*read(last..last.checked_add(4)?).first_chunk()?);
-            let end = last.saturating_add(4 + u64::from(length)).clamp(frames_at, segment.end);
-            Some([(at.start, index.into()), (frames_at, read(frames_at..end).into())])
-        });
+        let tables = match of_kind(elf::PT_GNU_EH_FRAME).next().map(range) {
+            Some(at) => UnwindTables::indexed(at, of_kind(elf::PT_LOAD).map(range), read),
+            None => file.and_then(|(way, _)| UnwindTables::unindexed(&way, read)),
+        };
         let path = path.as_os_str().as_bytes();
         let path = path.strip_suffix(DELETED).unwrap_or(path);
         let name = path.rsplit(|&byte| byte == b'/').next().unwrap_or_default();
         let module = Rc::new(Module {
             id: write_records(&key.0, path, key.1, log)?,
             is_agent: name.starts_with(b"lockprof-agent-"),
-            unwinder: unwinder(&extent, tables.clone()),
+            unwinder: tables.as_ref().map(|tables| tables.unwinder(&extent)).unwrap_or_default(),
             extent,
             tables,
             calls: RefCell::default(),
             frame_sizes: RefCell::default(),
+            epilogues: RefCell::default(),
         });
         self.0.insert(key, module.clone());
         Some((module, bias))
     }
 }
 
-/// That of the very file which is mapped, if any path still leads to it.
-fn stamp(pid: u32, map: &MemoryMap, path: &Path) -> Option<Stamp> {
+/// A path that still leads to the very file which is mapped, and its stamp.
+fn find_file(pid: u32, map: &MemoryMap, path: &Path) -> Option<(PathBuf, Stamp)> {
     let (process, (start, end)) = (Path::new("/proc").join(pid.to_string()), map.address);
     let ways = [
         process.join("root").join(path.strip_prefix("/").ok()?),
         process.join("exe"),
         process.join(format!("map_files/{start:x}-{end:x}")),
     ];
-    let file =
-        ways.iter().filter_map(|way| way.metadata().ok()).find(|file| file.ino() == map.inode)?;
-    Some((file.ino(), file.size(), file.mtime(), file.mtime_nsec()))
-}
-
-fn unwinder(extent: &Range<u64>, tables: Option<[Section; 2]>) -> arch::Unwinder<Rc<[u8]>> {
-    let mut unwinder = arch::Unwinder::new();
-    if let Some([index, frames]) = tables {
-        let range = |(start, bytes): &Section| Some(*start..start + bytes.len() as u64);
-        let sections = ExplicitModuleSectionInfo {
-            base_svma: extent.start,
-            eh_frame_hdr_svma: range(&index),
-            eh_frame_svma: range(&frames),
-            eh_frame_hdr: Some(index.1),
-            eh_frame: Some(frames.1),
-            ..Default::default()
-        };
-        unwinder.add_module(framehop::Module::new(
-            String::new(),
-            extent.clone(),
-            extent.start,
-            sections,
-        ));
-    }
-    unwinder
+    ways.into_iter().find_map(|way| {
+        let file = way.metadata().ok().filter(|file| file.ino() == map.inode)?;
+        Some((way, (file.ino(), file.size(), file.mtime(), file.mtime_nsec())))
+    })
 }
 
 fn write_records(

@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io;
+use std::path::Path;
 use std::rc::Rc;
 
 use lockprof_profile::live::{self, Entry, Id, Log};
@@ -16,6 +17,8 @@ use crate::task::Task;
 /// A thread in generated code always has an address in no module. So that it does not make us read
 /// the mappings at every sample, they are not read again for this many times what reading them took.
 const REREAD_FACTOR: u64 = 200;
+/// What the loader calls the code that the kernel maps into every process.
+const VDSO: &str = "linux-vdso.so.1";
 
 /// A module, and its load bias.
 pub type Loaded = (Rc<Module>, u64);
@@ -44,6 +47,8 @@ pub struct AddressSpace {
     /// The ranges of all mappings.
     extents: Vec<(u64, u64)>,
     pub loops: Loops,
+    /// Set when a module is first needed.
+    pub has_new_module: bool,
     /// The agent's count of `dlclose` calls when the mappings were read.
     unloads: u64,
     next_reading: u64,
@@ -60,7 +65,17 @@ pub struct Process<'a> {
     pub watch_refused_at: Option<u64>,
 }
 
-impl Process<'_> {
+impl<'a> Process<'a> {
+    pub fn new(record: Entry<'a, live::Process>) -> Self {
+        Self {
+            record,
+            pid: record.pid.get() as u32,
+            space: None,
+            refusals: 0,
+            watch_refused_at: None,
+        }
+    }
+
     /// `task` is any of its threads, since the process's own files are empty once its first thread ends.
     pub fn space(&mut self, task: &Task) -> io::Result<&mut AddressSpace> {
         let unloads = self.record.unloads.get();
@@ -77,6 +92,7 @@ impl Process<'_> {
                     loops,
                     unloads,
                     next_reading: 0,
+                    has_new_module: false,
                 })
             }
         };
@@ -136,7 +152,10 @@ impl AddressSpace {
         self.shared =
             maps.iter().filter(|map| map.perms.contains(MMPermissions::SHARED)).cloned().collect();
         let mut old = std::mem::take(&mut self.files).into_iter().peekable();
-        for map in maps.into_iter().filter(|map| matches!(map.pathname, MMapPath::Path(_))) {
+        for map in maps
+            .into_iter()
+            .filter(|map| matches!(map.pathname, MMapPath::Path(_) | MMapPath::Vdso))
+        {
             // Some linkers map the start of a file once for each of several segments.
             let is_next_part = |last: &&mut Mapped| {
                 (last.map.dev, last.map.inode) == (map.dev, map.inode)
@@ -165,7 +184,8 @@ impl AddressSpace {
         let index =
             self.files.partition_point(|file| file.map.address.0 <= address).checked_sub(1)?;
         let Mapped { map, module, .. } = &mut self.files[index];
-        let MMapPath::Path(path) = &map.pathname else { return None };
+        let path = if let MMapPath::Path(path) = &map.pathname { path } else { Path::new(VDSO) };
+        self.has_new_module |= module.is_none();
         let loaded =
             module.get_or_insert_with(|| modules.load(pid, &self.memory, (map, path), log));
         loaded.clone().filter(|(module, bias)| module.extent.contains(&address.wrapping_sub(*bias)))

@@ -7,6 +7,7 @@ use std::time::Duration;
 use lockprof_profile::live::{self, Arena, Entry, Gap, GapKind, Id, Record, Word};
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use crate::agentless::{self, Family};
 use crate::process::Process;
 use crate::tables::Tables;
 use crate::task::Task;
@@ -39,6 +40,10 @@ pub struct Recording<'a> {
     /// Threads that the agent did not know at the last search. A new thread takes a moment to tell it.
     strangers: FxHashMap<u32, FxHashSet<u32>>,
     adopted: usize,
+    /// Finds the processes and threads, if there is no agent to list them.
+    family: Option<Family<'a>>,
+    /// The processor time of the threads that have ended.
+    ended_cpu: u64,
 }
 
 /// The records that were added to a list since it started with `latest`, oldest first.
@@ -63,10 +68,12 @@ fn added<'a, R: Record>(
 }
 
 impl<'a> Recording<'a> {
-    pub fn new(tables: Tables<'a>) -> Self {
-        let (unwinder, calls, processors, processes, threads, to_search, strangers) =
+    /// `root` is the process to start from, if there is no agent.
+    pub fn new(tables: Tables<'a>, root: Option<u32>) -> Self {
+        let (unwinder, calls, processors, clocks, processes, threads, to_search, strangers) =
             Default::default();
-        let (sampler, last_round) = (Sampler { tables, unwinder, calls, processors }, crate::now());
+        let (sampler, last_round) =
+            (Sampler { tables, unwinder, calls, processors, clocks }, crate::now());
         Self {
             sampler,
             watcher: Watcher::default(),
@@ -79,6 +86,8 @@ impl<'a> Recording<'a> {
             next_search: 0,
             strangers,
             adopted: 0,
+            family: root.map(Family::new),
+            ended_cpu: 0,
         }
     }
 
@@ -116,11 +125,7 @@ impl<'a> Recording<'a> {
         let round_ns = now - std::mem::replace(&mut self.last_round, now);
         // The observer may be keeping a thread off its processor, and so changing who waits. This cannot be put off.
         self.watch(|watcher, program| watcher.begin_round(program, round_ns));
-        self.add_new();
-        if now >= self.next_search {
-            self.search_next_process();
-            self.next_search = now + SEARCH_INTERVAL_NS.max(200 * (crate::now() - now));
-        }
+        self.find_threads(now);
         let longest_stride = (1 + self.threads.len() / READS_PER_ROUND).min(LONGEST_STRIDE) as u32;
         let mut reads = 0;
         for _ in 0..self.threads.len() {
@@ -133,7 +138,11 @@ impl<'a> Recording<'a> {
             match process.map_or(Outcome::Ended, |process| {
                 thread.sample(process, &mut self.sampler, round_ns, longest_stride)
             }) {
-                Outcome::Ended => self.threads.swap_remove(self.cursor).finish(crate::now()),
+                Outcome::Ended => {
+                    let thread = self.threads.swap_remove(self.cursor);
+                    self.ended_cpu += thread.record.cpu.get();
+                    thread.end(crate::now());
+                }
                 outcome => {
                     if matches!(outcome, Outcome::Read) {
                         reads += 1;
@@ -153,7 +162,46 @@ impl<'a> Recording<'a> {
 
     pub fn finish(mut self) {
         self.watch(Watcher::finish);
-        self.threads.iter().for_each(|thread| thread.finish(crate::now()));
+        for thread in &mut self.threads {
+            if let Some(process) =
+                self.processes.get_mut(&thread.task.pid).filter(|_| self.family.is_some())
+            {
+                thread.sample_last(process, &mut self.sampler);
+            }
+            thread.finish(crate::now());
+        }
+    }
+
+    fn find_threads(&mut self, now: u64) {
+        let Some(family) = &mut self.family else {
+            self.add_new();
+            if now >= self.next_search {
+                self.search_next_process();
+                self.next_search = now + SEARCH_INTERVAL_NS.max(200 * (crate::now() - now));
+            }
+            return;
+        };
+        let seen_ns = || {
+            self.ended_cpu + self.threads.iter().map(|thread| thread.record.cpu.get()).sum::<u64>()
+        };
+        let found = family.search(&mut self.sampler.tables, seen_ns);
+        if !found.is_empty() {
+            let alive = FxHashSet::from_iter(self.threads.iter().map(|thread| thread.task.pid));
+            self.processes.retain(|pid, _| alive.contains(pid));
+        }
+        for agentless::Found { process: record, task, since } in found {
+            if self.processes.get(&task.pid).is_none_or(|known| known.record.id != record.id) {
+                self.processes.insert(task.pid, Process::new(record));
+            }
+            self.adopt(record.id, task, Some(since));
+        }
+        // The recorder keeps each process's files open, and a process may have loaded more.
+        for process in self.processes.values_mut() {
+            if process.space.as_mut().is_some_and(|space| std::mem::take(&mut space.has_new_module))
+            {
+                self.sampler.tables.announce(process.pid);
+            }
+        }
     }
 
     fn add_new(&mut self) {
@@ -175,10 +223,7 @@ impl<'a> Recording<'a> {
                     GapKind::OtherNamespace.store(&new.kind)
                 });
             } else {
-                self.processes.insert(
-                    pid,
-                    Process { record, pid, space: None, refusals: 0, watch_refused_at: None },
-                );
+                self.processes.insert(pid, Process::new(record));
             }
         }
         for record in threads {
@@ -218,7 +263,7 @@ impl<'a> Recording<'a> {
         let (old, new): (FxHashSet<u32>, _) =
             tids.filter(|tid| !known.contains(tid)).partition(|tid| earlier.contains(tid));
         self.strangers.insert(pid, new);
-        old.into_iter().for_each(|tid| _ = self.adopt(id, Task::new(pid, tid)));
+        old.into_iter().for_each(|tid| _ = self.adopt(id, Task::new(pid, tid), None));
         Some(())
     }
 
@@ -236,19 +281,20 @@ impl<'a> Recording<'a> {
         self.strangers.retain(|pid, _| self.processes.contains_key(pid));
     }
 
-    fn adopt(&mut self, process: Id<live::Process>, task: Task) -> Option<()> {
+    /// If there is no agent, `since` is when the thread can first have been missed.
+    fn adopt(&mut self, process: Id<live::Process>, task: Task, since: Option<u64>) -> Option<()> {
         let status =
             task.status().filter(|status| status.state != 'Z' && self.adopted < MAX_ADOPTED)?;
-        let mut name = [0; 16];
-        name.iter_mut().zip(status.comm.bytes()).for_each(|(to, from)| *to = from);
         let record = self.sampler.tables.log.push(|new: &live::Thread| {
             new.process.set_id(process);
             new.tid.set(task.tid.into());
             new.count.set(1);
-            new.set_name(name);
+            new.set_name(crate::task::padded(&status.comm));
         })?;
         self.adopted += 1;
-        self.threads.push(Thread::new(record, task, true));
+        let mut thread = Thread::new(record, task, true);
+        since.inspect(|&since| thread.do_without_agent(agentless::start_of(&status), since));
+        self.threads.push(thread);
         Some(())
     }
 }

@@ -4,8 +4,8 @@ use std::fs::File;
 use std::io;
 
 use lockprof_profile::live::{
-    self, Arena, Entry, Id, Log, LoopShape, Module, Node, NodeKind, Sleep, SleepKind, Span,
-    SpanKind, Stream, Thread, Word,
+    self, Arena, Entry, Id, Log, LoopShape, Metric, Module, Node, NodeKind, Sleep, SleepKind, Span,
+    SpanKind, Stream, Tally, Thread, Word,
 };
 use memmap2::{MmapOptions, MmapRaw};
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -25,8 +25,8 @@ impl Mapping {
         // any bits are valid.
         let words = unsafe { std::slice::from_raw_parts(self.0.as_ptr().cast(), self.0.len() / 8) };
         let arena = Arena::open(words)?;
-        let (nodes, loops, sleeps) = Default::default();
-        Some(Tables { arena, log: Log::new(arena, reserve), nodes, loops, sleeps })
+        let (nodes, loops, sleeps, work) = Default::default();
+        Some(Tables { arena, log: Log::new(arena, reserve), nodes, loops, sleeps, work })
     }
 }
 
@@ -74,6 +74,7 @@ pub struct Tables<'a> {
     nodes: FxHashMap<NodeKey, Id<Node>>,
     loops: FxHashSet<(Id<Module>, LoopShape, Vec<u8>)>,
     sleeps: FxHashMap<(Id<Thread>, Id<Node>, Reason), Entry<'a, Sleep>>,
+    work: FxHashMap<(Id<Thread>, Id<Node>), Entry<'a, Tally>>,
 }
 
 impl<'a> Tables<'a> {
@@ -99,6 +100,27 @@ impl<'a> Tables<'a> {
         })?;
         self.sleeps.insert(key, new);
         Some(new)
+    }
+
+    /// The tally for work with this stack, whose `frames` are innermost first.
+    pub fn work(&mut self, thread: Id<Thread>, frames: &[Frame]) -> Option<Entry<'a, Tally>> {
+        let node = self.context(frames)?;
+        if let Some(&known) = self.work.get(&(thread, node)) {
+            return Some(known);
+        }
+        let new = self.log.push(|new: &Tally| {
+            new.thread.set_id(thread);
+            Metric::Work.store(&new.metric);
+            new.node.set_id(node);
+        })?;
+        self.work.insert((thread, node), new);
+        Some(new)
+    }
+
+    /// Tells the recorder that a process has started or has new code, as an agent would.
+    pub fn announce(&self, pid: u32) {
+        let header = self.arena.header();
+        header.newborn[header.births.add_shared(1) as usize % header.newborn.len()].set(pid.into());
     }
 
     /// Logs a sample that stands for `ns`, unless the log's thinning leaves it out.

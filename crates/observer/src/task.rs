@@ -59,6 +59,10 @@ impl Task {
             .filter(|all| all.turns > 0)
     }
 
+    pub fn lacks_totals(&self) -> bool {
+        Self::new(self.pid, self.tid).totals().is_none()
+    }
+
     /// `None` if the thread is running or runnable.
     pub fn asleep(&mut self) -> io::Result<Option<Asleep>> {
         Ok(parse_call(self.read(1, &mut [0; 256])?))
@@ -72,6 +76,11 @@ impl Task {
     pub fn status(&self) -> Option<procfs::process::Stat> {
         procfs::FromRead::from_file(self.path("stat")).ok()
     }
+}
+
+/// A thread's name, as its record has it.
+pub fn padded(name: &str) -> [u8; 16] {
+    std::array::from_fn(|at| name.as_bytes().get(at).copied().unwrap_or(0))
 }
 
 fn parse_call(line: &str) -> Option<Asleep> {

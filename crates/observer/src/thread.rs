@@ -10,6 +10,7 @@ use lockprof_profile::live::{
     self, Entry, Gap, GapKind, Id, LoopShape, Node, Sleep, SleepKind, Span, SpanKind,
 };
 
+use crate::agentless::{Clocks, Counts, WorkSampler};
 use crate::calls::Calls;
 use crate::code::Loop;
 use crate::loops::Reader;
@@ -31,6 +32,7 @@ pub struct Sampler<'a> {
     pub unwinder: Unwinder,
     pub calls: Calls,
     pub processors: Processors,
+    pub clocks: Clocks,
 }
 
 impl<'t> Sampler<'t> {
@@ -73,11 +75,21 @@ enum Found<'a> {
     Asleep(Entry<'a, Sleep>),
 }
 
+/// What a thread needs if its program has no agent.
+#[derive(Default)]
+struct Agentless {
+    work: WorkSampler,
+    counts: Counts,
+    /// When it started, if that was during the recording.
+    born: Option<u64>,
+}
+
 pub struct Thread<'a> {
     pub record: Entry<'a, live::Thread>,
     pub task: Task,
     /// Whether the agent does not know this thread, so that the record is the observer's own.
     pub is_adopted: bool,
+    agentless: Option<Agentless>,
     /// When the thread that the record now stands for started.
     started: u64,
     last_sampled: Option<u64>,
@@ -111,6 +123,7 @@ impl<'a> Thread<'a> {
             record,
             task,
             is_adopted,
+            agentless: None,
             started,
             last_sampled,
             found,
@@ -123,6 +136,19 @@ impl<'a> Thread<'a> {
             stride: 1,
             rounds_to_skip: 0,
         }
+    }
+
+    /// The thread `started` at that time or up to a tick later, and has not been looked for `since` this one.
+    pub fn do_without_agent(&mut self, started: u64, since: u64) {
+        const TICK_NS: u64 = 10_000_000;
+        let born = (started + TICK_NS >= since)
+            .then(|| (started + TICK_NS / 2).max(since).min(crate::now()));
+        self.record.first_started.set(born.unwrap_or_else(crate::now));
+        self.agentless = Some(Agentless { born, ..Agentless::default() });
+    }
+
+    fn born(&self) -> Option<u64> {
+        self.agentless.as_ref()?.born
     }
 
     /// `round_ns` is the time since the last round, and `longest_stride` the most rounds to skip.
@@ -181,14 +207,15 @@ impl<'a> Thread<'a> {
         };
 
         // A thread that lives for less than a round is seen only by chance, so it stands for others.
-        let age = if self.is_adopted { 0 } else { now.saturating_sub(started) };
+        let age =
+            now.saturating_sub(if self.is_adopted { self.born().unwrap_or(now) } else { started });
         let elapsed = self.last_sampled.replace(now).map(|last| now - last);
         let weight = elapsed.unwrap_or(age.max(round_ns));
         if !matches!(self.found, Found::Nothing) {
             self.record.observed.add(elapsed.unwrap_or(age));
         }
         if self.is_adopted {
-            self.record.lifetime.add(elapsed.unwrap_or(0));
+            self.record.lifetime.add(elapsed.unwrap_or(age));
         }
         // After skipped rounds, the change came half-way through on average.
         let earlier = if self.stride > 1 { weight / 2 } else { 0 };
@@ -201,6 +228,22 @@ impl<'a> Thread<'a> {
         self.stride = if is_unchanged { (2 * self.stride).min(longest_stride) } else { 1 };
         self.rounds_to_skip = self.stride - 1;
         if is_in_same_wait && longest_stride > 1 { Outcome::Skipped } else { Outcome::Read }
+    }
+
+    /// Without an agent, nothing else would count the time since the last round.
+    pub fn sample_last(&mut self, process: &mut Process, sampler: &mut Sampler<'a>) {
+        self.rounds_to_skip = 0;
+        self.sample(process, sampler, 0, 1);
+        if let Some(own) = &mut self.agentless {
+            own.counts.update(&self.task, &self.record, !sampler.clocks.sees_kernel);
+        }
+    }
+
+    pub fn end(self, now: u64) {
+        self.finish(now);
+        if self.agentless.is_some() {
+            self.record.last_ended.set(self.last_sampled.unwrap_or(now));
+        }
     }
 
     /// Charges the time since the last sample to what that found.
@@ -266,6 +309,9 @@ impl<'a> Thread<'a> {
     ) -> io::Result<bool> {
         let totals = self.task.totals();
         if self.is_asleep() && totals.is_some() && totals == self.totals {
+            self.agentless
+                .iter_mut()
+                .for_each(|own| own.work.rest(now - self.last_active, &sampler.clocks));
             return Ok(true);
         }
         self.add_totals(totals, now);
@@ -285,22 +331,36 @@ impl<'a> Thread<'a> {
             }
             (Some(_), since) => Found::AsleepInWait(since),
         };
+        if let Some(Agentless { work, counts, .. }) = &mut self.agentless {
+            // Most threads of a large server sleep throughout, and need no event.
+            if self.record.cpu.get() > 0 || asleep.is_none() {
+                work.update(&self.task, self.record, process, sampler);
+            }
+            if counts.is_due(now) {
+                counts.update(&self.task, &self.record, !sampler.clocks.sees_kernel);
+            }
+        }
         if self.suspect.is_none() {
             self.suspect = self.look_for_spinning(process, sampler);
         }
         Ok(false)
     }
 
-    /// Looks at the agent's latest sample, if that is new or the thread is still running.
+    /// Looks at the latest sample of work, if that is new or the thread is still running.
     fn look_for_spinning(
         &mut self,
         process: &mut Process,
         sampler: &mut Sampler<'a>,
     ) -> Option<Suspect> {
-        let node = self.record.sampled.id::<Node>()?;
-        let is_new = std::mem::replace(&mut self.sampled, node.bits()) != node.bits();
-        (is_new || matches!(self.found, Found::Running)).then_some(())?;
-        let polling = sampler.reader(process, &self.task)?.find_sampled_loop(node);
+        let is_running = matches!(self.found, Found::Running);
+        let polling = if let Some(own) = &mut self.agentless {
+            own.work.polling(is_running)
+        } else {
+            let node = self.record.sampled.id::<Node>()?;
+            let is_new = std::mem::replace(&mut self.sampled, node.bits()) != node.bits();
+            (is_new || is_running).then_some(())?;
+            sampler.reader(process, &self.task)?.find_sampled_loop(node)
+        };
         polling.as_deref().is_some_and(may_be_lock).then_some(Suspect {
             polling,
             futex: None,
@@ -311,6 +371,7 @@ impl<'a> Thread<'a> {
     fn add_totals(&mut self, totals: Option<Totals>, now: u64) {
         let Some(totals) = totals else { return };
         let before = self.totals.replace(totals).unwrap_or(match self.is_adopted {
+            true if self.born().is_some() => Totals::default(),
             true => totals,
             // The totals go back to before an `exec`.
             false => Totals {
@@ -363,9 +424,11 @@ impl<'a> Thread<'a> {
             let polling = sampler
                 .reader(process, &self.task)
                 .and_then(|mut code| code.find_loop(addresses, true));
-            // Most futex locks have these values when they are held.
+            // Most futex locks have these values when they are held. musl's mutex, and any that names its holder, sets the top bit.
             let is_like_lock = futex.is_some()
-                && at.call.is_some_and(|(_, [_, _, value, ..])| matches!(value as u32, 1 | 2));
+                && at.call.is_some_and(|(_, [_, _, value, ..])| {
+                    matches!(value as u32, 1 | 2 | 0x8000_0001..0x8040_0000)
+                });
             let asleep = sleep.node.id().map(|node| (at, node, crate::now() - since));
             self.suspect = polling
                 .as_deref()

@@ -10,12 +10,14 @@
 //!    the frames of earlier calls, so an indirect call that is not at a known place comes after any direct one, and is refused if the
 //!    walk from it meets this function again.
 //!
-//! Failing that the stack is truncated.
+//! Failing that the stack is truncated. Code that has no unwind tables at all, such as musl's, is followed to its return.
+
+use std::rc::Rc;
 
 use framehop::{FrameAddress, Unwinder as _};
 use lockprof_profile::live::{Log, NodeKind};
 
-use crate::arch::{self, Callee, Registers};
+use crate::arch::{self, Callee, Epilogue, Registers};
 use crate::memory::BlockReader;
 use crate::modules::Modules;
 use crate::process::{AddressSpace, Loaded};
@@ -35,7 +37,7 @@ pub struct Unwinder {
     pub modules: Modules,
     cache: arch::Cache,
     /// Has no modules, so it follows frame pointers, which is all that generated code offers.
-    fallback: arch::Unwinder<std::rc::Rc<[u8]>>,
+    fallback: arch::Unwinder<Rc<[u8]>>,
 }
 
 struct Walk<'a, 'l> {
@@ -100,6 +102,7 @@ impl Walk<'_, '_> {
 
     /// Returns `Some` if it reached the thread's first frame.
     fn follow(&mut self, mut registers: Registers, mut is_return: bool) -> Option<()> {
+        let mut has_had_tables = false;
         while self.frames.len() < MAX_FRAMES {
             let loaded = self.module(registers.ip().checked_sub(is_return.into())?);
             if is_return
@@ -121,6 +124,21 @@ impl Walk<'_, '_> {
                     in_process: registers.ip(),
                 });
             }
+            let epilogues = loaded
+                .as_ref()
+                .and_then(|loaded| self.epilogues(loaded, registers.ip(), is_return));
+            if let Some(epilogues) = epilogues {
+                if let Some(caller) = epilogues.iter().find_map(|&one| self.leave(one, registers)) {
+                    (registers, is_return) = (caller, true);
+                    continue;
+                }
+                // The function that starts a thread never returns.
+                if has_had_tables {
+                    return Some(());
+                }
+            } else {
+                has_had_tables |= loaded.is_some();
+            }
             match self.step(loaded.as_ref(), registers, is_return, true) {
                 Ok(Some(caller)) if caller.sp() > registers.sp() => {
                     (registers, is_return) = (caller, true)
@@ -139,6 +157,33 @@ impl Walk<'_, '_> {
             }
         }
         None
+    }
+
+    /// How the code at `address` may return, if it has no unwind table.
+    fn epilogues(
+        &self,
+        (module, bias): &Loaded,
+        address: u64,
+        is_return: bool,
+    ) -> Option<Rc<[Epilogue]>> {
+        let own = address.wrapping_sub(*bias);
+        let find = || {
+            module.function_start(own.wrapping_sub(is_return.into())).is_none().then_some(())?;
+            let mut code = BlockReader::new(&self.space.memory);
+            Some(arch::epilogues(address, |at| code.bytes(at)).into())
+        };
+        module.epilogues.borrow_mut().entry((own, is_return)).or_insert_with(find).clone()
+    }
+
+    /// The registers after `epilogue`, if it returns to just after a call.
+    fn leave(&mut self, epilogue: Epilogue, at: Registers) -> Option<Registers> {
+        let slot = at.sp().checked_add(epilogue.return_address)?;
+        let address = self.stack.word(slot)?;
+        let caller = self.module(address)?;
+        (self.call_before(&caller, address).is_some() || self.is_signal_return(&caller, address))
+            .then_some(())?;
+        let saved = epilogue.frame_pointer.and_then(|offset| self.stack.word(at.sp() + offset));
+        Some(Registers::new(address, slot + 8, saved.unwrap_or(arch::frame_pointer(at))))
     }
 
     /// The caller's registers, or `None` if there is no caller.

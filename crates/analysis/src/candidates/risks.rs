@@ -64,8 +64,9 @@ fn is_io(name: &str) -> bool {
 
 /// The functions of the C library and the loader at the leaf of `context`, innermost first.
 fn in_libc<'a>(selection: &Selection<'a>, context: u32) -> impl Iterator<Item = &'a str> {
-    let is_libc =
-        |path| ["libc.so", "ld-linux"].iter().any(|name| base_name(path).starts_with(name));
+    let is_libc = |path| {
+        ["libc.so", "ld-linux", "ld-musl"].iter().any(|name| base_name(path).starts_with(name))
+    };
     let frames = selection
         .frames(context)
         .take_while(move |&frame| selection.module(frame).is_some_and(is_libc));

@@ -94,6 +94,7 @@ impl<'s, 'a> Reader<'s, 'a> {
         let activity = match &*selection.function(selection.frame_of(context)).name {
             _ if leaf == context && self.waits.contains(&context) => Activity::Waiting,
             _ if leaf == context => Activity::Running,
+            "[unknown]" => Activity::Running,
             RUNNABLE => Activity::Runnable,
             "[unsampled]" => Activity::Unsampled,
             marker => Activity::Asleep(marker.trim_start_matches('[').trim_end_matches(']')),

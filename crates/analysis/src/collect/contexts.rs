@@ -98,7 +98,14 @@ impl<'a> Contexts<'a> {
             let mut chain = caller.and_then(|caller| self.chains[&caller.id]);
             if let Some(place) = self.instruction(&node) {
                 let callee = self.tail_calls.function(place).map(Callee::Function);
-                let elided = caller.zip(callee).and_then(|(at, to)| self.elided(&at, to, None));
+                // A jump to one of the C library's lock functions is known as one to a hook.
+                let hooks = [Callee::Unlock, Callee::Lock]
+                    .into_iter()
+                    .filter(|_| self.binaries[place.binary].has_pthreads());
+                let callees = Vec::from_iter(callee.into_iter().chain(hooks));
+                let elided = callees.into_iter().find_map(|to| {
+                    self.elided(caller.as_ref()?, to, None).filter(|frames| !frames.is_empty())
+                });
                 chain = self.extend(chain, &elided.unwrap_or_default());
                 let frames = self.frames(place);
                 chain = self.extend(chain, &frames);

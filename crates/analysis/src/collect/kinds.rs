@@ -80,7 +80,7 @@ impl Kind {
         Self { name, class: Class::Lock, mechanism, seen_by: "", title: None, is_single: false }
     }
 
-    const fn condition(name: &'static str, mechanism: Mechanism) -> Self {
+    pub const fn condition(name: &'static str, mechanism: Mechanism) -> Self {
         Self { class: Class::Condition, ..Self::lock(name, mechanism) }
     }
 

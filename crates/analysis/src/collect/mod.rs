@@ -2,6 +2,7 @@
 
 mod balance;
 mod causes;
+mod conditions;
 mod contexts;
 mod grouping;
 mod kinds;
@@ -62,6 +63,10 @@ fn amount(word: &Word) -> u64 {
     Some(word.get()).filter(|&amount| amount < 1 << 54).unwrap_or(0)
 }
 
+fn is_agentless(arena: Arena) -> bool {
+    arena.header().is_agentless.get() != 0
+}
+
 pub fn collect(arena: Arena, recording: Recording) -> Profile {
     collect_with_progress(arena, recording, &|_, _| {})
 }
@@ -116,6 +121,9 @@ pub fn collect_from(
             warnings::gaps(arena).any(|(kind, _)| kind == GapKind::NoWatchpoints);
         let inputs = unhooked::Inputs { binaries, loops, sleeps, watches, lacks_watchpoints };
         unhooked::write(&inputs, &mut indexes.locks, &mut builder);
+        if is_agentless(arena) {
+            conditions::write(&mut indexes.locks, &mut builder);
+        }
     }
     balance::write_dropped(amount(&arena.header().dropped_wait), &mut builder);
     overhead::write(&tallies, &indexes, &binaries, &mut builder.profile);
@@ -140,7 +148,7 @@ pub fn collect_from(
         runtimes::warnings(profile.modules.iter().map(|module| &*module.path).zip(&binaries));
     let incomplete = !unseen_locks.is_empty()
         || arena.records::<live::Outsider>().next().is_some()
-        || warnings::gaps(arena).any(|(kind, _)| warnings::hides_locks(kind))
+        || warnings::gaps(arena).any(|(kind, _)| warnings::hides_locks(kind, arena))
         || arena.header().dropped_records.get() > 0;
     let gaps = warnings::of(arena, &recording, &profile, &files);
     let warnings = [recording.run.warnings.clone(), unseen_locks, gaps].concat();
@@ -153,7 +161,7 @@ pub fn collect_from(
         sees_risks: true,
         has_causes: true,
         has_skips: true,
-        is_agentless: arena.header().is_agentless.get() != 0,
+        is_agentless: is_agentless(arena),
         cores,
         ..recording.run
     };

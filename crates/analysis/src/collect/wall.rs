@@ -147,6 +147,12 @@ fn kind_of_work(profile: &Profile, inputs: &Inputs, context: u32) -> Metric {
         || binary.is_some_and(|binary| binary.is_spinning(frame.address));
     let shape = inputs.loops.shape(profile, context);
     match () {
+        () if function.name.ends_with("pthread_spin_lock")
+            && super::is_agentless(inputs.arena)
+            && (spins || shape.is_some()) =>
+        {
+            Metric::WallSpin
+        }
         // The agent times the waits of these. Their other loops only retry an update, as each reader's unlock does.
         () if is_timed_lock_call(&function.name) => Metric::WallCompute,
         () if function.name.contains("lll_lock_wake") => Metric::WallOverhead,
@@ -207,7 +213,9 @@ fn divide_rest(
             .map(|(&sleep, ns)| Sleep { weight: sleep.weight.saturating_sub(ns), ..sleep }),
     );
 
-    let is_dormant = (1..=DORMANT_TURNS + lifetime / 1_000_000_000)
+    // A thread that was already asleep when the observer attached may have had no turn at all.
+    let fewest = u64::from(record.cpu.get() > 0 || record.switches.get() > 0);
+    let is_dormant = (fewest..=DORMANT_TURNS + lifetime / 1_000_000_000)
         .contains(&amount(&record.turns))
         && work < lifetime / 100;
     for (sleep, ns) in shares {

@@ -37,14 +37,15 @@ pub fn gaps(arena: Arena) -> impl Iterator<Item = (GapKind, Vec<u8>)> {
 }
 
 /// The other kinds cost only samples. Time that the observer has missed is `[unobserved]`.
-pub fn hides_locks(kind: GapKind) -> bool {
+pub fn hides_locks(kind: GapKind, arena: Arena) -> bool {
     use GapKind::{
         KeyedThreadStorage, NoWatchpoints, ObserverRefused, OtherNamespace, SignalBlocked,
     };
-    !matches!(
-        kind,
-        SignalBlocked | KeyedThreadStorage | ObserverRefused | OtherNamespace | NoWatchpoints
-    )
+    kind == ObserverRefused && super::is_agentless(arena)
+        || !matches!(
+            kind,
+            SignalBlocked | KeyedThreadStorage | ObserverRefused | OtherNamespace | NoWatchpoints
+        )
 }
 
 fn of_gaps(arena: Arena) -> impl Iterator<Item = String> {
@@ -53,7 +54,8 @@ fn of_gaps(arena: Arena) -> impl Iterator<Item = String> {
         let parts = Vec::from_iter(bytes.split(|&byte| byte == 0).map(text));
         subjects.entry(kind).or_default().insert(parts.join(" has its own "));
     }
-    subjects.into_iter().map(|(kind, subjects)| {
+    let is_agentless = super::is_agentless(arena);
+    subjects.into_iter().map(move |(kind, subjects)| {
         let what = match kind {
             GapKind::OldGlibc => " ran with a glibc older than 2.35, so its locks were not seen",
             GapKind::NoLibc => " does not use the C library, so its locks were not seen",
@@ -65,6 +67,9 @@ fn of_gaps(arena: Arena) -> impl Iterator<Item = String> {
             }
             GapKind::OwnLockFunction => ", so calls of that function were not seen",
             GapKind::KeyedThreadStorage => " has threads whose stacks are under a protection key, so their work was not sampled",
+            GapKind::ShortThreads => " did much of its work in threads or processes that ended before they were found, so their waits were not seen; the agent sees those",
+            GapKind::ObserverRefused if is_agentless => " could not be read, so its locks were not seen; that needs the right to trace it (root, or a dumpable process of your own)",
+            GapKind::NoWatchpoints if is_agentless => " could not have watchpoints set, so the holders of its locks are unknown; that needs perf events, a free debug register and some locked memory",
             GapKind::ObserverRefused => " could not be observed, so its waits outside the known locks have no class or stack; that needs the right to trace it (root, or a dumpable process and kernel.yama.ptrace_scope of 1 or less)",
             GapKind::OtherNamespace => " ran in another namespace for process ids, so its waits outside the known locks have no class or stack; record it from inside that namespace",
             GapKind::NoWatchpoints => " could not have watchpoints set, so the holders of its own locks are unknown; that needs perf events, a free debug register and some locked memory",
@@ -102,7 +107,12 @@ pub fn of(arena: Arena, recording: &Recording, profile: &Profile, files: &[Files
     }
     let mut warnings: Vec<_> = (outsiders.iter())
         .map(|(&why, paths)| {
-            format!("{} {}, so its locks were not seen", some_of(paths), obstacle(why))
+            let remedy = if matches!(why, Obstacle::Static | Obstacle::Musl) {
+                "; `record --no-agent` samples it from outside"
+            } else {
+                ""
+            };
+            format!("{} {}, so its locks were not seen{remedy}", some_of(paths), obstacle(why))
         })
         .collect();
     warnings.extend(of_gaps(arena));
@@ -135,7 +145,10 @@ pub fn of(arena: Arena, recording: &Recording, profile: &Profile, files: &[Files
     let header = arena.header();
     let counted = [
         (open.count() as u64, "waits that had not ended when their process or the recording did"),
-        (running.count() as u64, "processes that ran on after the recording ended"),
+        (
+            if super::is_agentless(arena) { 0 } else { running.count() as u64 },
+            "processes that ran on after the recording ended",
+        ),
         (unsampled.count() as u64, "threads that could not be sampled, whose work has no stack"),
         (
             header.dropped_records.get(),

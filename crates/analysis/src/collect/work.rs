@@ -18,11 +18,14 @@ pub fn write(
     tallies: &[Tally],
     builder: &mut Builder,
 ) {
-    let mut sums = BTreeMap::new();
+    let (mut sums, is_agentless) = (BTreeMap::new(), super::is_agentless(arena));
     let mut in_kernel = BTreeMap::<u32, Vec<&Tally>>::new();
     for tally in tallies {
         let metric = match tally.metric {
-            live::Metric::Kernel => {
+            // The observer's samples give only the proportions of a thread's work.
+            live::Metric::Kernel | live::Metric::Work
+                if is_agentless || tally.metric == live::Metric::Kernel =>
+            {
                 in_kernel.entry(tally.thread).or_default().push(tally);
                 continue;
             }
@@ -47,11 +50,13 @@ pub fn write(
         let unseen = amount(&thread.cpu).saturating_sub(seen);
         // A perf event drops the samples that fall in the kernel, and those are whole periods.
         let kernel = match live::Sampler::load(&thread.sampler) {
+            _ if is_agentless => amount(&thread.in_kernel).min(unseen),
             Some(live::Sampler::Perf) => unseen - unseen % period.max(1),
             _ => 0,
         };
         let calls = in_kernel.remove(&index).unwrap_or_default();
-        let shares = apportion(unseen, &Vec::from_iter(calls.iter().map(|tally| tally.weight)));
+        let placed = if is_agentless { unseen - kernel } else { unseen };
+        let shares = apportion(placed, &Vec::from_iter(calls.iter().map(|tally| tally.weight)));
         let unplaced = unseen - shares.iter().sum::<u64>();
         for (tally, ns) in calls.into_iter().zip(shares) {
             *sums.entry((Metric::Work as i32, index, tally.context, None, None)).or_default() += ns;

@@ -275,6 +275,10 @@ impl<'a> Binary<'a> {
         frames
     }
 
+    pub fn has_pthreads(&self) -> bool {
+        ["libc.so", "libpthread", "ld-musl"].iter().any(|start| self.name.starts_with(start))
+    }
+
     /// glibc gets names but no lines. Every stack starts in it, so every recording would spend
     /// tens of milliseconds unpacking its DWARF, for lines that are never the ones to open.
     fn is_c_library(&self) -> bool {

@@ -170,9 +170,14 @@ impl<'a> Subject<'a> {
         let (ns, threads) = (runs::duration_ns(profile), runs::thread_count(profile));
         let status = runs::failure_status(profile)
             .map(|status| format!(", exit status {}", count(status.into())));
+        let sampled = if profile.runs.iter().any(|run| run.is_agentless) {
+            ", sampled from outside"
+        } else {
+            ""
+        };
         let summed = if profile.runs.len() > 1 { " in all" } else { "" };
         format!(
-            "{}{summed}, {}{}",
+            "{}{summed}, {}{}{sampled}",
             duration(ns),
             plural(threads, "thread"),
             status.unwrap_or_default()

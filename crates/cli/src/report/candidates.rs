@@ -69,6 +69,7 @@ pub fn worth(candidate: &Candidate) -> String {
 pub fn limitations(subject: &Subject, listed: &[&Ranked]) -> Vec<&'static str> {
     let profile = subject.selection.profile;
     let (sees_risks, has_skips) = (runs::all_see_risks(profile), runs::all_have_skips(profile));
+    let is_agentless = profile.runs.iter().any(|run| run.is_agentless);
     let any = |is_so: fn(&Candidate) -> bool| listed.iter().any(|one| is_so(&one.candidate));
     let notes = [
         (
@@ -88,7 +89,11 @@ pub fn limitations(subject: &Subject, listed: &[&Ranked]) -> Vec<&'static str> {
             "Recording disturbs sections this short, so the speed-ups are rough, above all at high rates.",
         ),
         (
-            any(|one| !one.is_seen_whole),
+            is_agentless,
+            "Without the agent, the time inside a section is an estimate and most of its risks are unknown.",
+        ),
+        (
+            !is_agentless && any(|one| !one.is_seen_whole),
             "A futex lock, such as Rust's Mutex, shows only when threads sleep on it, so the time \
             inside its sections is an estimate and most of their risks are unknown. lockprof_sync's Mutex shows both.",
         ),

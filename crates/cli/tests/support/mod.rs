@@ -3,6 +3,7 @@
 #![allow(dead_code, reason = "each test program uses its own part")]
 
 pub mod approx;
+pub mod attach;
 pub mod checks;
 pub mod hazards;
 pub mod invented;

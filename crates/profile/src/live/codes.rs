@@ -139,6 +139,8 @@ codes! {
         OtherNamespace,
         /// A process in which the observer could set no watchpoint.
         NoWatchpoints,
+        /// A program without an agent, much of whose work was in threads that ended before they were found.
+        ShortThreads,
     }
 
     /// How the code of a polling loop goes on to take what it waits for.

@@ -1,7 +1,9 @@
 //! x86-64.
 
+mod epilogue;
 mod writes;
 
+pub use epilogue::{Epilogue, epilogues};
 pub use lockprof_code::x86_64::{PRESERVED, decode};
 pub use writes::Write;
 

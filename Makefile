@@ -74,8 +74,8 @@ soak:
 
 bench: $(VIEWER)/node_modules
 	.ci/debian chromium linux-perf valgrind time rocksdb-tools memcached pigz x264 pkg-config \
-		libglib2.0-dev libabsl-dev libsqlite3-dev
-	$(CARGO) bench --locked --no-fail-fast -p lockprof --bench accuracy --bench speedup --bench overhead --bench footprint --bench approx --bench tuning --bench remedies -- $(ROWS)
+		libglib2.0-dev libabsl-dev libsqlite3-dev postgresql
+	$(CARGO) bench --locked --no-fail-fast -p lockprof --bench accuracy --bench speedup --bench overhead --bench footprint --bench approx --bench tuning --bench attach --bench remedies -- $(ROWS)
 
 lint: $(VIEWER)/node_modules
 	$(CARGO) fmt --check

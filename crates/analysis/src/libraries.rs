@@ -121,6 +121,21 @@ pub enum Way {
     Other,
 }
 
+/// Whether a function is one of the C library's locks or conditions, or a part of them. In a static program
+/// only its name shows that.
+pub fn is_in_pthreads(name: &str) -> bool {
+    const PUBLIC: &[&str] = &[
+        "^pthread_mutex_",
+        "^pthread_rwlock_",
+        "^pthread_spin_",
+        "^pthread_cond_",
+        "^pthread_barrier_",
+    ];
+    const PRIVATE: &[&str] = &["^lll_", "^futex_", "^timedwait", "^syscall", "^cp_", "^new_sem_"];
+    let bare = name.trim_start_matches("__GI").trim_start_matches('_');
+    matches(PUBLIC, bare) || name.starts_with("__") && matches(PRIVATE, bare)
+}
+
 /// The names of the innermost functions of `context`: those of the C library, and those outside it.
 fn names(profile: &Profile, context: u32) -> (Vec<String>, Vec<String>) {
     let (mut in_glibc, mut outside) = (Vec::new(), Vec::new());
@@ -162,6 +177,13 @@ fn names(profile: &Profile, context: u32) -> (Vec<String>, Vec<String>) {
         }
     }
     (in_glibc, outside)
+}
+
+/// Whether `context` is inside a function of the C library that takes a lock.
+pub fn takes_posix_lock(profile: &Profile, context: u32) -> bool {
+    let (names, _) = names(profile, context);
+    let mut rows = LIBRARIES.iter().filter(|library| library.scope == Posix);
+    rows.any(|library| names.iter().any(|name| matches(library.waits, name)))
 }
 
 /// What a call of the C library waits for, if not for a lock.

@@ -66,9 +66,18 @@ pub fn is_standard(name: &str, file: Option<&str>) -> bool {
 }
 
 pub fn is_system_library(path: &str) -> bool {
-    ["libc.so", "libstdc++.so", "ld-linux", "ld-musl", "libgomp", "libomp.so", "libiomp"]
-        .iter()
-        .any(|name| base_name(path).starts_with(name))
+    [
+        "libc.so",
+        "libstdc++.so",
+        "ld-linux",
+        "ld-musl",
+        "linux-vdso",
+        "libgomp",
+        "libomp.so",
+        "libiomp",
+    ]
+    .iter()
+    .any(|name| base_name(path).starts_with(name))
 }
 
 /// Classifies each frame of a profile once.
@@ -112,6 +121,7 @@ impl Roles {
     pub(crate) fn by_name(profile: &Profile) -> Self {
         let wraps = Vec::from_iter(profile.functions.iter().map(|one| {
             is_lock_wrapper(&one.name)
+                || libraries::is_in_pthreads(&one.name)
                 || crate::loops::is_loop(one)
                 || one
                     .module

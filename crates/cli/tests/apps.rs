@@ -2,13 +2,8 @@
 
 mod support;
 
-use std::io::{BufRead, BufReader, Write};
-use std::net::TcpStream;
-use std::process::Stdio;
-
-use nix::sys::signal::{Signal, kill};
-use nix::unistd::Pid;
 use support::checks::assert_slow_holder_is_blamed;
+use support::memcached::Memcached;
 use support::postgres::Cluster;
 use support::{Bench, LOCKPROF, fixture, number, run};
 
@@ -164,44 +159,11 @@ fn cargo_build() {
     assert!(bench.report(&["--threads"]).contains("in rustc"));
 }
 
-/// Has eight clients store and fetch values, and returns all that the server answered.
-fn load_memcached(bench: &Bench, prefix: &[&str]) -> Vec<String> {
-    let server = ["memcached", "-u", "root", "-l", "127.0.0.1", "-p", "-1", "-t", "4"];
-    let (words, ports) =
-        ([prefix, &server].concat(), bench.path(&format!("ports-{}", prefix.len())));
-    let mut command = bench.command(words[0], &words[1..]);
-    let mut server =
-        command.env("MEMCACHED_PORT_FILENAME", &ports).stderr(Stdio::null()).spawn().unwrap();
-    support::eventually(|| ports.exists());
-    let port =
-        std::fs::read_to_string(ports).unwrap().split_whitespace().nth(2).unwrap().parse().unwrap();
-    let client = |number| {
-        let mut socket = TcpStream::connect(("127.0.0.1", port)).unwrap();
-        let mut answers = BufReader::new(socket.try_clone().unwrap()).lines();
-        let exchange = |round| {
-            let key = format!("{number}-{}", round % 500);
-            socket
-                .write_all(format!("set {key} 0 0 6\r\n{round:06}\r\nget {key}\r\n").as_bytes())
-                .unwrap();
-            answers.by_ref().take(4).map(Result::unwrap).collect::<String>()
-        };
-        (0..5000).map(exchange).collect::<String>()
-    };
-    let answers = std::thread::scope(|scope| {
-        let clients: Vec<_> = (0..8).map(|number| scope.spawn(move || client(number))).collect();
-        clients.into_iter().map(|client| client.join().unwrap()).collect()
-    });
-    kill(Pid::from_raw(server.id() as i32), Signal::SIGTERM).unwrap();
-    assert!(server.wait().unwrap().success());
-    answers
-}
-
 #[test]
 fn memcached() {
     let bench = Bench::new();
-    assert!(
-        load_memcached(&bench, &[LOCKPROF, "record", "-F", "2000"]) == load_memcached(&bench, &[])
-    );
+    let answers = |prefix| Memcached::start(&bench, prefix).load(5000);
+    assert!(answers(&[LOCKPROF, "record", "-F", "2000"]) == answers(&[]));
     check_profile(&bench);
 }
 

@@ -6,8 +6,7 @@ use std::fs;
 use std::os::unix::process::CommandExt;
 use std::process::Stdio;
 
-use nix::sys::signal::{Signal, kill};
-use nix::unistd::{Pid, geteuid};
+use nix::unistd::geteuid;
 use support::attach::{Recorder, Running, check_accuracy};
 use support::{Bench, LOCKPROF, eventually, number, run};
 
@@ -72,8 +71,7 @@ fn an_interrupt_or_a_duration_ends_the_recording_and_not_the_program() {
     program.release();
     let recorder = Recorder::attach(&bench, program.pid(), &[]);
     eventually(|| recorder.perf_events() > 0);
-    kill(Pid::from_raw(recorder.pid() as i32), Signal::SIGINT).unwrap();
-    recorder.wait();
+    recorder.interrupt();
     assert!(number(&bench.json(&[])["runs"][0]["duration_ns"]) > 0);
     bench
         .lockprof(&["record", "-p", &program.pid().to_string(), "--delay=0.1", "--duration=0.4"])
@@ -94,12 +92,14 @@ fn a_recorder_that_is_killed_leaves_the_program_as_it_was() {
         };
         (Vec::from_iter(statuses.map(signals)), process.fd_count().unwrap())
     };
+    // A new thread blocks every signal for a moment.
+    eventually(|| state().0.windows(2).all(|pair| pair[0] == pair[1]));
     let before = state();
     for events in [0, 1, 4, 6] {
         let recorder = Recorder::attach(&bench, program.pid(), &["--tables-in=."]);
         eventually(|| recorder.perf_events() >= events);
         recorder.kill();
-        assert!(program.is_running() && state() == before);
+        assert_eq!((program.is_running(), &state()), (true, &before));
     }
     // There are four debug registers, so none can have been left in use.
     bench.lockprof(&["record", "-p", &program.pid().to_string(), "--duration=0.5"]).ok();
@@ -139,6 +139,7 @@ fn what_cannot_be_attached_to_is_named_with_a_next_step() {
     attach(ended.id()).fails(125, "has ended");
     ended.wait().unwrap();
     attach(i32::MAX as u32).fails(125, "there is no process 2147483647");
-    bench.lockprof(&["record", "-p", "1", "--", "true"]).fails(125, "cannot be used with");
+    let both = bench.lockprof(&["record", "-p", "1", "--", "true"]);
+    assert!(both.status == Some(2) && both.stderr.contains("cannot be used with"), "{both:#?}");
     assert!(!bench.path("lockprof.data").exists());
 }

@@ -2,8 +2,11 @@
 
 mod support;
 
-use support::attach::{Running, check_accuracy};
-use support::{Bench, fixture};
+use serde_json::Value;
+use support::attach::{Recorder, Running, check_accuracy};
+use support::memcached::Memcached;
+use support::postgres::Cluster;
+use support::{Bench, LOCKPROF, alone, fixture};
 
 fn check(bench: &Bench, build: &str, kinds: &[&str]) {
     for &kind in kinds {
@@ -76,4 +79,53 @@ fn a_containers_files_are_read_through_its_own_root() {
         summary["holders"][0]["line"].as_u64() > Some(0) && summary["warnings"][0].is_null(),
         "{summary:#}"
     );
+}
+
+/// Prints the first screen, and returns its figures.
+fn first_screen(bench: &Bench) -> Value {
+    println!("{}", bench.report(&[]));
+    bench.blame();
+    bench.json(&[])
+}
+
+#[track_caller]
+fn assert_same_share(agent: &Value, attached: &Value) {
+    let shares = [agent, attached].map(|summary| summary["wait_share"].as_f64().unwrap());
+    assert!((shares[0] - shares[1]).abs() <= 0.1, "{shares:?}");
+    assert!(attached["candidate"].is_null());
+}
+
+#[test]
+fn postgresql_has_the_same_first_screen_as_under_the_agent() {
+    let (bench, _alone) = (Bench::new(), alone());
+    let mut cluster = Cluster::new(&bench);
+    let load = ["pgbench", "--client=16", "--jobs=2", "--time=6"];
+    cluster.start(&["./lockprof", "record", "--"]);
+    cluster.run(&load);
+    cluster.stop();
+    let agent = first_screen(&bench);
+
+    cluster.start(&[]);
+    // Under Yama, or if the server runs as another user, this needs root.
+    let recorder = Recorder::attach(&bench, cluster.pid(), &[]);
+    cluster.run(&load);
+    recorder.interrupt();
+    let attached = first_screen(&bench);
+    assert_same_share(&agent, &attached);
+    for rank in 0..2 {
+        assert_eq!(agent["locks"][rank]["name"], attached["locks"][rank]["name"]);
+    }
+}
+
+#[test]
+fn memcached_has_the_same_first_screen_as_under_the_agent() {
+    let (bench, _alone) = (Bench::new(), alone());
+    let answers = Memcached::start(&bench, &[LOCKPROF, "record"]).load(20_000);
+    let agent = first_screen(&bench);
+
+    let server = Memcached::start(&bench, &[]);
+    let recorder = Recorder::attach(&bench, server.pid(), &[]);
+    assert!(server.load(20_000) == answers);
+    recorder.interrupt();
+    assert_same_share(&agent, &first_screen(&bench));
 }

@@ -123,10 +123,12 @@ fn outsiders(bench: &Bench) -> [(&'static str, &'static str); 5] {
 }
 
 #[test]
-fn a_program_that_the_agent_cannot_enter_is_refused_by_name() {
+fn a_program_that_the_agent_cannot_enter_is_refused_by_name_if_it_needs_the_agent() {
     let bench = Bench::new();
     for (program, why) in outsiders(&bench) {
-        bench.lockprof(&["record", "--", program]).fails(125, &format!("{program} {why}"));
+        bench
+            .lockprof(&["record", "--order", "--", program])
+            .fails(125, &format!("{program} {why}"));
     }
     // Only root can give a file away. Anyone else finds `su` owned by another.
     let privileged = if nix::unistd::geteuid().is_root() {

@@ -77,12 +77,12 @@ fn relinked_static_programs() {
 }
 
 #[test]
-fn a_static_program_is_refused_until_it_is_relinked_and_then_runs_alone_too() {
+fn a_static_program_is_sampled_until_it_is_relinked_and_then_runs_alone_too() {
     let _alone = alone();
     let (bench, flags) = (Bench::new(), link_flags(&[]));
     bench.build("passthrough.c", "app", &["-static"]);
-    bench.lockprof(&["record", "./app"]).fails(125, "`lockprof link-flags`");
-    let plain = bench.run("./app", &[]).ok();
+    let (sampled, plain) = (bench.lockprof(&["record", "./app"]), bench.run("./app", &[]).ok());
+    assert!(sampled.stderr.contains("`lockprof link-flags`") && sampled.ok() == plain);
     bench.build(
         "passthrough.c",
         "app",

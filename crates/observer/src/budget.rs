@@ -6,6 +6,8 @@ use nix::time::ClockId;
 
 /// The share for a program with few threads, and the most for one with many.
 const SHARES: (f64, f64) = (0.007, 0.022);
+/// The least share for a program that has no agent, since the samples are then all that is known of it.
+const AGENTLESS_SHARE: f64 = 0.014;
 /// The share grows with the number of threads between these counts.
 const THREADS: (usize, usize) = (32, 512);
 /// What the observer may spend ahead of its share, so that a short run still gets samples.
@@ -21,6 +23,7 @@ const EARNINGS: (f64, f64) = (400e3, 3000.0);
 const RESERVE_NS: f64 = 80e6;
 
 pub struct Budget {
+    least_share: f64,
     reserve_ns: f64,
     resolved: u64,
     /// The clock and the observer's processor time at the last pause.
@@ -30,8 +33,9 @@ pub struct Budget {
 }
 
 impl Budget {
-    pub fn new() -> Self {
+    pub fn new(has_agent: bool) -> Self {
         Self {
+            least_share: if has_agent { SHARES.0 } else { AGENTLESS_SHARE },
             reserve_ns: RESERVE_NS,
             resolved: 0,
             last: clocks(),
@@ -57,7 +61,7 @@ impl Budget {
     fn mean_pause_ns(&mut self, threads: usize, elapsed_ns: u64, spent_ns: u64) -> f64 {
         let growth = (threads.clamp(THREADS.0, THREADS.1) - THREADS.0) as f64
             / (THREADS.1 - THREADS.0) as f64;
-        let share = SHARES.0 + growth * (SHARES.1 - SHARES.0);
+        let share = self.least_share + growth * (SHARES.1 - self.least_share);
         self.credit_ns =
             (self.credit_ns + share * elapsed_ns as f64 - spent_ns as f64).min(MOST_CREDIT_NS);
         // The pause follows the debt and not the last round, whose cost depends on what it found.
@@ -93,7 +97,7 @@ fn rounds_of_any_cost_settle_at_the_share() {
     for (threads, round_ns, share) in
         [(16, 60_000, SHARES.0), (16, 400_000, SHARES.0), (10_000, 900_000, SHARES.1)]
     {
-        let (mut budget, mut pause, mut elapsed) = (Budget::new(), 0, 0);
+        let (mut budget, mut pause, mut elapsed) = (Budget::new(true), 0, 0);
         for _ in 0..5000 {
             pause = budget.mean_pause_ns(threads, pause + round_ns, round_ns) as u64;
             elapsed += pause + round_ns;

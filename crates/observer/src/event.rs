@@ -27,7 +27,10 @@ pub enum Record {
     Switch {
         at: u64,
         is_out: bool,
+        is_preempted: bool,
     },
+    /// The buffer was full for a while.
+    Lost,
 }
 
 pub struct Event {
@@ -35,7 +38,7 @@ pub struct Event {
     buffer: MmapRaw,
 }
 
-/// Those of a disabled event that samples user code every `period`.
+/// Those of a disabled event that samples user code every `period`, and notes context switches.
 pub fn attributes(kind: u32, period: u64, has_stack: bool) -> perf_event_attr {
     let mut attributes = perf_event_attr {
         type_: kind,
@@ -53,6 +56,7 @@ pub fn attributes(kind: u32, period: u64, has_stack: bool) -> perf_event_attr {
     attributes.set_exclude_kernel(1);
     attributes.set_exclude_hv(1);
     attributes.set_use_clockid(1);
+    attributes.set_context_switch(1);
     attributes.set_sample_id_all(1);
     attributes
 }
@@ -111,8 +115,12 @@ impl Event {
             let mut words = (at + 8..at + length).step_by(8).map(word);
             let time = words.next().unwrap_or(0);
             if kind == perf::PERF_RECORD_SWITCH {
-                let is_out = (word(at) >> 32) as u32 & perf::PERF_RECORD_MISC_SWITCH_OUT != 0;
-                records.push(Record::Switch { at: time, is_out });
+                let flags =
+                    [perf::PERF_RECORD_MISC_SWITCH_OUT, perf::PERF_RECORD_MISC_SWITCH_OUT_PREEMPT];
+                let [is_out, is_preempted] = flags.map(|flag| (word(at) >> 32) as u32 & flag != 0);
+                records.push(Record::Switch { at: time, is_out, is_preempted });
+            } else if kind == perf::PERF_RECORD_LOST {
+                records.push(Record::Lost);
             } else if kind == perf::PERF_RECORD_SAMPLE && words.next() != Some(0) {
                 let registers = Sampled(std::array::from_fn(|_| words.next().unwrap_or(0)));
                 // The room for the stack comes first, and how much of it was filled comes last.

@@ -58,7 +58,7 @@ impl Observer {
             let Some(tables) = mapping.tables() else { return };
             budget::wake_promptly();
             let (mut recording, mut budget) =
-                (recording::Recording::new(tables, root), budget::Budget::new());
+                (recording::Recording::new(tables, root), budget::Budget::new(root.is_none()));
             if root.is_some() {
                 recording.sample();
             }

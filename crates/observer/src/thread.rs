@@ -427,7 +427,7 @@ impl<'a> Thread<'a> {
             // Most futex locks have these values when they are held. musl's mutex, and any that names its holder, sets the top bit.
             let is_like_lock = futex.is_some()
                 && at.call.is_some_and(|(_, [_, _, value, ..])| {
-                    matches!(value as u32, 1 | 2 | 0x8000_0001..0x8040_0000)
+                    matches!(value as u32, 1..=3 | 0x8000_0001..0x8040_0000)
                 });
             let asleep = sleep.node.id().map(|node| (at, node, crate::now() - since));
             self.suspect = polling

@@ -116,7 +116,12 @@ impl<'s, 'a> Reader<'s, 'a> {
         };
         let own = || up(start).filter(is_own);
         let home = acquired.and_then(|frame| selection.function(frame).module);
-        let context = own().find(|&at| module(at) == home).or_else(|| own().next()).unwrap_or(leaf);
+        let innermost =
+            own().find(|&at| module(at) == home).or_else(|| own().next()).unwrap_or(leaf);
+        // A library that was linked statically is in the same module, but mostly has no lines.
+        let has_line = |&at: &u32| profile.frames[selection.frame_of(at) as usize].line > 0;
+        let context =
+            own().filter(|&at| module(at) == module(innermost)).find(has_line).unwrap_or(innermost);
         let called = up(leaf)
             .take_while(|&at| at != context)
             .filter(|&at| is_function(at))

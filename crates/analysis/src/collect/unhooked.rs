@@ -280,13 +280,20 @@ impl<'a, 'b> Recogniser<'a, 'b> {
         let in_place = format!("{} in {in_place}", kind.noun());
         let names = Vec::from_iter(words.iter().map(|(word, _)| self.name(variable(word))));
         let on_heap = words.iter().find_map(|(word, _)| self.heap_rows.get(word).copied());
-        let mut row =
-            |name: Option<String>| match (hooked, name.filter(|_| !kind.is_single), on_heap) {
-                _ if kind.is_single => row_named(profile, rows, kind.noun(), kind),
-                (Some(row), ..) | (None, None, Some(row)) => row,
-                (None, Some(name), _) => row_named(profile, rows, &name, kind),
-                (None, None, None) => row_named(profile, rows, &in_place, kind),
-            };
+        // The C library's locks are named as the agent names them, even in a stripped program.
+        let by_offset = futex.filter(|_| libraries::takes_posix_lock(profile, waiting.code));
+        let by_offset =
+            by_offset.map(|word| self.inputs.binaries[word.binary].variable(word.address));
+        let mut row = |name: Option<String>| match (
+            hooked,
+            name.or(by_offset.clone()).filter(|_| !kind.is_single),
+            on_heap,
+        ) {
+            _ if kind.is_single => row_named(profile, rows, kind.noun(), kind),
+            (Some(row), ..) | (None, None, Some(row)) => row,
+            (None, Some(name), _) => row_named(profile, rows, &name, kind),
+            (None, None, None) => row_named(profile, rows, &in_place, kind),
+        };
         if words.is_empty() {
             return Some(vec![(row(self.name(futex)), 1)]);
         }

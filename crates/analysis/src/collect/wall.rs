@@ -29,6 +29,8 @@ use crate::time::{RUNNABLE, UNOBSERVED, YIELD};
 const SLACK_NS: u64 = 20_000_000;
 /// A thread slept through the run if it got a processor at most this often, and once a second more.
 const DORMANT_TURNS: u64 = 8;
+/// The mean of fewer pre-emptions says little.
+const ENOUGH_PREEMPTIONS: u64 = 16;
 
 /// A thread's part of the profile.
 #[derive(Default)]
@@ -259,8 +261,8 @@ fn divide_rest(
     parts.add(thread, Metric::WallRunnable, builder.markers(RUNNABLE, &[]), unplaced);
 }
 
-/// A thread is without a processor where it has yielded, where it has woken, and where it was pre-empted at work. Each
-/// time that it left the processor is taken to have cost the same.
+/// A thread is without a processor where it has yielded, where it has woken, and where it was pre-empted at work. Unless
+/// its pre-emptions were timed, each time that it left the processor is taken to have cost the same.
 fn place_runnable(
     record: &live::Thread,
     own: &Known,
@@ -274,7 +276,15 @@ fn place_runnable(
     let wakes = Vec::from_iter(own.sleeps.iter().map(|sleep| (sleep.context, sleep.weight)));
     let [switches, sleeps] = [&record.switches, &record.sleeps]
         .map(|count| amount(count).saturating_sub(own.timed_waits));
-    let waking = apportion(left - yielded, &[sleeps, switches.saturating_sub(sleeps)])[0];
+    let preemptions = switches.saturating_sub(sleeps);
+    let waking = match amount(&record.timed_preemptions) {
+        timed @ ENOUGH_PREEMPTIONS.. => {
+            let preempted = amount(&record.timed_preempted) as f64 * preemptions.max(timed) as f64
+                / timed as f64;
+            (left - yielded).saturating_sub(preempted as u64)
+        }
+        _ => apportion(left - yielded, &[sleeps, preemptions])[0],
+    };
     let mut placed = Vec::new();
     for (places, most) in [(&yields, yielded), (&wakes, waking), (&own.work, left)] {
         let shares =

@@ -11,6 +11,7 @@ use super::contexts::Contexts;
 use super::kinds::Evidence;
 use super::{ThreadIndexes, amount};
 use crate::builder::Builder;
+use crate::libraries;
 use crate::roles::Roles;
 use crate::symbols::Place;
 
@@ -65,7 +66,14 @@ pub fn read(arena: Arena, threads: &ThreadIndexes, contexts: &mut Contexts) -> W
             samples: amount(&record.samples),
         })
     });
-    Watches { all: all.collect(), words }
+    let mut all = Vec::from_iter(all);
+    // A thread that takes one of the C library's read-write locks stores to the word, as a release does.
+    let profile = &contexts.builder.profile;
+    let is_taking = |(_, context)| libraries::takes_posix_lock(profile, context);
+    for one in all.iter_mut().filter(|one| one.release.is_some_and(is_taking)) {
+        (one.finding, one.release) = (Finding::Free, None);
+    }
+    Watches { all, words }
 }
 
 /// Divides the `wait` for `lock` among its holders, in proportion to these samples.

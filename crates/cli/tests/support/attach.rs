@@ -4,6 +4,9 @@ use std::fs;
 use std::io::{BufRead, BufReader, Read};
 use std::process::{Child, ChildStdout, Stdio};
 
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+
 use super::{Bench, LOCKPROF, Truth, alone, eventually};
 
 /// Ends its process when it is dropped.
@@ -94,7 +97,13 @@ impl Recorder {
         self.links("fd", "").filter(|target| target.contains("perf_event")).count()
     }
 
-    pub fn wait(mut self) {
+    /// Ends the recording as Ctrl-C does.
+    pub fn interrupt(self) {
+        kill(Pid::from_raw(self.pid() as i32), Signal::SIGINT).unwrap();
+        self.wait();
+    }
+
+    fn wait(mut self) {
         assert!(self.0.0.wait().unwrap().success());
     }
 

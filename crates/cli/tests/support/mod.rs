@@ -7,6 +7,7 @@ pub mod attach;
 pub mod checks;
 pub mod hazards;
 pub mod invented;
+pub mod memcached;
 pub mod own_locks;
 pub mod postgres;
 

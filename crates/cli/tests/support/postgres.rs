@@ -56,6 +56,10 @@ impl<'a> Cluster<'a> {
         eventually(|| run(&mut self.command(&["pg_isready"])).status == Some(0));
     }
 
+    pub fn pid(&self) -> u32 {
+        self.server.as_ref().unwrap().id()
+    }
+
     pub fn stop(&mut self) {
         if let Some(mut server) = self.server.take() {
             run(&mut self.command(&["pg_ctl", "stop", "--mode=fast"]));

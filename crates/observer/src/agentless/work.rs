@@ -78,6 +78,8 @@ pub struct WorkSampler {
     /// While the event is enabled, how many periods each sample stands for.
     stride: Option<u64>,
     samples: u64,
+    /// When the thread lost its processor, if it did not ask to and has not had it back.
+    preempted_at: Option<u64>,
     /// When it may try again to open an event.
     next_try: u64,
     /// The polling loop of its latest sample, and whether that sample is new.
@@ -100,8 +102,20 @@ impl WorkSampler {
             period * self.stride.unwrap_or(1),
         );
         for one in records.into_iter().flatten() {
-            if let Record::Sample(sample) = one {
-                self.add(sample, weight, (task, record), process, sampler);
+            match one {
+                Record::Sample(sample) => {
+                    _ = self.add(sample, weight, (task, record), process, sampler)
+                }
+                Record::Switch { at, is_out: true, is_preempted } => {
+                    self.preempted_at = is_preempted.then_some(at)
+                }
+                Record::Switch { at, .. } => {
+                    if let Some(since) = self.preempted_at.take() {
+                        record.timed_preemptions.add(1);
+                        record.timed_preempted.add(at.saturating_sub(since));
+                    }
+                }
+                Record::Lost => self.preempted_at = None,
             }
         }
         let is_switching = record.cpu.get() < SHORT_TURN_NS * record.turns.get();
@@ -127,6 +141,7 @@ impl WorkSampler {
             event.set_enabled(wanted.is_some());
         }
         self.stride = wanted.filter(|_| self.event.is_some());
+        self.preempted_at = self.preempted_at.filter(|_| self.stride.is_some());
     }
 
     /// Call in each round in which the thread has not run. It last did `idle_ns` ago.

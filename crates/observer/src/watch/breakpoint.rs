@@ -51,7 +51,6 @@ impl Breakpoint {
         let has_stack = !matches!(trigger, Trigger::Instruction(_));
         let mut attributes = event::attributes(perf::PERF_TYPE_BREAKPOINT, 1, has_stack);
         attributes.__bindgen_anon_2.wakeup_events = 1;
-        attributes.set_context_switch(1);
         aim(&mut attributes, trigger);
         let event = Event::open(tid, attributes)?;
         attributes.set_disabled(0);
@@ -85,11 +84,11 @@ impl Breakpoint {
         let mut traps = Vec::new();
         for record in self.event.records() {
             match record {
-                Record::Switch { at, is_out } if at >= self.runs_since.0 => {
+                Record::Switch { at, is_out, .. } if at >= self.runs_since.0 => {
                     let is_first_turn = !self.runs_since.1 && !is_out;
                     self.runs_since = (if is_first_turn { at } else { self.runs_since.0 }, true);
                 }
-                Record::Switch { .. } => {}
+                Record::Switch { .. } | Record::Lost => {}
                 Record::Sample(Sample { at, registers, stack }) => {
                     traps.push(Trap {
                         at,

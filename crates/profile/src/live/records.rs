@@ -175,6 +175,9 @@ records! {
         sleeps_seen: Word,
         /// Without an agent, the part of `cpu` that was in the kernel, if samples do not see that.
         in_kernel: Word,
+        /// Without an agent, how many of its pre-emptions were timed, and how long those lasted.
+        timed_preemptions: Word,
+        timed_preempted: Word,
     }
 
     /// A node of a calling-context tree. The parent is the caller, or zero at a root.

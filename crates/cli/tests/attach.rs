@@ -36,6 +36,22 @@ fn the_holders_of_a_running_program_are_found() {
 }
 
 #[test]
+fn a_mutex_that_is_never_released_is_blamed_on_where_its_owner_is() {
+    let bench = built(&[]);
+    let mut program = Running::start(&bench, &["./app", "mutex", "3", "600000", "hang"]);
+    program.release();
+    bench.lockprof(&["record", "-p", &program.pid().to_string(), "--duration=0.6"]).ok();
+    let (blame, summary) = (bench.blame(), bench.json(&[]));
+    assert!(blame.under("hangs") > blame.total() / 2, "{blame:?}");
+    assert_eq!(
+        (&summary["causes"][0]["function"], &summary["runs"][0]["agentless"]),
+        (&"hangs".into(), &true.into())
+    );
+    // The work of a program that hangs is not done, so nothing can be said of how soon it would be.
+    assert!(summary["speedup"].is_null(), "{summary:#}");
+}
+
+#[test]
 fn a_static_program_is_recorded_with_one_line_to_say_how() {
     let bench = built(&["-static"]);
     let ran = bench.lockprof(&["record", "./app", "mutex", "3", "600"]);

@@ -256,6 +256,14 @@ impl<'a> Thread<'a> {
         matches!(self.found, Found::Asleep(_) | Found::AsleepInWait(_))
     }
 
+    /// Where it is asleep or, without an agent, was last sampled at work.
+    pub fn context(&self) -> Option<Id<Node>> {
+        match self.found {
+            Found::Asleep(sleep) => sleep.node.id(),
+            _ => self.agentless.as_ref().and(self.record.sampled.id()),
+        }
+    }
+
     /// Whether it is in a wait that the agent is timing, and that is likely to be for a lock.
     pub fn awaits_holder(&self, arena: live::Arena) -> bool {
         use live::LockKind::{self, Barrier, Condition, Futex, OmpBarrier};

@@ -70,7 +70,10 @@ pub fn read(arena: Arena, threads: &ThreadIndexes, contexts: &mut Contexts) -> W
     // A thread that takes one of the C library's read-write locks stores to the word, as a release does.
     let profile = &contexts.builder.profile;
     let is_taking = |(_, context)| libraries::takes_posix_lock(profile, context);
-    for one in all.iter_mut().filter(|one| one.release.is_some_and(is_taking)) {
+    for one in all
+        .iter_mut()
+        .filter(|one| one.finding != Finding::StillHeld && one.release.is_some_and(is_taking))
+    {
         (one.finding, one.release) = (Finding::Free, None);
     }
     Watches { all, words }
@@ -104,7 +107,8 @@ pub fn blame(builder: &mut Builder, roles: &Roles, lock: u32, wait: u64, samples
         let key = match (one.finding, one.release) {
             (Finding::Free, _) => (Metric::HandOff as i32, None),
             (finding, release @ Some(_))
-                if (finding == Finding::Held || is_clear) && !may_be_waiters =>
+                if (matches!(finding, Finding::Held | Finding::StillHeld) || is_clear)
+                    && !may_be_waiters =>
             {
                 (Metric::Blame as i32, release)
             }

@@ -188,7 +188,15 @@ impl<'a> Model<'a> {
         let open =
             self.profile.open_waits.iter().filter(|wait| self.locks.contains_key(&wait.lock));
         let long = open.map(|wait| wait.wait_ns as f64).filter(|&ns| ns > self.duration / 4.0);
-        long.sum::<f64>() > self.locks.values().map(|usage| usage.wait).sum::<f64>() / 2.0
+        let all = self.locks.values().map(|usage| usage.wait).sum::<f64>();
+        // Without the agent no wait is known to be open. But a thread that waited throughout has done nothing.
+        let waited = |thread: &Thread| thread.locks.values().map(|one| one.wait).sum::<f64>();
+        let is_stuck = |thread: &&Thread| {
+            waited(thread) > 0.9 * self.duration && thread.work < self.duration / 1000.0
+        };
+        let stuck =
+            self.threads.iter().filter(is_stuck).filter(|_| self.profile.runs[0].is_agentless);
+        long.chain(stuck.map(waited)).sum::<f64>() > all / 2.0
     }
 
     /// Whether the program mostly waits for input, and has processors to spare.

@@ -86,6 +86,7 @@ pub fn head(subject: &Subject) -> Value {
             "duration_ns": run.duration_ns,
             "period_ns": run.period_ns,
             "incomplete": run.incomplete,
+            "agentless": run.is_agentless,
             "host": Some(&run.host).filter(|host| !host.is_empty()),
             "rank": run.rank,
         })

@@ -172,6 +172,7 @@ impl WorkSampler {
         tally.weight.add(weight);
         tables.span(SpanKind::Work, tally.id.bits(), (sample.at, sample.at), weight);
         record.logged_at.set(sample.at);
+        record.sampled.set(tally.node.get());
         self.samples += 1;
         let addresses = frames.iter().map(|frame| frame.in_process);
         let polling = sampler.reader(process, task)?.find_loop(addresses, false);

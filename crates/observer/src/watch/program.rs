@@ -3,6 +3,8 @@
 use std::cmp::Reverse;
 
 use lockprof_profile::live::{self, Gap, GapKind, Id};
+use procfs::FromRead;
+use procfs::process::Status;
 use rustc_hash::FxHashMap;
 
 use super::breakpoint::{Breakpoint, Trigger};
@@ -59,6 +61,36 @@ impl Program<'_, '_> {
         }));
         all.sort_unstable_by_key(|&(activity, ..)| activity);
         all.into_iter().take(MAX_MEMBERS).map(|(_, member, address)| (member, address)).collect()
+    }
+
+    /// If the word at `place` is a contended mutex of glibc's, the thread that it names as its owner, and where that is.
+    pub fn owner(&mut self, place: Place) -> Option<(Id<live::Thread>, Id<live::Node>)> {
+        const CONTENDED: u32 = 2;
+        let (member, address) = *self.members_with(place).first()?;
+        let space = self.processes.get_mut(&member.pid)?.space(&member.task()).ok()?;
+        let bytes = space.memory.bytes(address, 12);
+        let &[word, _count, owner] = bytes.as_chunks().0 else { return None };
+        (u32::from_ne_bytes(word) == CONTENDED).then_some(())?;
+        // In a container, the mutex has the id by which the thread knows itself.
+        let own_id =
+            |thread: &Thread| Status::from_file(thread.task.path("status")).ok()?.nspid?.pop();
+        let owner = i32::from_ne_bytes(owner);
+        let neighbours = || {
+            self.threads.iter().filter(|thread| {
+                thread.task.pid == member.pid || matches!(place, Place::Shared(..))
+            })
+        };
+        let is_contained = neighbours()
+            .next()
+            .is_some_and(|thread| own_id(thread).is_some_and(|id| id as u32 != thread.task.tid));
+        let thread = neighbours().find(|thread| {
+            if is_contained {
+                own_id(thread) == Some(owner)
+            } else {
+                thread.task.tid == owner as u32
+            }
+        })?;
+        Some((thread.record.id, thread.context()?))
     }
 
     pub fn open(&mut self, member: Member, trigger: Trigger) -> Option<Breakpoint> {

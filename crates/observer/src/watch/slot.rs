@@ -287,7 +287,7 @@ impl Slot {
         count
     }
 
-    /// Unsets the watchpoints. Samples that are still pending have no known holder.
+    /// Unsets the watchpoints. Samples that are still pending have no known holder, unless the lock names it.
     pub fn end<'a>(&mut self, program: &mut Program<'_, 'a>, words: &mut Words<'a>) -> Option<()> {
         let mut watch = self.watch.take()?;
         for one in self.watchpoints.values_mut() {
@@ -296,15 +296,19 @@ impl Slot {
             (one.address, one.set_at) = (None, None);
         }
         let record = words.by_place.get(&watch.place)?.record.id;
-        watch.history.abandoned().into_iter().try_for_each(|waiter| {
-            words
-                .count(
-                    &mut program.sampler.tables,
-                    (record, waiter.node, Finding::Unknown, None),
-                    waiter.weight,
-                )
-                .map(drop)
-        })
+        let waiters = watch.history.abandoned();
+        let has_no_agent = program.sampler.tables.arena.header().is_agentless.get() != 0;
+        let owner =
+            (has_no_agent && !waiters.is_empty()).then(|| program.owner(watch.place)).flatten();
+        let (finding, tables) =
+            (owner.map_or(Finding::Unknown, |_| Finding::StillHeld), &mut program.sampler.tables);
+        for waiter in waiters {
+            let id = words.count(tables, (record, waiter.node, finding, owner), waiter.weight)?;
+            if owner.is_some() {
+                tables.span(SpanKind::Watched, id.bits(), (waiter.at, crate::now()), waiter.weight);
+            }
+        }
+        Some(())
     }
 
     pub fn close(&mut self, is_unwanted: impl Fn(&Breakpoint) -> bool) {

@@ -165,6 +165,8 @@ codes! {
         HeldBriefly,
         Free,
         Unknown,
+        /// No release came, but the lock names its holder. The context is where that thread was last seen.
+        StillHeld,
     }
 
     /// What a [`super::Span`] is.

@@ -62,6 +62,13 @@ fn a_static_program_is_recorded_with_one_line_to_say_how() {
     );
     assert!(ran.ok().contains("holds long_holder"));
     assert_eq!(bench.json(&[])["locks"][0]["name"], "guard");
+    bench.build("empty.c", "brief", &["-static"]);
+    bench.record(&["./brief"]);
+    let summary = bench.json(&[]);
+    assert!(
+        summary["runs"][0]["incomplete"] == true || summary["time"]["total_ns"].is_u64(),
+        "{summary:#}"
+    );
     bench.lockprof(&["record", "--order", "./app"]).fails(125, "which --order needs");
 }
 

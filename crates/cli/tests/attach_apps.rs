@@ -6,7 +6,7 @@ use serde_json::Value;
 use support::attach::{Recorder, Running, check_accuracy};
 use support::memcached::Memcached;
 use support::postgres::Cluster;
-use support::{Bench, LOCKPROF, alone, fixture};
+use support::{Bench, LOCKPROF, alone, assert_near, fixture};
 
 fn check(bench: &Bench, build: &str, kinds: &[&str]) {
     for &kind in kinds {
@@ -24,6 +24,21 @@ fn glibc_dynamic_and_static() {
     check(&bench, "dynamic", &["futex", "rwlock", "spin"]);
     bench.build("attached.c", "app", &["-static"]);
     check(&bench, "static", &["mutex", "futex"]);
+}
+
+#[test]
+fn more_waiters_than_can_be_watched() {
+    let bench = Bench::new();
+    bench.build("attached.c", "app", &[]);
+    let _alone = alone();
+    let truth = Running::start(&bench, &["./app", "mutex", "150", "5000"]).record(&bench);
+    let blame = bench.blame();
+    assert_near(blame.total(), truth.total("wait"), 10.0, &blame);
+    assert!(
+        blame.under("long_holder") > blame.total() / 2
+            && blame.under("[hand-off]") < blame.total() / 5,
+        "{blame:?}"
+    );
 }
 
 #[test]

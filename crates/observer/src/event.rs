@@ -3,9 +3,11 @@
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd};
+use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use memmap2::{MmapOptions, MmapRaw};
+use nix::sys::resource::{Resource, getrlimit};
 use perf_event_open_sys::bindings::{self as perf, perf_event_attr, perf_event_mmap_page};
 use perf_event_open_sys::{ioctls, perf_event_open};
 
@@ -13,7 +15,7 @@ use crate::arch::{SAMPLED_REGISTERS, Sampled};
 
 /// Four samples with this much of the stack fit the buffer.
 const STACK_BYTES: u32 = (16 << 10) - 256;
-pub const BUFFER_BYTES: usize = 64 << 10;
+const BUFFER_BYTES: usize = 64 << 10;
 
 pub struct Sample {
     pub at: u64,
@@ -59,6 +61,19 @@ pub fn attributes(kind: u32, period: u64, has_stack: bool) -> perf_event_attr {
     attributes.set_context_switch(1);
     attributes.set_sample_id_all(1);
     attributes
+}
+
+/// How many events with stacks the user may have at once. Their buffers are locked memory.
+pub fn allowance() -> usize {
+    static ALLOWANCE: LazyLock<u64> = LazyLock::new(|| {
+        let for_each = std::fs::read_to_string("/proc/sys/kernel/perf_event_mlock_kb").ok();
+        let for_each = for_each.and_then(|text| text.trim().parse::<u64>().ok()).unwrap_or(0) << 10;
+        let processors = std::thread::available_parallelism().map_or(1, |count| count.get() as u64);
+        let limit = getrlimit(Resource::RLIMIT_MEMLOCK).map_or(0, |(soft, _)| soft);
+        limit.saturating_add(for_each * processors) / (BUFFER_BYTES as u64 + procfs::page_size())
+    });
+    // SAFETY: this only reads a number.
+    if unsafe { libc::geteuid() } == 0 { usize::MAX } else { *ALLOWANCE as usize }
 }
 
 impl Event {

@@ -67,13 +67,26 @@ fn added<'a, R: Record>(
     all
 }
 
+fn cpu(of_ended: u64, threads: &[Thread]) -> u64 {
+    of_ended + threads.iter().map(|thread| thread.record.cpu.get()).sum::<u64>()
+}
+
 impl<'a> Recording<'a> {
     /// `root` is the process to start from, if there is no agent.
     pub fn new(tables: Tables<'a>, root: Option<u32>) -> Self {
-        let (unwinder, calls, processors, clocks, processes, threads, to_search, strangers) =
-            Default::default();
+        let (
+            unwinder,
+            calls,
+            processors,
+            clocks,
+            own_ids,
+            processes,
+            threads,
+            to_search,
+            strangers,
+        ) = Default::default();
         let (sampler, last_round) =
-            (Sampler { tables, unwinder, calls, processors, clocks }, crate::now());
+            (Sampler { tables, unwinder, calls, processors, clocks, own_ids }, crate::now());
         Self {
             sampler,
             watcher: Watcher::default(),
@@ -170,6 +183,13 @@ impl<'a> Recording<'a> {
             }
             thread.finish(crate::now());
         }
+        if let Some(family) = &mut self.family {
+            family.finish(
+                &mut self.sampler.tables,
+                cpu(self.ended_cpu, &self.threads),
+                self.adopted > 0,
+            );
+        }
     }
 
     fn find_threads(&mut self, now: u64) {
@@ -181,10 +201,7 @@ impl<'a> Recording<'a> {
             }
             return;
         };
-        let seen_ns = || {
-            self.ended_cpu + self.threads.iter().map(|thread| thread.record.cpu.get()).sum::<u64>()
-        };
-        let found = family.search(&mut self.sampler.tables, seen_ns);
+        let found = family.search(&mut self.sampler.tables, || cpu(self.ended_cpu, &self.threads));
         if !found.is_empty() {
             let alive = FxHashSet::from_iter(self.threads.iter().map(|thread| thread.task.pid));
             self.processes.retain(|pid, _| alive.contains(pid));

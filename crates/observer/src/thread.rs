@@ -33,6 +33,8 @@ pub struct Sampler<'a> {
     pub calls: Calls,
     pub processors: Processors,
     pub clocks: Clocks,
+    /// The ids by which threads know themselves, as far as those have been needed.
+    pub own_ids: rustc_hash::FxHashMap<Id<live::Thread>, u32>,
 }
 
 impl<'t> Sampler<'t> {

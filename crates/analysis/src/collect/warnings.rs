@@ -67,7 +67,7 @@ fn of_gaps(arena: Arena) -> impl Iterator<Item = String> {
             }
             GapKind::OwnLockFunction => ", so calls of that function were not seen",
             GapKind::KeyedThreadStorage => " has threads whose stacks are under a protection key, so their work was not sampled",
-            GapKind::ShortThreads => " did much of its work in threads or processes that ended before they were found, so their waits were not seen; the agent sees those",
+            GapKind::ShortThreads => " did much of its work in threads that ended before they could be sampled, so their waits were not seen; the agent would see them",
             GapKind::ObserverRefused if is_agentless => " could not be read, so its locks were not seen; that needs the right to trace it (root, or a dumpable process of your own)",
             GapKind::NoWatchpoints if is_agentless => " could not have watchpoints set, so the holders of its locks are unknown; that needs perf events, a free debug register and some locked memory",
             GapKind::ObserverRefused => " could not be observed, so its waits outside the known locks have no class or stack; that needs the right to trace it (root, or a dumpable process and kernel.yama.ptrace_scope of 1 or less)",

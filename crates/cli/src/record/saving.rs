@@ -60,9 +60,6 @@ pub fn resolve(
     // A program that the agent has chosen to leave alone gets a profile that says so.
     if profile.threads.is_empty() && arena.records::<Gap>().next().is_none() {
         match arena.header().dropped_records.get() {
-            0 if arena.header().is_agentless.get() != 0 => {
-                bail!("{program} ended before it could be sampled, so there is no profile")
-            }
             0 => bail!("the agent never started in {program}, so there is no profile"),
             _ => bail!(
                 "there was no room to record {program}; free some space in /dev/shm or TMPDIR"

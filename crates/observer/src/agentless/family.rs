@@ -22,6 +22,8 @@ const YOUTH_NS: u64 = 200_000_000;
 /// It is reported if threads that ended unseen have used this much processor time, and one part in
 /// this many of the total.
 const NOTABLE_UNSEEN: (u64, u64) = (300_000_000, 5);
+/// Every thread's own total has been read again within this time.
+const CATCHING_UP_NS: u64 = 8_000_000_000;
 
 /// A thread that has no record yet.
 pub struct Found<'a> {
@@ -55,6 +57,9 @@ pub struct Family<'a> {
     young_until: u64,
     /// The processor time that the members which have ended had used before they were found.
     used_earlier: u64,
+    /// The most processor time that the members are known to have used: now, and at the last check, with its time.
+    used: u64,
+    checked: (u64, u64),
     has_reported_unseen: bool,
 }
 
@@ -110,6 +115,8 @@ impl<'a> Family<'a> {
             next_search,
             young_until,
             used_earlier,
+            used,
+            checked,
             has_reported_unseen,
         ) = Default::default();
         Self {
@@ -121,6 +128,8 @@ impl<'a> Family<'a> {
             next_search,
             young_until,
             used_earlier,
+            used,
+            checked,
             has_reported_unseen,
         }
     }
@@ -150,7 +159,12 @@ impl<'a> Family<'a> {
             std::mem::replace(&mut self.last_search, now).max(tables.arena.header().started.get());
         self.review_members(tables);
         self.add_members(tables);
-        self.report_unseen(tables, seen_ns());
+        let all = self.members.values().map(|member| member.used.1 - member.used.0).sum::<u64>();
+        self.used = self.used.max(all.saturating_sub(self.used_earlier));
+        if now - self.checked.1 > CATCHING_UP_NS {
+            let (earlier, _) = std::mem::replace(&mut self.checked, (self.used, now));
+            self.report_unseen(tables, earlier, seen_ns());
+        }
         let mut found = Vec::new();
         for (&pid, member) in &mut self.members {
             let known =
@@ -218,20 +232,18 @@ impl<'a> Family<'a> {
         self.strangers = all.into_iter().filter(|pid| !self.members.contains_key(pid)).collect();
     }
 
+    /// Call once every thread has had its last sample. `has_threads` says whether any was found at all.
+    pub fn finish(&mut self, tables: &mut Tables<'a>, seen_ns: u64, has_threads: bool) {
+        self.report_unseen(tables, if has_threads { self.used } else { u64::MAX }, seen_ns);
+    }
+
     /// A thread that starts and ends between two searches is not seen, and nor is its waiting.
-    fn report_unseen(&mut self, tables: &mut Tables<'a>, seen_ns: u64) -> Option<()> {
-        let all = self
-            .members
-            .values()
-            .map(|member| member.used.1 - member.used.0)
-            .sum::<u64>()
-            .saturating_sub(self.used_earlier);
-        let unseen = all.saturating_sub(seen_ns);
-        (unseen > NOTABLE_UNSEEN.0.max(all / NOTABLE_UNSEEN.1) && !self.has_reported_unseen)
-            .then_some(())?;
-        self.has_reported_unseen = true;
-        let name =
-            tables.arena.bytes(self.members.values().min_by_key(|member| member.started)?.record);
-        tables.log.push_with(&[&name], |new: &Gap| GapKind::ShortThreads.store(&new.kind)).map(drop)
+    fn report_unseen(&mut self, tables: &mut Tables<'a>, all_ns: u64, seen_ns: u64) -> Option<()> {
+        let is_notable =
+            all_ns.saturating_sub(seen_ns) > NOTABLE_UNSEEN.0.max(all_ns / NOTABLE_UNSEEN.1);
+        (is_notable && !std::mem::replace(&mut self.has_reported_unseen, true)).then_some(())?;
+        let command = tables.arena.bytes(tables.arena.records::<live::Command>().next()?);
+        let name = command.split(|&byte| byte == 0).next()?;
+        tables.log.push_with(&[name], |new: &Gap| GapKind::ShortThreads.store(&new.kind)).map(drop)
     }
 }

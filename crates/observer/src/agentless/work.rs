@@ -8,11 +8,10 @@ use std::io::{self, ErrorKind};
 use std::rc::Rc;
 
 use lockprof_profile::live::{self, Entry, Sampler as Kind, SpanKind};
-use nix::sys::resource::{Resource, getrlimit};
 use perf_event_open_sys::bindings as perf;
 
 use crate::code::Loop;
-use crate::event::{self, BUFFER_BYTES, Event, Record, Sample};
+use crate::event::{self, Event, Record, Sample};
 use crate::memory::BlockReader;
 use crate::process::Process;
 use crate::task::Task;
@@ -24,10 +23,13 @@ const USUAL: (u64, u64) = (250, 4);
 const SWITCHING: (u64, u64) = (30, 16);
 const SHORT_TURN_NS: u64 = 500_000;
 /// The most events at once. Threads take turns if more are busy.
-const MAX_EVENTS: u64 = 32;
-/// The event of a thread that has not run for this long is closed.
+const MAX_EVENTS: usize = 32;
+/// The event of a thread that has not run for this long is closed. So is one that has been open as long, if others are waiting.
 const IDLE_NS: u64 = 1_000_000_000;
-/// After an event was wanted in vain, those that are disabled are closed for this long.
+/// A thread that runs for less than one part in this many of its time is sampled as many times as often. It might
+/// otherwise never run for a whole period while it has an event.
+const SELDOM: u64 = 16;
+/// After an event was wanted in vain, threads take turns for this long.
 const SHORTAGE_NS: u64 = 500_000_000;
 
 /// What the threads' events have in common.
@@ -42,14 +44,9 @@ pub struct Clocks {
 
 impl Default for Clocks {
     fn default() -> Self {
-        // Buffers are locked memory. Two thirds of what the user may lock is left for watchpoints.
-        let for_each = std::fs::read_to_string("/proc/sys/kernel/perf_event_mlock_kb").ok();
-        let for_each = for_each.and_then(|text| text.trim().parse::<u64>().ok()).unwrap_or(0) << 10;
-        let processors = std::thread::available_parallelism().map_or(1, |count| count.get() as u64);
-        let limit = getrlimit(Resource::RLIMIT_MEMLOCK).map_or(0, |(soft, _)| soft);
-        let most = (limit.saturating_add(for_each * processors) / 3 / BUFFER_BYTES as u64)
-            .clamp(1, MAX_EVENTS);
-        Self { open: Rc::new(()), most: most as usize, sees_kernel: true, shortage_until: 0 }
+        // The rest is left for watchpoints.
+        let most = (event::allowance() / 4).clamp(1, MAX_EVENTS);
+        Self { open: Rc::new(()), most, sees_kernel: true, shortage_until: 0 }
     }
 }
 
@@ -78,6 +75,9 @@ pub struct WorkSampler {
     /// While the event is enabled, how many periods each sample stands for.
     stride: Option<u64>,
     samples: u64,
+    /// The period of the event, and when it was opened.
+    period: u64,
+    opened_at: u64,
     /// When the thread lost its processor, if it did not ask to and has not had it back.
     preempted_at: Option<u64>,
     /// When it may try again to open an event.
@@ -96,11 +96,10 @@ impl WorkSampler {
         process: &mut Process,
         sampler: &mut Sampler<'a>,
     ) {
-        let (period, now) = (sampler.tables.arena.header().period.get(), crate::now());
-        let (records, weight) = (
-            self.event.as_mut().map(|(event, _)| event.records()),
-            period * self.stride.unwrap_or(1),
-        );
+        let (usual_period, now) = (sampler.tables.arena.header().period.get(), crate::now());
+        let (records, samples_before) =
+            (self.event.as_mut().map(|(event, _)| event.records()), self.samples);
+        let weight = self.period * self.stride.unwrap_or(1);
         for one in records.into_iter().flatten() {
             match one {
                 Record::Sample(sample) => {
@@ -121,12 +120,18 @@ impl WorkSampler {
         let is_switching = record.cpu.get() < SHORT_TURN_NS * record.turns.get();
         let (first, one_in) = if is_switching { SWITCHING } else { USUAL };
         let is_short = now < sampler.clocks.shortage_until;
-        let stride = if self.samples < first && !is_short { 1 } else { one_in };
+        let is_seldom = is_short && SELDOM * record.cpu.get() < record.lifetime.get();
+        let stride = if self.samples < first && (!is_short || is_seldom) { 1 } else { one_in };
         let wanted = Some(stride).filter(|&stride| fastrand::u64(..stride) == 0);
-        if wanted.is_none() && is_short {
+        let has_become_busy = self.period < usual_period && self.samples - samples_before > 2;
+        if self.event.is_some()
+            && (has_become_busy || is_short && (wanted.is_none() || now - self.opened_at > IDLE_NS))
+        {
             self.event = None;
         } else if wanted.is_some() && self.event.is_none() && now >= self.next_try {
-            let opened = sampler.clocks.open(task.tid, period);
+            (self.period, self.opened_at) =
+                (if is_seldom { usual_period / SELDOM } else { usual_period }, now);
+            let opened = sampler.clocks.open(task.tid, self.period);
             let is_refused =
                 opened.as_ref().is_err_and(|error| error.kind() != ErrorKind::WouldBlock);
             (self.event, self.stride, self.next_try) =
@@ -146,7 +151,8 @@ impl WorkSampler {
 
     /// Call in each round in which the thread has not run. It last did `idle_ns` ago.
     pub fn rest(&mut self, idle_ns: u64, clocks: &Clocks) {
-        if idle_ns > IDLE_NS || crate::now() < clocks.shortage_until {
+        let now = crate::now();
+        if idle_ns > IDLE_NS || now < clocks.shortage_until && now - self.opened_at > IDLE_NS {
             (self.event, self.stride) = (None, None);
         }
     }

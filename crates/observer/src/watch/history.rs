@@ -38,8 +38,19 @@ pub struct Release {
 /// A sample with its release, and whether the releasing thread held the lock at the time of the sample.
 pub type Resolved = (Waiter, Release, bool);
 
+/// Which of the threads that may hold the lock are being watched.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Coverage {
+    #[default]
+    All,
+    Some,
+    /// Only the one that held it when the round began. It answers for all the round's samples.
+    Owner,
+}
+
 #[derive(Default)]
 pub struct History {
+    pub coverage: Coverage,
     pending: Vec<Waiter>,
     pub resolved: Vec<Resolved>,
     /// The threads that have tried for the lock since their last release, and when each last found it not theirs.
@@ -110,17 +121,20 @@ impl History {
             self.verdicts.extend(release.context.map(|_| tried_at.is_some()));
         }
         let (tried_at, resolved_before) = (tried_at.unwrap_or(0), self.resolved.len());
-        for waiter in self.pending.extract_if(.., |waiter| waiter.at <= release.at + JITTER_NS) {
+        let is_owner = self.coverage == Coverage::Owner;
+        for waiter in
+            self.pending.extract_if(.., |waiter| is_owner || waiter.at <= release.at + JITTER_NS)
+        {
             // A thread that polls once and gets the lock was not waiting.
             if waiter.read_ns.is_some() || waiter.tid != release.tid {
                 self.resolved.push((
                     waiter,
                     release,
-                    waiter.tid != release.tid && tried_at < waiter.at,
+                    is_owner || waiter.tid != release.tid && tried_at < waiter.at,
                 ));
             }
         }
-        self.is_following = follows && self.resolved.len() > resolved_before;
+        self.is_following = follows && !is_owner && self.resolved.len() > resolved_before;
         self.first_release.get_or_insert((release, tried_at));
         self.last_release = release.at;
     }

@@ -14,6 +14,8 @@ use crate::thread::{Sampler, Thread};
 
 /// Each takes two system calls for each sample, and a buffer of locked memory.
 const MAX_MEMBERS: usize = 64;
+/// The value of a mutex of glibc's that is taken and has waiters.
+const CONTENDED: u32 = 2;
 /// After a refusal, no more events are opened for this long.
 const PATIENCE_NS: u64 = 500_000_000;
 
@@ -23,6 +25,8 @@ pub struct Member {
     pub pid: u32,
     pub tid: u32,
     pub is_dormant: bool,
+    /// Whether it has lately run, or may be waiting for a lock.
+    pub may_take_lock: bool,
 }
 
 impl Member {
@@ -32,6 +36,7 @@ impl Member {
             pid: thread.task.pid,
             tid: thread.task.tid,
             is_dormant: thread.is_dormant(),
+            may_take_lock: !thread.is_dormant() || thread.suspect.is_some(),
         }
     }
 
@@ -46,8 +51,13 @@ pub struct Program<'p, 'a> {
     pub sampler: &'p mut Sampler<'a>,
 }
 
+/// How many threads can be watched for one word.
+pub fn most_members() -> usize {
+    (crate::event::allowance() / 3).clamp(2, MAX_MEMBERS)
+}
+
 impl Program<'_, '_> {
-    /// The threads that have `place` mapped, each with its address. Those that ran last come first, and the rest may be left out.
+    /// The threads that have `place` mapped, each with its address. Those that ran last come first.
     pub fn members_with(&mut self, place: Place) -> Vec<(Member, u64)> {
         let mut addresses = FxHashMap::default();
         let alive = self
@@ -60,37 +70,42 @@ impl Program<'_, '_> {
             Some((Reverse(thread.last_active), Member::of(thread), address))
         }));
         all.sort_unstable_by_key(|&(activity, ..)| activity);
-        all.into_iter().take(MAX_MEMBERS).map(|(_, member, address)| (member, address)).collect()
+        all.into_iter().map(|(_, member, address)| (member, address)).collect()
     }
 
-    /// If the word at `place` is a contended mutex of glibc's, the thread that it names as its owner, and where that is.
-    pub fn owner(&mut self, place: Place) -> Option<(Id<live::Thread>, Id<live::Node>)> {
-        const CONTENDED: u32 = 2;
-        let (member, address) = *self.members_with(place).first()?;
-        let space = self.processes.get_mut(&member.pid)?.space(&member.task()).ok()?;
-        let bytes = space.memory.bytes(address, 12);
+    /// If the word that these `members` have is a contended mutex of glibc's, the one that it names as its owner.
+    pub fn owner(&mut self, members: &[(Member, u64)]) -> Option<(Member, u64)> {
+        let &(first, address) = members.first()?;
+        let process = self.processes.get_mut(&first.pid)?;
+        let bytes = process.space(&first.task()).ok()?.memory.bytes(address, 12);
         let &[word, _count, owner] = bytes.as_chunks().0 else { return None };
-        (u32::from_ne_bytes(word) == CONTENDED).then_some(())?;
+        let owner = Some(u32::from_ne_bytes(owner))
+            .filter(|&owner| owner != 0 && u32::from_ne_bytes(word) == CONTENDED)?;
         // In a container, the mutex has the id by which the thread knows itself.
-        let own_id =
-            |thread: &Thread| Status::from_file(thread.task.path("status")).ok()?.nspid?.pop();
-        let owner = i32::from_ne_bytes(owner);
-        let neighbours = || {
-            self.threads.iter().filter(|thread| {
-                thread.task.pid == member.pid || matches!(place, Place::Shared(..))
-            })
+        let mut own_id = |member: Member| {
+            let read =
+                || Some(Status::from_file(member.task().path("status")).ok()?.nspid?.pop()? as u32);
+            *self.sampler.own_ids.entry(member.id).or_insert_with(|| read().unwrap_or(member.tid))
         };
-        let is_contained = neighbours()
-            .next()
-            .is_some_and(|thread| own_id(thread).is_some_and(|id| id as u32 != thread.task.tid));
-        let thread = neighbours().find(|thread| {
-            if is_contained {
-                own_id(thread) == Some(owner)
-            } else {
-                thread.task.tid == owner as u32
-            }
-        })?;
-        Some((thread.record.id, thread.context()?))
+        let is_contained = own_id(first) != first.tid;
+        members
+            .iter()
+            .copied()
+            .find(|&(member, _)| owner == if is_contained { own_id(member) } else { member.tid })
+    }
+
+    /// The thread that owns the mutex at `place`, and where it is.
+    pub fn owner_context(&mut self, place: Place) -> Option<(Id<live::Thread>, Id<live::Node>)> {
+        let members = self.members_with(place);
+        let (owner, _) = self.owner(&members)?;
+        Some((
+            owner.id,
+            self.threads.iter().find(|thread| thread.record.id == owner.id)?.context()?,
+        ))
+    }
+
+    pub fn has_agent(&self) -> bool {
+        self.sampler.tables.arena.header().is_agentless.get() == 0
     }
 
     pub fn open(&mut self, member: Member, trigger: Trigger) -> Option<Breakpoint> {

@@ -4,8 +4,9 @@ use lockprof_profile::live::{Finding, Id, Node, SpanKind, Thread};
 use rustc_hash::FxHashMap;
 
 use super::breakpoint::{Breakpoint, Trap, Trigger};
-use super::history::{History, Release, Waiter};
+use super::history::{Coverage, History, Release, Waiter};
 use super::meaning::{self, Meaning};
+use super::program::most_members;
 use super::words::{Word, Words};
 use super::{Member, Program};
 use crate::arch::Change;
@@ -41,6 +42,7 @@ pub struct Watch {
     pub place: Place,
     pub history: History,
     pub last_trap: u64,
+    began: u64,
     /// When the latest round began, until one of its samples has been discounted.
     undiscounted_since: Option<u64>,
     /// What a thread that is found spinning in this round stands for.
@@ -133,8 +135,14 @@ impl Watch {
         for &(waiter, release, was_held) in &resolved {
             let finding = match release.context {
                 None => Finding::Unknown,
+                // The holder may have been a thread that has no watchpoint.
+                Some(_) if !was_held && self.history.coverage == Coverage::Some => Finding::Unknown,
                 Some(_) if !was_held => Finding::Free,
-                Some(_) if is_brief && release.at < waiter.at + 2 * BRIEF_NS => {
+                Some(_)
+                    if is_brief
+                        && self.history.coverage != Coverage::Owner
+                        && release.at < waiter.at + 2 * BRIEF_NS =>
+                {
                     Finding::HeldBriefly
                 }
                 Some(_) => Finding::Held,
@@ -142,7 +150,12 @@ impl Watch {
             let key = (record, waiter.node, finding, release.context.filter(|_| was_held));
             let weight = match waiter.read_ns {
                 // A wait that ends while the sleeper is being read is lost, so as many others count double.
-                Some(read_ns) if release.at < waiter.at + read_ns => 2 * waiter.weight,
+                Some(read_ns)
+                    if release.at < waiter.at + read_ns
+                        && self.history.coverage != Coverage::Owner =>
+                {
+                    2 * waiter.weight
+                }
                 None if counts_arrivals
                     && release.ran_ns < SPINNING_NS
                     && self.undiscounted_since.take_if(|since| waiter.at >= *since).is_some() =>
@@ -153,7 +166,14 @@ impl Watch {
             };
             let tables = &mut program.sampler.tables;
             if let Some(id) = words.count(tables, key, weight).filter(|_| was_held) {
-                tables.span(SpanKind::Watched, id.bits(), (waiter.at, release.at), weight);
+                let from =
+                    if self.history.coverage == Coverage::Owner { self.began } else { waiter.at };
+                tables.span(
+                    SpanKind::Watched,
+                    id.bits(),
+                    (from.min(release.at), release.at),
+                    weight,
+                );
             }
         }
         Some(resolved.len())
@@ -179,14 +199,31 @@ impl Slot {
             place,
             history: History::default(),
             last_trap: now,
+            began: now,
             undiscounted_since: None,
             weight,
         });
         (watch.weight, watch.undiscounted_since, self.used_at) = (weight, Some(now), now);
+        watch.began = now;
         watch.history.begin_round();
-        let members = program.members_with(place);
+        let mut members = program.members_with(place);
+        let is_crowded = members.len() > most_members();
+        let owner = (is_crowded && !program.has_agent()).then(|| program.owner(&members)).flatten();
+        watch.history.coverage = match owner {
+            Some(_) => Coverage::Owner,
+            None if members[most_members().min(members.len())..]
+                .iter()
+                .any(|(member, _)| member.may_take_lock) =>
+            {
+                Coverage::Some
+            }
+            None => Coverage::All,
+        };
+        members.splice(..0, owner);
+        members.truncate(if owner.is_some() { 1 } else { most_members() });
         self.watchpoints.retain(|_, one| {
-            one.address.is_none() || members.iter().any(|(member, _)| member.id == one.member.id)
+            one.address.is_none() && !is_crowded
+                || members.iter().any(|(member, _)| member.id == one.member.id)
         });
         for (member, address) in members {
             let trigger =
@@ -216,7 +253,11 @@ impl Slot {
             (one.set_at, one.first_ran_ns, one.polled) =
                 (finds_spinners.then(crate::now), None, None);
         }
-        if self.set_breakpoints().next().is_none() {
+        // An owner that has released the lock meanwhile would trap only at the end of its next section.
+        if let Some(owner) = owner.filter(|&owner| program.owner(&[owner]).is_none()) {
+            let late = self.watchpoints.get_mut(&owner.0.id)?;
+            late.breakpoint.set(None);
+        } else if self.set_breakpoints().next().is_none() {
             self.watch = None;
         }
         Some(())
@@ -297,9 +338,9 @@ impl Slot {
         }
         let record = words.by_place.get(&watch.place)?.record.id;
         let waiters = watch.history.abandoned();
-        let has_no_agent = program.sampler.tables.arena.header().is_agentless.get() != 0;
-        let owner =
-            (has_no_agent && !waiters.is_empty()).then(|| program.owner(watch.place)).flatten();
+        let owner = (!program.has_agent() && !waiters.is_empty())
+            .then(|| program.owner_context(watch.place))
+            .flatten();
         let (finding, tables) =
             (owner.map_or(Finding::Unknown, |_| Finding::StillHeld), &mut program.sampler.tables);
         for waiter in waiters {

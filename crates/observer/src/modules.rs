@@ -39,7 +39,7 @@ pub struct Module {
     pub epilogues: RefCell<FxHashMap<(u64, bool), Epilogues>>,
 }
 
-/// `None` for code that has unwind tables.
+/// `None` for code that has unwind tables, or that needs its frame pointer.
 type Epilogues = Option<Rc<[arch::Epilogue]>>;
 
 impl Module {
@@ -60,7 +60,7 @@ impl Modules {
     /// The module whose file's start is mapped at `map`, and its load bias.
     pub fn load(
         &mut self,
-        pid: u32,
+        tid: u32,
         memory: &Memory,
         (map, path): (&MemoryMap, &Path),
         log: &mut Log,
@@ -90,7 +90,7 @@ impl Modules {
             })?;
             Some(note.desc().to_vec())
         });
-        let file = find_file(pid, map, path);
+        let file = find_file(tid, map, path);
         let key = (build_id.unwrap_or_default(), file.as_ref().map(|&(_, stamp)| stamp), map.inode);
         if let Some(known) = self.0.get(&key) {
             return Some((known.clone(), bias));
@@ -119,8 +119,8 @@ impl Modules {
 }
 
 /// A path that still leads to the very file which is mapped, and its stamp.
-fn find_file(pid: u32, map: &MemoryMap, path: &Path) -> Option<(PathBuf, Stamp)> {
-    let (process, (start, end)) = (Path::new("/proc").join(pid.to_string()), map.address);
+fn find_file(tid: u32, map: &MemoryMap, path: &Path) -> Option<(PathBuf, Stamp)> {
+    let (process, (start, end)) = (Path::new("/proc").join(tid.to_string()), map.address);
     let ways = [
         process.join("root").join(path.strip_prefix("/").ok()?),
         process.join("exe"),

@@ -17,6 +17,7 @@ use crate::task::Task;
 /// A thread in generated code always has an address in no module. So that it does not make us read
 /// the mappings at every sample, they are not read again for this many times what reading them took.
 const REREAD_FACTOR: u64 = 200;
+const CHECK_INTERVAL_NS: u64 = 2_000_000_000;
 /// What the loader calls the code that the kernel maps into every process.
 const VDSO: &str = "linux-vdso.so.1";
 
@@ -63,6 +64,8 @@ pub struct Process<'a> {
     pub refusals: u32,
     /// When it last refused a watchpoint.
     pub watch_refused_at: Option<u64>,
+    /// With no agent to report `dlclose`, when the mappings are next to be checked.
+    pub next_check: Option<u64>,
 }
 
 impl<'a> Process<'a> {
@@ -73,6 +76,7 @@ impl<'a> Process<'a> {
             space: None,
             refusals: 0,
             watch_refused_at: None,
+            next_check: None,
         }
     }
 
@@ -99,6 +103,16 @@ impl<'a> Process<'a> {
         if space.unloads != unloads {
             (space.files, space.unloads, space.next_reading) = (Vec::new(), unloads, 0);
             space.loops = Loops::default();
+        }
+        if let Some(due) = self.next_check.as_mut().filter(|due| crate::now() >= **due) {
+            *due = crate::now() + CHECK_INTERVAL_NS;
+            let loaded = |space: &AddressSpace| {
+                space.files.iter().filter(|file| file.module.is_some()).count()
+            };
+            let before = loaded(space);
+            if space.refresh(task) && loaded(space) < before {
+                space.loops = Loops::default();
+            }
         }
         Ok(space)
     }
@@ -173,11 +187,11 @@ impl AddressSpace {
         true
     }
 
-    /// The module that holds `address`.
+    /// The module that holds `address`. `tid` is any thread of the process.
     pub fn find(
         &mut self,
         address: u64,
-        pid: u32,
+        tid: u32,
         modules: &mut Modules,
         log: &mut Log,
     ) -> Option<Loaded> {
@@ -187,7 +201,7 @@ impl AddressSpace {
         let path = if let MMapPath::Path(path) = &map.pathname { path } else { Path::new(VDSO) };
         self.has_new_module |= module.is_none();
         let loaded =
-            module.get_or_insert_with(|| modules.load(pid, &self.memory, (map, path), log));
+            module.get_or_insert_with(|| modules.load(tid, &self.memory, (map, path), log));
         loaded.clone().filter(|(module, bias)| module.extent.contains(&address.wrapping_sub(*bias)))
     }
 
@@ -201,7 +215,7 @@ impl AddressSpace {
     ) -> Option<Loaded> {
         let is_mapped =
             self.has_file_at(address) || self.refresh(task) && self.has_file_at(address);
-        is_mapped.then(|| self.find(address, task.pid, modules, log))?
+        is_mapped.then(|| self.find(address, task.tid, modules, log))?
     }
 
     /// Whether a file is mapped at `address`. Unlike [`Self::find`], this loads nothing.

@@ -202,13 +202,21 @@ impl<'a> Recording<'a> {
             return;
         };
         let found = family.search(&mut self.sampler.tables, || cpu(self.ended_cpu, &self.threads));
+        let mut known = FxHashSet::default();
         if !found.is_empty() {
             let alive = FxHashSet::from_iter(self.threads.iter().map(|thread| thread.task.pid));
             self.processes.retain(|pid, _| alive.contains(pid));
+            known.extend(
+                self.threads.iter().map(|thread| (thread.record.process.get(), thread.task.tid)),
+            );
         }
-        for agentless::Found { process: record, task, since } in found {
+        // A listing can miss a thread while another ends, so that it seems new in the next.
+        let new =
+            found.into_iter().filter(|one| !known.contains(&(one.process.id.bits(), one.task.tid)));
+        for agentless::Found { process: record, task, since } in new {
             if self.processes.get(&task.pid).is_none_or(|known| known.record.id != record.id) {
-                self.processes.insert(task.pid, Process::new(record));
+                self.processes
+                    .insert(task.pid, Process { next_check: Some(0), ..Process::new(record) });
             }
             self.adopt(record.id, task, Some(since));
         }
@@ -300,8 +308,11 @@ impl<'a> Recording<'a> {
 
     /// If there is no agent, `since` is when the thread can first have been missed.
     fn adopt(&mut self, process: Id<live::Process>, task: Task, since: Option<u64>) -> Option<()> {
-        let status =
-            task.status().filter(|status| status.state != 'Z' && self.adopted < MAX_ADOPTED)?;
+        let status = task.status().filter(|status| status.state != 'Z')?;
+        if self.adopted == MAX_ADOPTED {
+            self.sampler.tables.arena.header().dropped_records.add_shared(since.is_some().into());
+            return None;
+        }
         let record = self.sampler.tables.log.push(|new: &live::Thread| {
             new.process.set_id(process);
             new.tid.set(task.tid.into());

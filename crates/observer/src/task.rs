@@ -73,6 +73,14 @@ impl Task {
         self.status().map(|status| status.state)
     }
 
+    /// The file `status`, which procfs refuses if the thread's name is not UTF-8.
+    pub fn details(&self) -> Option<procfs::process::Status> {
+        procfs::FromRead::from_read(
+            String::from_utf8_lossy(&std::fs::read(self.path("status")).ok()?).as_bytes(),
+        )
+        .ok()
+    }
+
     pub fn status(&self) -> Option<procfs::process::Stat> {
         procfs::FromRead::from_file(self.path("stat")).ok()
     }

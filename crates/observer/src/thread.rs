@@ -258,11 +258,17 @@ impl<'a> Thread<'a> {
         matches!(self.found, Found::Asleep(_) | Found::AsleepInWait(_))
     }
 
-    /// Where it is asleep or, without an agent, was last sampled at work.
-    pub fn context(&self) -> Option<Id<Node>> {
+    /// Where it is asleep or, without an agent, was last sampled at work, if that was `since` this time.
+    pub fn context(&self, since: u64) -> Option<Id<Node>> {
         match self.found {
             Found::Asleep(sleep) => sleep.node.id(),
-            _ => self.agentless.as_ref().and(self.record.sampled.id()),
+            _ => self
+                .agentless
+                .as_ref()?
+                .work
+                .latest
+                .filter(|&(at, _)| at >= since)
+                .map(|(_, node)| node),
         }
     }
 
@@ -418,7 +424,7 @@ impl<'a> Thread<'a> {
         let frames = unwinder.walk(space, &self.task, at, &mut tables.log);
         let word = futex.and_then(|word| {
             let (module, bias) =
-                space.find(word, self.task.pid, &mut unwinder.modules, &mut tables.log)?;
+                space.find(word, self.task.tid, &mut unwinder.modules, &mut tables.log)?;
             Some((module.id, word.wrapping_sub(bias)))
         });
         // If the thread has run meanwhile, its stack may be a mixture of two.

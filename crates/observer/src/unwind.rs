@@ -92,7 +92,7 @@ impl Walk<'_, '_> {
     fn known_module(&mut self, address: u64) -> Option<Loaded> {
         let is_mapped = self.space.has_file_at(address);
         is_mapped.then(|| {
-            self.space.find(address, self.task.pid, &mut self.unwinder.modules, self.log)
+            self.space.find(address, self.task.tid, &mut self.unwinder.modules, self.log)
         })?
     }
 
@@ -159,7 +159,7 @@ impl Walk<'_, '_> {
         None
     }
 
-    /// How the code at `address` may return, if it has no unwind table.
+    /// How the code at `address` may return, if it has no unwind table and needs no frame pointer.
     fn epilogues(
         &self,
         (module, bias): &Loaded,
@@ -170,7 +170,7 @@ impl Walk<'_, '_> {
         let find = || {
             module.function_start(own.wrapping_sub(is_return.into())).is_none().then_some(())?;
             let mut code = BlockReader::new(&self.space.memory);
-            Some(arch::epilogues(address, |at| code.bytes(at)).into())
+            arch::epilogues(address, |at| code.bytes(at)).map(Rc::from)
         };
         module.epilogues.borrow_mut().entry((own, is_return)).or_insert_with(find).clone()
     }

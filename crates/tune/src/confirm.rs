@@ -77,8 +77,9 @@ pub struct Finals {
 
 impl Finals {
     fn best(&self, search: &Search) -> Option<usize> {
-        let allowed =
-            (0..self.measured.len()).filter(|&at| search.is_allowed(&self.measured[at].setting));
+        let allowed = (0..self.measured.len()).filter(|&at| {
+            search.find(&self.measured[at].setting).is_some_and(|point| search.is_acceptable(point))
+        });
         let gain = |&at: &usize| {
             Some(&self.measured[at])
                 .filter(|one| one.beats_noise())

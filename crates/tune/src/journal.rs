@@ -11,7 +11,7 @@ use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
-use crate::trial::Outcome;
+use crate::trial::{Failure, Outcome};
 
 /// The last line of a search that ran to its end.
 const FINISHED: &str = "\"finished\"";
@@ -105,6 +105,18 @@ impl Journal {
 
     pub(crate) fn get(&self, key: &str) -> Option<&Outcome> {
         self.outcomes.get(key)
+    }
+
+    /// The failures of all its runs, in a fixed order.
+    pub(crate) fn failures(&self) -> Vec<Failure> {
+        let failure = |outcome: &Outcome| {
+            let ((setting, command), reason) =
+                outcome.failure.clone().zip(outcome.score.clone().err())?;
+            Some(Failure { setting, reason, command })
+        };
+        let mut all = Vec::from_iter(self.outcomes.values().filter_map(failure));
+        all.sort_by(|one, other| one.command.cmp(&other.command));
+        all
     }
 
     pub(crate) fn add(&mut self, key: String, outcome: Outcome) -> Result<(), JournalError> {

@@ -67,6 +67,7 @@ pub fn tune<R: Runner>(
     runner: &mut R,
     journal: &mut Journal,
 ) -> Result<Findings, Error<R::Error>> {
+    let earlier_failures = journal.failures();
     let mut scheduler = Scheduler::new(options, runner, journal);
     let (exact, mut sections) = baseline::measure(&mut scheduler)?;
 
@@ -86,6 +87,12 @@ pub fn tune<R: Runner>(
     let major = sections.iter().filter(chosen).filter(|section| !section.is_minor).count();
     let mut search = Search::new(sections, options.accuracy);
     explore(&mut scheduler, &mut search, major)?;
+    for failure in earlier_failures {
+        let is_new = search.failures.iter().all(|known| known.command != failure.command);
+        if let Some(setting) = failure.setting.parse().ok().filter(|_| is_new) {
+            search.add_failure(&setting, failure);
+        }
+    }
     scheduler.reserve = reserve;
     let confirmed = conclude(&mut scheduler, &mut search)?;
     let (runs, is_complete) = (scheduler.progress.done, !scheduler.is_cut_short);

@@ -11,6 +11,8 @@ use crate::trial::{Failure, Outcome, Runner, Trial, variable_value};
 /// By default, a run has hung once it takes this many times as long as an exact run, plus the slack.
 const TIMEOUT_FACTOR: f64 = 5.0;
 const TIMEOUT_SLACK: Duration = Duration::from_secs(2);
+/// The same factor and slack, in seconds, for a run that the budget ends sooner.
+const OVERDUE: (f64, f64) = (3.0, 1.0);
 /// The time allowed for writing a profile.
 const RECORDING_SLACK: Duration = Duration::from_secs(30);
 /// Stands for no limit. Unlike `Duration::MAX`, it is still valid as a timeout.
@@ -71,9 +73,12 @@ impl<'a, R: Runner> Scheduler<'a, R> {
 
         let mut outcome =
             self.runner.run(trial, timeout.min(left), &self.progress).map_err(Error::Runner)?;
-        // A run that the budget ended, or whose scoring it ended, has not failed.
-        if left < timeout && outcome.seconds >= left.as_secs_f64()
-            || outcome.score.is_err() && deadline.is_some_and(|end| Instant::now() >= end)
+        // A run that the budget ended, or whose scoring it ended, has not failed unless it was long overdue.
+        let is_overdue =
+            expected.is_some_and(|seconds| outcome.seconds > OVERDUE.0 * seconds + OVERDUE.1);
+        if !is_overdue
+            && (left < timeout && outcome.seconds >= left.as_secs_f64()
+                || outcome.score.is_err() && deadline.is_some_and(|end| Instant::now() >= end))
         {
             self.is_cut_short = true;
             return Ok(None);
@@ -88,6 +93,10 @@ impl<'a, R: Runner> Scheduler<'a, R> {
         // A failed exact run ends the search. It stays out of the journal, so that it is made again
         // once the user has fixed the cause.
         if outcome.score.is_ok() || !trial.is_exact() {
+            outcome.failure = outcome
+                .score
+                .is_err()
+                .then(|| (trial.setting.to_string(), self.runner.command_line(trial)));
             self.journal.add(key, outcome.clone())?;
         }
         Ok(Some(outcome))

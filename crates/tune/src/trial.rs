@@ -116,6 +116,9 @@ pub struct Outcome {
     /// For an exact run, where its output differs from the first run's.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub difference: Option<Difference>,
+    /// For a run that failed, its setting and its command. A resumed search may not ask for the same run, but must know of it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) failure: Option<(String, String)>,
 }
 
 impl Outcome {
@@ -123,7 +126,7 @@ impl Outcome {
     /// [`LOG_VARIABLE`](lockprof_sync::approx::LOG_VARIABLE).
     pub fn new(time: Duration, scoring: Duration, score: Result<f64, String>, log: &str) -> Self {
         let (seconds, scoring) = (time.as_secs_f64(), scoring.as_secs_f64());
-        Self { seconds, scoring, score, sections: parse_log(log), difference: None }
+        Self { seconds, scoring, score, sections: parse_log(log), difference: None, failure: None }
     }
 }
 

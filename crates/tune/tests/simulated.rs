@@ -282,3 +282,49 @@ fn the_runs_go_to_the_sections_that_can_matter_even_if_the_prediction_misses_one
         first.unwrap() == "main" && wasted <= 8 * 4 && program.gain(findings) > 1.8
     });
 }
+
+#[test]
+fn a_resumed_search_knows_every_earlier_failure() {
+    /// Crashes once, in a late run of the search, and is interrupted just after.
+    struct Interrupted(Program, Option<Setting>);
+    impl Runner for Interrupted {
+        type Error = ();
+
+        fn run(
+            &mut self,
+            trial: &Trial,
+            limit: Duration,
+            progress: &Progress,
+        ) -> Result<Outcome, ()> {
+            self.1.is_none().then_some(()).ok_or(())?;
+            let mut outcome = self.0.run(trial, limit, progress).unwrap();
+            if progress.stage == "confirming" && trial.seed > 10_015 {
+                (outcome.score, self.1) = (Err("crashed".into()), Some(trial.setting.clone()));
+            }
+            Ok(outcome)
+        }
+
+        fn command_line(&self, trial: &Trial) -> String {
+            self.0.command_line(trial)
+        }
+    }
+    let program = || Program {
+        sections: vec![HALF],
+        noise: 0.01,
+        random: Rng::with_seed(1),
+        runs: Vec::new(),
+    };
+    let directory = tempfile::tempdir().unwrap();
+    let open = || Journal::open(&directory.path().join("journal"), "same", None, true).unwrap().0;
+    let mut first = Interrupted(program(), None);
+    assert!(tune(&Options::new(FLOOR, 3, 10), &mut first, &mut open()).is_err());
+
+    // With fewer pairs, it never asks for the run that crashed.
+    let mut second = program();
+    let findings = tune(&Options::new(FLOOR, 3, 3), &mut second, &mut open()).unwrap();
+    assert_eq!(findings.search.failures.len(), 1);
+    assert!(
+        second.share(&findings) > 0.5
+            && second.share(&findings) < HALF.share(&first.1.unwrap()) - 0.09
+    );
+}

@@ -33,7 +33,9 @@ impl Recorder {
         risk: Metric,
     ) -> Option<()> {
         let lock = LOCK_INDEX.find(lock)?;
-        let key = (site.caller.call(), lock, taken_at);
+        // A section may allocate from very many places, which must not crowd out its other risks.
+        let is_crowding = risk == Metric::Allocates && self.risks.len() >= MAX_RISK_SITES / 2;
+        let key = (if is_crowding { (0, 0) } else { site.caller.call() }, lock, taken_at);
         if !self.risks.contains_key(&key) {
             self.risks.try_reserve(1).ok().filter(|_| self.risks.len() < MAX_RISK_SITES)?;
         }

@@ -14,19 +14,22 @@ use super::phases;
 use crate::Selection;
 use crate::candidates::{self, Candidate, Part, RATES};
 
-/// Only this many sections get a prediction, and only if they gain this share of a thread's time. The
-/// others are taken to be worth nothing.
-const MAX_SECTIONS: usize = 24;
-const SMALLEST_GAIN: f64 = 0.002;
+/// A section gets a prediction if its gain is this share of the run's length, and it is among this many with the
+/// largest gains. The others are taken to be worth nothing.
+const PREDICTED: [(f64, usize); 2] = [(0.002, 24), (0.04, 200)];
 /// What would be left of a run is too small to measure beyond this ratio.
 const MAX_SPEEDUP: f64 = 50.0;
 /// Timing lengthens a shorter section by much, so only samples are trusted to measure it.
-const SHORT_NS: u64 = 2_000;
+const SHORT_NS: f64 = 2000.0;
 
 pub fn predict(model: &Model, selection: &Selection) -> Vec<Skip> {
     let all = candidates::measure(selection, &[]);
-    let matters = |one: &&Candidate| one.gain_ns() as f64 >= SMALLEST_GAIN * model.duration;
-    let skips = all.iter().filter(matters).take(MAX_SECTIONS).flat_map(|one| {
+    let matters = |&(rank, one): &(usize, &Candidate)| {
+        PREDICTED
+            .iter()
+            .any(|&(share, count)| rank < count && one.gain_ns() as f64 >= share * model.duration)
+    };
+    let skips = all.iter().enumerate().filter(matters).flat_map(|(_, one)| {
         let savings = RATES.into_iter().zip(savings(model, one));
         savings.map(|(percent, ns)| Skip::new(one.lock, one.frame, percent, ns as u64))
     });
@@ -35,12 +38,14 @@ pub fn predict(model: &Model, selection: &Selection) -> Vec<Skip> {
 
 /// What each thread would be spared if the section were always skipped, beyond the cost of contention.
 fn inside(model: &Model, section: &Candidate) -> Spared {
-    let total = |figure: fn(&Part) -> u64| section.threads.values().map(figure).sum::<u64>() as f64;
+    let total = |figure: fn(&Part) -> u64| {
+        section.threads.values().map(|part| figure(part) as f64).sum::<f64>()
+    };
     let weights: [fn(&Part) -> u64; 3] =
         [|part| part.held, |part| part.acquisitions, |part| part.waited];
     let weight = weights.into_iter().find(|&weight| total(weight) > 0.0).unwrap_or(weights[0]);
     let all_weight = total(weight).max(1.0);
-    let is_short = section.work < SHORT_NS * (total(|part| part.acquisitions) as u64);
+    let is_short = (section.work as f64) < SHORT_NS * total(|part| part.acquisitions);
     let spared = |(&index, part): (&u32, &Part)| {
         let thread = model.threads.get(index as usize)?;
         let (mut work, mut sleep) = (part.held as f64, part.blocked as f64);

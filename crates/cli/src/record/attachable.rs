@@ -11,6 +11,7 @@ use anyhow::{Result, anyhow, bail};
 use nix::unistd::{Uid, User, geteuid};
 use procfs::process::{Process, StatFlags, Status};
 
+use crate::processes;
 use crate::text::cause;
 
 const YAMA: &str = "/proc/sys/kernel/yama/ptrace_scope";
@@ -77,8 +78,7 @@ impl Attachable {
             )
         };
         let process = Process::new(pid as i32).map_err(|_| gone())?;
-        let (stat, status) =
-            process.stat().and_then(|stat| Ok((stat, process.status()?))).map_err(|_| gone())?;
+        let (stat, status) = process.stat().ok().zip(processes::status(pid)).ok_or_else(gone)?;
         if status.tgid as u32 != pid {
             bail!(
                 "{pid} is a thread of process {0}; give -p {0}, and choose the thread with `lockprof report --thread`",
@@ -96,15 +96,12 @@ impl Attachable {
                 stat.comm
             );
         }
-        let mut tasks = process.tasks().map_err(|_| gone())?.flatten();
-        let Some(task) =
-            tasks.find(|task| task.stat().is_ok_and(|stat| !matches!(stat.state, 'Z' | 'X')))
-        else {
+        if !processes::is_running(pid) {
             bail!(
                 "process {pid} has ended, and its parent has not yet waited for it; `pgrep -a NAME` lists the ids in use"
             );
-        };
-        let task = PathBuf::from(format!("/proc/{pid}/task/{}", task.tid));
+        }
+        let task = PathBuf::from(format!("/proc/{pid}/task/{}", processes::live_thread(pid)));
         let line = fs::read(task.join("cmdline")).unwrap_or_default();
         let words = line
             .split(|&byte| byte == 0)

@@ -10,6 +10,8 @@ use std::path::{Path, PathBuf};
 use nix::sys::resource::{Resource, getrlimit};
 use procfs::process::{MMPermissions, MMapPath, MemoryMap, Process};
 
+use crate::processes::live_thread;
+
 /// Past this, files are found by their paths alone.
 const MAX_FILES: u64 = 4096;
 /// Descriptors that are left for everything else.
@@ -32,26 +34,25 @@ pub struct MappedFiles {
 impl MappedFiles {
     /// Call before the program starts.
     pub fn new() -> Self {
-        Self::on_mounts_of(std::process::id())
+        Self { mounts: local_mounts(std::process::id()), ..Self::default() }
     }
 
-    /// For a process that is running already, and may be in a container.
+    /// For a process that is running already, and may be in a container. It may have mounted anything
+    /// but its root and its own executable.
     pub fn of_process(pid: u32) -> Self {
+        let thread = live_thread(pid);
+        let [root, executable] =
+            ["root", "exe"].map(|name| File::open(format!("/proc/{thread}/{name}")).ok());
+        let local = local_mounts(thread);
+        // The mount of a root directory that `chroot` has set is not listed.
+        let mounts = root
+            .iter()
+            .filter_map(mount_of)
+            .chain(executable.iter().filter_map(mount_of).filter(|mount| local.contains(mount)))
+            .collect();
         let identity = |root: &File| root.metadata().ok().map(|root| (root.dev(), root.ino()));
         let own = File::open("/").ok().and_then(|root| identity(&root));
-        let root =
-            File::open(format!("/proc/{pid}/root")).ok().filter(|root| identity(root) != own);
-        let mut files = Self { root, ..Self::on_mounts_of(pid) };
-        files.mounts.extend(Self::new().mounts);
-        files
-    }
-
-    fn on_mounts_of(pid: u32) -> Self {
-        let mounts = Process::new(pid as i32).and_then(|one| one.mountinfo()).into_iter().flatten();
-        let local = mounts.filter(|mount| {
-            !NETWORK_FILE_SYSTEMS.iter().any(|prefix| mount.fs_type.starts_with(prefix))
-        });
-        Self { mounts: local.map(|mount| mount.mnt_id).collect(), ..Self::default() }
+        Self { mounts, root: root.filter(|root| identity(root) != own), ..Self::default() }
     }
 
     /// Where a container keeps its separate debug files.
@@ -65,14 +66,16 @@ impl MappedFiles {
 
     /// Opens the files of code that process `pid` has mapped.
     pub fn add_from(&mut self, pid: u32) -> Option<()> {
+        let pid = live_thread(pid);
         let maps = Process::new(pid as i32).ok()?.maps().ok()?;
         for map in maps.iter().filter(|map| map.perms.contains(MMPermissions::EXECUTE)) {
             let MMapPath::Path(path) = &map.pathname else { continue };
             if !self.seen.contains(&(map.dev, map.inode)) && self.has_room() {
                 let Some(file) = open(pid, map, path) else { continue };
                 self.seen.insert((map.dev, map.inode));
-                self.files
-                    .extend(Some(file).filter(|file| self.root.is_some() || self.may_keep(file)));
+                self.files.extend(Some(file).filter(|file| {
+                    mount_of(file).is_some_and(|mount| self.mounts.contains(&mount))
+                }));
             }
         }
         Some(())
@@ -82,14 +85,20 @@ impl MappedFiles {
         let limit = getrlimit(Resource::RLIMIT_NOFILE).map_or(0, |(soft, _)| soft);
         (self.files.len() as u64) < MAX_FILES.min(limit.saturating_sub(SPARE_DESCRIPTORS) / 2)
     }
+}
 
-    fn may_keep(&self, file: &File) -> bool {
-        let details = std::fs::read_to_string(format!("/proc/self/fdinfo/{}", file.as_raw_fd()));
-        let mount = |details: String| {
-            details.lines().find_map(|line| line.strip_prefix("mnt_id:")?.trim().parse().ok())
-        };
-        details.ok().and_then(mount).is_some_and(|mount| self.mounts.contains(&mount))
-    }
+fn local_mounts(pid: u32) -> HashSet<i32> {
+    let mounts = Process::new(pid as i32).and_then(|one| one.mountinfo()).into_iter().flatten();
+    let local = mounts.filter(|mount| {
+        !NETWORK_FILE_SYSTEMS.iter().any(|prefix| mount.fs_type.starts_with(prefix))
+    });
+    local.map(|mount| mount.mnt_id).collect()
+}
+
+fn mount_of(file: &File) -> Option<i32> {
+    let details =
+        std::fs::read_to_string(format!("/proc/self/fdinfo/{}", file.as_raw_fd())).ok()?;
+    details.lines().find_map(|line| line.strip_prefix("mnt_id:")?.trim().parse().ok())
 }
 
 /// The wrong file does no harm here: each is checked against what the agent noted before it is

@@ -1,8 +1,6 @@
 //! A thread's name, and the counts that change too slowly to be worth reading at every sample.
 
 use lockprof_profile::live;
-use procfs::FromRead;
-use procfs::process::Status;
 
 use super::family::ticks_to_ns;
 use crate::task::Task;
@@ -29,7 +27,7 @@ impl Counts {
     pub fn update(&mut self, task: &Task, record: &live::Thread, needs_kernel: bool) -> Option<()> {
         self.gap = (2 * self.gap).clamp(GAPS_NS.0, GAPS_NS.1);
         self.next_reading = crate::now() + self.gap;
-        let (status, stat) = (Status::from_file(task.path("status")).ok()?, task.status()?);
+        let (status, stat) = (task.details()?, task.status()?);
         record.set_name(crate::task::padded(&stat.comm));
         let sleeps = status.voluntary_ctxt_switches?;
         let now = [

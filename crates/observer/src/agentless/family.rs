@@ -19,6 +19,8 @@ const SEARCH_FACTOR: u64 = 100;
 /// for this long after a process was found, since it may be about to call `exec`.
 const LONGEST_GAP_NS: u64 = 1_000_000_000;
 const YOUTH_NS: u64 = 200_000_000;
+/// The kernel cuts a name to this length.
+const NAME_BYTES: usize = 15;
 /// It is reported if threads that ended unseen have used this much processor time, and one part in
 /// this many of the total.
 const NOTABLE_UNSEEN: (u64, u64) = (300_000_000, 5);
@@ -50,6 +52,8 @@ pub struct Family<'a> {
     root: Option<u32>,
     /// The other processes of the system, at the last search.
     strangers: FxHashSet<u32>,
+    /// Hashes of what the kernel told the members' programs. A child of `fork` has its parent's.
+    lineages: FxHashSet<u64>,
     /// The id that the system had last given out.
     latest_id: String,
     last_search: u64,
@@ -93,6 +97,20 @@ fn auxiliary(pid: u32) -> Vec<u8> {
     fs::read(format!("/proc/{pid}/auxv")).unwrap_or_default()
 }
 
+fn lineage(auxiliary: &[u8]) -> u64 {
+    std::hash::BuildHasher::hash_one(&rustc_hash::FxBuildHasher, auxiliary)
+}
+
+/// A server's main process has the same lineage as the worker that is being recorded, and so have its other workers.
+fn has_twin_as_parent(pid: u32, stat: &Stat) -> bool {
+    auxiliary(stat.ppid as u32) == auxiliary(pid)
+}
+
+fn command_name(tables: &Tables) -> Option<Vec<u8>> {
+    let command = tables.arena.bytes(tables.arena.records::<live::Command>().next()?);
+    command.split(|&byte| byte == 0).next().map(Vec::from)
+}
+
 fn new_record<'a>(
     pid: u32,
     stat: &Stat,
@@ -110,6 +128,7 @@ impl<'a> Family<'a> {
         let (
             members,
             strangers,
+            lineages,
             latest_id,
             last_search,
             next_search,
@@ -123,6 +142,7 @@ impl<'a> Family<'a> {
             members,
             root: Some(root),
             strangers,
+            lineages,
             latest_id,
             last_search,
             next_search,
@@ -209,9 +229,13 @@ impl<'a> Family<'a> {
         let mut new = Vec::from_iter(new.filter_map(|&pid| Some((pid, stat(pid)?))));
         let root = self.root.take();
         // A child may come before its parent, since ids wrap around.
-        while let Some(index) = new.iter().position(|(pid, stat)| {
-            Some(*pid) == root || self.members.contains_key(&(stat.ppid as u32))
-        }) {
+        while let Some(index) = new
+            .iter()
+            .position(|(pid, stat)| {
+                Some(*pid) == root || self.members.contains_key(&(stat.ppid as u32))
+            })
+            .or_else(|| new.iter().position(|(pid, stat)| self.is_orphan(*pid, stat, tables)))
+        {
             let (pid, stat) = new.swap_remove(index);
             let Some(record) = new_record(pid, &stat, tables) else { continue };
             let is_older = start_of(&stat) + ticks_to_ns(1) < tables.arena.header().started.get();
@@ -229,7 +253,29 @@ impl<'a> Family<'a> {
             );
             self.young_until = crate::now() + if is_older { 0 } else { YOUTH_NS };
         }
+        let read = self.members.values().filter(|member| !member.auxiliary.is_empty());
+        self.lineages.extend(read.map(|member| lineage(&member.auxiliary)));
         self.strangers = all.into_iter().filter(|pid| !self.members.contains_key(pid)).collect();
+    }
+
+    /// Whether a process is a member's child whose parent ended before it was found, as a daemon's does.
+    fn is_orphan(&self, pid: u32, stat: &Stat, tables: &Tables) -> bool {
+        let (began, started) =
+            (tables.arena.header().started.get(), start_of(stat) + ticks_to_ns(1));
+        let has_commands_name = || {
+            let path = command_name(tables).unwrap_or_default();
+            let name = path.rsplit(|&byte| byte == b'/').next().unwrap_or_default();
+            name.get(..NAME_BYTES).unwrap_or(name) == stat.comm.as_bytes()
+        };
+        // If the first process was gone before it could be read, only its name is known.
+        started >= began
+            && match self.lineages.is_empty() {
+                true => stat.ppid == 1 && started < began + YOUTH_NS && has_commands_name(),
+                false => {
+                    self.lineages.contains(&lineage(&auxiliary(pid)))
+                        && !has_twin_as_parent(pid, stat)
+                }
+            }
     }
 
     /// Call once every thread has had its last sample. `has_threads` says whether any was found at all.
@@ -242,8 +288,7 @@ impl<'a> Family<'a> {
         let is_notable =
             all_ns.saturating_sub(seen_ns) > NOTABLE_UNSEEN.0.max(all_ns / NOTABLE_UNSEEN.1);
         (is_notable && !std::mem::replace(&mut self.has_reported_unseen, true)).then_some(())?;
-        let command = tables.arena.bytes(tables.arena.records::<live::Command>().next()?);
-        let name = command.split(|&byte| byte == 0).next()?;
+        let name = &command_name(tables)?[..];
         tables.log.push_with(&[name], |new: &Gap| GapKind::ShortThreads.store(&new.kind)).map(drop)
     }
 }

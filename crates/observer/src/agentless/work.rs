@@ -7,7 +7,7 @@
 use std::io::{self, ErrorKind};
 use std::rc::Rc;
 
-use lockprof_profile::live::{self, Entry, Sampler as Kind, SpanKind};
+use lockprof_profile::live::{self, Entry, Id, Node, Sampler as Kind, SpanKind};
 use perf_event_open_sys::bindings as perf;
 
 use crate::code::Loop;
@@ -75,6 +75,8 @@ pub struct WorkSampler {
     /// While the event is enabled, how many periods each sample stands for.
     stride: Option<u64>,
     samples: u64,
+    /// The time and the context of the latest.
+    pub latest: Option<(u64, Id<Node>)>,
     /// The period of the event, and when it was opened.
     period: u64,
     opened_at: u64,
@@ -116,6 +118,10 @@ impl WorkSampler {
                 }
                 Record::Lost => self.preempted_at = None,
             }
+        }
+        // Disabling the event now would lose this pre-emption, and the long ones most often.
+        if self.preempted_at.is_some() && self.stride.is_some() && self.event.is_some() {
+            return;
         }
         let is_switching = record.cpu.get() < SHORT_TURN_NS * record.turns.get();
         let (first, one_in) = if is_switching { SWITCHING } else { USUAL };
@@ -178,7 +184,7 @@ impl WorkSampler {
         tally.weight.add(weight);
         tables.span(SpanKind::Work, tally.id.bits(), (sample.at, sample.at), weight);
         record.logged_at.set(sample.at);
-        record.sampled.set(tally.node.get());
+        self.latest = tally.node.id().map(|node| (sample.at, node));
         self.samples += 1;
         let addresses = frames.iter().map(|frame| frame.in_process);
         let polling = sampler.reader(process, task)?.find_loop(addresses, false);

@@ -233,7 +233,7 @@ impl<'a> Watcher<'a> {
             let sampler = &mut *program.sampler;
             let loaded = process.space(&task).ok()?.find(
                 address,
-                member.pid,
+                member.tid,
                 &mut sampler.unwinder.modules,
                 &mut sampler.tables.log,
             );

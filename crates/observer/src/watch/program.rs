@@ -3,8 +3,6 @@
 use std::cmp::Reverse;
 
 use lockprof_profile::live::{self, Gap, GapKind, Id};
-use procfs::FromRead;
-use procfs::process::Status;
 use rustc_hash::FxHashMap;
 
 use super::breakpoint::{Breakpoint, Trigger};
@@ -83,8 +81,7 @@ impl Program<'_, '_> {
             .filter(|&owner| owner != 0 && u32::from_ne_bytes(word) == CONTENDED)?;
         // In a container, the mutex has the id by which the thread knows itself.
         let mut own_id = |member: Member| {
-            let read =
-                || Some(Status::from_file(member.task().path("status")).ok()?.nspid?.pop()? as u32);
+            let read = || Some(member.task().details()?.nspid?.pop()? as u32);
             *self.sampler.own_ids.entry(member.id).or_insert_with(|| read().unwrap_or(member.tid))
         };
         let is_contained = own_id(first) != first.tid;
@@ -94,13 +91,17 @@ impl Program<'_, '_> {
             .find(|&(member, _)| owner == if is_contained { own_id(member) } else { member.tid })
     }
 
-    /// The thread that owns the mutex at `place`, and where it is.
-    pub fn owner_context(&mut self, place: Place) -> Option<(Id<live::Thread>, Id<live::Node>)> {
+    /// The thread that owns the mutex at `place`, and where it has been seen `since` this time.
+    pub fn owner_context(
+        &mut self,
+        place: Place,
+        since: u64,
+    ) -> Option<(Id<live::Thread>, Id<live::Node>)> {
         let members = self.members_with(place);
         let (owner, _) = self.owner(&members)?;
         Some((
             owner.id,
-            self.threads.iter().find(|thread| thread.record.id == owner.id)?.context()?,
+            self.threads.iter().find(|thread| thread.record.id == owner.id)?.context(since)?,
         ))
     }
 

@@ -331,16 +331,19 @@ impl Slot {
     /// Unsets the watchpoints. Samples that are still pending have no known holder, unless the lock names it.
     pub fn end<'a>(&mut self, program: &mut Program<'_, 'a>, words: &mut Words<'a>) -> Option<()> {
         let mut watch = self.watch.take()?;
+        let waiters = watch.history.abandoned();
+        let since = waiters.iter().map(|waiter| waiter.at).min().filter(|_| !program.has_agent());
+        // An owner that had no watchpoint may have taken the lock only lately.
+        let was_watched =
+            |(id, _): &(_, _)| self.watchpoints.get(id).is_some_and(|one| one.address.is_some());
+        let owner =
+            since.and_then(|since| program.owner_context(watch.place, since)).filter(was_watched);
         for one in self.watchpoints.values_mut() {
             // A thread that stays asleep does not trap, so its watchpoint is left for the next round.
             one.breakpoint.set(one.breakpoint.trigger.filter(|_| one.member.is_dormant));
             (one.address, one.set_at) = (None, None);
         }
         let record = words.by_place.get(&watch.place)?.record.id;
-        let waiters = watch.history.abandoned();
-        let owner = (!program.has_agent() && !waiters.is_empty())
-            .then(|| program.owner_context(watch.place))
-            .flatten();
         let (finding, tables) =
             (owner.map_or(Finding::Unknown, |_| Finding::StillHeld), &mut program.sampler.tables);
         for waiter in waiters {

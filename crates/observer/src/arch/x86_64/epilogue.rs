@@ -41,17 +41,22 @@ fn after(
 }
 
 /// The ways in which the code at `start` may return, nearest first. After a call that does not return, a
-/// path runs on into another function, so the caller must check what it finds.
-pub fn epilogues(start: u64, mut read: impl FnMut(u64) -> [u8; 16]) -> Vec<Epilogue> {
+/// path runs on into another function, so the caller must check what it finds. `None` if the code can return
+/// only by its frame pointer.
+pub fn epilogues(start: u64, mut read: impl FnMut(u64) -> [u8; 16]) -> Option<Vec<Epilogue>> {
     let mut pending = std::collections::VecDeque::from([(start, (0, None))]);
-    let (mut seen, mut found) = (FxHashSet::default(), Vec::new());
+    let (mut seen, mut found, mut uses_frame_pointer) = (FxHashSet::default(), Vec::new(), false);
     while let Some((address, state)) = pending.pop_front().filter(|_| seen.len() < MAX_INSTRUCTIONS)
     {
         if !seen.insert((address, state.0)) {
             continue;
         }
         let one = Decoder::with_ip(64, &read(address), address, DecoderOptions::NONE).decode();
-        let Some(next) = after(&one, state) else { continue };
+        let Some(next) = after(&one, state) else {
+            uses_frame_pointer |= one.mnemonic() == Mnemonic::Leave
+                || [one.op1_register(), one.memory_base()].contains(&Register::RBP);
+            continue;
+        };
         match one.flow_control() {
             FlowControl::Next | FlowControl::Call | FlowControl::IndirectCall => {
                 pending.push_back((one.next_ip(), next))
@@ -74,7 +79,7 @@ pub fn epilogues(start: u64, mut read: impl FnMut(u64) -> [u8; 16]) -> Vec<Epilo
             _ => {}
         }
     }
-    found
+    Some(found).filter(|found| !found.is_empty() || !uses_frame_pointer)
 }
 
 #[test]
@@ -86,9 +91,9 @@ fn the_stack_is_followed_through_branches_to_the_return() {
     };
     // top: syscall; test eax, eax; jnz top; add rsp, 0x18; pop rbx; pop rbp; ret
     let expected = Epilogue { return_address: 0x28, frame_pointer: Some(0x20) };
-    assert_eq!(of(b"\x0f\x05\x85\xc0\x75\xfa\x48\x83\xc4\x18\x5b\x5d\xc3"), [expected]);
+    assert_eq!(of(b"\x0f\x05\x85\xc0\x75\xfa\x48\x83\xc4\x18\x5b\x5d\xc3"), Some(vec![expected]));
     // push rbp; pop rbp; ret
-    assert_eq!(of(b"\x55\x5d\xc3"), [Epilogue::default()]);
+    assert_eq!(of(b"\x55\x5d\xc3"), Some(vec![Epilogue::default()]));
     // leave; ret
-    assert_eq!(of(b"\xc9\xc3"), []);
+    assert_eq!(of(b"\xc9\xc3"), None);
 }

@@ -34,7 +34,7 @@ pub mod loops;
 mod merge;
 pub mod names;
 pub mod other_waits;
-mod pairing;
+pub mod pairing;
 pub mod reclassify;
 mod roles;
 pub mod runs;

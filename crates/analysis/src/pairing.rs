@@ -16,6 +16,7 @@ use crate::wrappers::is_lock_wrapper;
 
 /// The facts by which a lock is recognised in another profile.
 #[derive(Clone)]
+#[non_exhaustive]
 pub struct LockIdentity {
     pub name: String,
     kind: String,
@@ -45,6 +46,7 @@ impl LockIdentity {
 
 /// How much may have changed from one profile to the other.
 #[derive(Clone, Copy, PartialEq)]
+#[non_exhaustive]
 pub enum Between {
     Runs,
     /// Line numbers may have changed.
@@ -100,7 +102,7 @@ pub fn identities(profile: &Profile) -> Vec<LockIdentity> {
 
 /// A lock's name without its line, its field or offset, and the number that a compiler gives a
 /// function's static.
-pub fn stem(name: &str) -> &str {
+pub(crate) fn stem(name: &str) -> &str {
     whole_variable(name.rsplit_once(" (").map_or(name, |(name, _)| name))
 }
 

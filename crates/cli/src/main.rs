@@ -15,6 +15,7 @@ mod report;
 mod signals;
 mod sources;
 mod text;
+mod top;
 mod tune;
 mod unpack;
 
@@ -43,11 +44,13 @@ fn is_closed_pipe(error: &anyhow::Error) -> bool {
 
 fn run(command: Command) -> Result<u8> {
     let done = |()| 0;
+    let failed = |failure: record::Failure| {
+        text::say(format_args!("{:#}", failure.error));
+        failure.status
+    };
     match command {
-        Command::Record(options) => Ok(record::run(&options).unwrap_or_else(|failure| {
-            text::say(format_args!("{:#}", failure.error));
-            failure.status
-        })),
+        Command::Record(options) => Ok(record::run(&options).unwrap_or_else(failed)),
+        Command::Top(options) => Ok(top::run(&options).unwrap_or_else(failed)),
         Command::Report(options) => on_large_stack(|| report::run(&options)),
         Command::Annotate(options) => on_large_stack(|| annotate::run(&options)).map(done),
         Command::Diff(options) => on_large_stack(|| diff::run(&options)),

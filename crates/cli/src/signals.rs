@@ -72,6 +72,12 @@ pub struct Received {
 }
 
 impl Received {
+    /// Whether it is one of the signals by which a user or the system ends a command.
+    pub fn asks_to_end(&self) -> bool {
+        use Signal::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
+        matches!(self.signal, SIGHUP | SIGINT | SIGQUIT | SIGTERM) && !self.is_ignored()
+    }
+
     /// Whether this process ignores the signal, as it does `SIGHUP` under `nohup`. The kernel queues a
     /// blocked signal even if it is ignored.
     pub fn is_ignored(&self) -> bool {

@@ -6,7 +6,7 @@ mod pairs;
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
-use lockprof_profile::file::{Metric, Profile};
+use lockprof_profile::file::{Metric, Profile, Sample};
 use rustc_hash::FxHashMap;
 
 pub use chains::{Chain, chains};
@@ -128,8 +128,24 @@ impl<'s, 'a> Reader<'s, 'a> {
 
 /// The causes that pass the filters, largest first. Hand-off and the like are in no line.
 pub fn lines<'a>(selection: &Selection<'a>) -> Vec<Cause<'a>> {
+    lines_of(selection, None)
+}
+
+/// As [`lines`], for the waiting for one lock.
+pub fn lines_of_lock<'a>(selection: &Selection<'a>, lock: u32) -> Vec<Cause<'a>> {
+    lines_of(selection, Some(lock))
+}
+
+fn samples_of<'a>(
+    selection: &Selection<'a>,
+    lock: Option<u32>,
+) -> impl Iterator<Item = &'a Sample> {
+    selection.samples_of(Measure::Cause).filter(move |one| lock.is_none() || one.lock == lock)
+}
+
+fn lines_of<'a>(selection: &Selection<'a>, lock: Option<u32>) -> Vec<Cause<'a>> {
     let mut parts = BTreeMap::<_, u64>::new();
-    for sample in selection.samples_of(Measure::Cause) {
+    for sample in samples_of(selection, lock) {
         sample.lock.inspect(|&lock| {
             *parts.entry((lock, sample.context, sample.acquired)).or_default() += sample.value
         });
@@ -169,16 +185,21 @@ fn largest<'a, K: Ord + Copy>(all: &[Cause<'a>], key: impl Fn(&Cause<'a>) -> K) 
 
 /// The cause that passes the filters and is beneath this marker, such as `[hand-off]`.
 pub fn beneath(selection: &Selection, marker: &str) -> u64 {
+    beneath_of(selection, marker, None)
+}
+
+/// As [`beneath`], for the waiting for one lock.
+pub fn beneath_of_lock(selection: &Selection, marker: &str, lock: u32) -> u64 {
+    beneath_of(selection, marker, Some(lock))
+}
+
+fn beneath_of(selection: &Selection, marker: &str, lock: Option<u32>) -> u64 {
     let has_marker = |context| {
         let markers =
             selection.frames(context).take_while(|&frame| selection.module(frame).is_none());
         markers.last().is_some_and(|frame| selection.function(frame).name == marker)
     };
-    selection
-        .samples_of(Measure::Cause)
-        .filter(|one| has_marker(one.context))
-        .map(|one| one.value)
-        .sum()
+    samples_of(selection, lock).filter(|one| has_marker(one.context)).map(|one| one.value).sum()
 }
 
 /// The places that take the lock most often, and an estimate of how often. A lock whose holds are not seen has only

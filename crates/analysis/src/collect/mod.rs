@@ -31,7 +31,7 @@ use lockprof_profile::live::{self, Arena, GapKind, Id, Word};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 pub(crate) use balance::apportion;
-pub use warnings::obstacle;
+pub use warnings::{OPEN_WAITS_WARNING, obstacle};
 pub use window::subtract;
 
 use crate::builder::Builder;

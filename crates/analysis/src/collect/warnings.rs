@@ -11,6 +11,10 @@ use super::Recording;
 use crate::names::{base_name, text};
 use crate::symbols::{Files, package_path};
 
+/// How the warning about open waits begins.
+pub const OPEN_WAITS_WARNING: &str =
+    "waits that had not ended when their process or the recording did";
+
 /// Says why the agent cannot enter a program, in words that follow the program's name.
 pub fn obstacle(obstacle: Obstacle) -> &'static str {
     match obstacle {
@@ -134,7 +138,7 @@ pub fn of(arena: Arena, recording: &Recording, profile: &Profile, files: &[Files
     let open = open.filter(|wait| profile.locks[wait.lock as usize].class() != Class::Condition);
     let header = arena.header();
     let counted = [
-        (open.count() as u64, "waits that had not ended when their process or the recording did"),
+        (open.count() as u64, OPEN_WAITS_WARNING),
         (running.count() as u64, "processes that ran on after the recording ended"),
         (unsampled.count() as u64, "threads that could not be sampled, whose work has no stack"),
         (

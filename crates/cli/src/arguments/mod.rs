@@ -3,6 +3,7 @@
 mod query;
 mod reading;
 mod recording;
+mod top;
 mod tuning;
 
 use std::path::PathBuf;
@@ -12,6 +13,7 @@ use clap::{Args, Parser, Subcommand, ValueHint};
 pub use query::{Query, Waits};
 pub use reading::{Annotate, Diff, Export, Format, Report, Sources, View};
 pub use recording::{LinkFlags, Record, Recover, Sampler};
+pub use top::Top;
 pub use tuning::Tune;
 
 pub const DEFAULT_PROFILE: &str = "lockprof.data";
@@ -37,6 +39,8 @@ pub struct Arguments {
 pub enum Command {
     /// Run a program and write its profile
     Record(Record),
+    /// Watch a running program's worst locks, live
+    Top(Top),
     /// Print a summary of a profile, or one of its views
     Report(Report),
     /// Show source lines with their blame, wait and held time

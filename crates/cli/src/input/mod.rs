@@ -28,6 +28,21 @@ pub struct Loaded {
     unmatched: overrides::Unmatched,
 }
 
+impl Loaded {
+    /// A profile that is in no file.
+    pub fn of(profile: Profile, query: &Query) -> Result<Self> {
+        let mut unmatched = overrides::Unmatched::all(query)?;
+        let mut profile = unmatched.apply(query, profile);
+        let left_out = query.waits().narrow(&mut profile);
+        Ok(Self { files: Vec::new(), profile, by_thread: None, left_out, unmatched })
+    }
+}
+
+/// Refuses `--as-lock` and `--as-idle` if no profile could satisfy them.
+pub fn check_query(query: &Query) -> Result<()> {
+    overrides::Unmatched::all(query).map(drop)
+}
+
 /// Reads each file while the one before it is being added.
 fn add_all(files: &[PathBuf], mut add: impl FnMut(Profile)) -> Result<()> {
     let progress = Progress::new("adding up profiles");

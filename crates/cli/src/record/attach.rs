@@ -1,14 +1,12 @@
-//! `lockprof record -p`: recording a process that is running already. It is never stopped or signalled.
+//! `-p`: watching a process that is running already. It is never stopped or signalled.
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow};
+use anyhow::Result;
 
 use super::attachable::{Attachable, Fate};
-use super::live::LiveFile;
-use super::origin::Origin;
-use super::process_tracker::ProcessTracker;
-use super::{SAVING_STACK_BYTES, Subject, Target, debuginfod};
+use super::session::Target;
+use super::{LiveFile, ProcessTracker, Subject};
 use crate::arguments::Record;
 use crate::signals::Signals;
 use crate::text::{duration, fit, say, shell_words};
@@ -16,22 +14,29 @@ use crate::text::{duration, fit, say, shell_words};
 /// How often to look whether the process has ended, and which others have started.
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
-struct Attachment<'a> {
-    process: &'a Attachable,
+pub struct Attachment<'a> {
+    process: Attachable,
     signals: &'a Signals,
-    live: &'a LiveFile,
     processes: ProcessTracker,
+    is_interrupted: bool,
+}
+
+impl<'a> Attachment<'a> {
+    pub fn new(process: Attachable, signals: &'a Signals, processes: ProcessTracker) -> Self {
+        Self { process, signals, processes, is_interrupted: false }
+    }
 }
 
 impl Target for Attachment<'_> {
-    fn run_until(&mut self, deadline: Option<Instant>) -> Result<bool> {
+    fn run_until(&mut self, live: &LiveFile, deadline: Option<Instant>) -> Result<bool> {
         let pid = self.process.pid;
         loop {
-            self.processes.update(self.live);
+            self.processes.update(live);
             let left =
                 deadline.map_or(POLL_INTERVAL, |end| end.saturating_duration_since(Instant::now()));
             if self.signals.take(Some(left.min(POLL_INTERVAL))).iter().any(|one| !one.is_ignored())
             {
+                self.is_interrupted = true;
                 return Ok(false);
             }
             match self.process.fate() {
@@ -46,6 +51,14 @@ impl Target for Attachment<'_> {
         }
     }
 
+    fn wait_for_exit(&mut self, _: &LiveFile, _: Option<Instant>) -> Result<Option<u8>> {
+        Ok(Some(0))
+    }
+
+    fn is_interrupted(&self) -> bool {
+        self.is_interrupted
+    }
+
     fn status(&self) -> Option<u8> {
         None
     }
@@ -55,52 +68,14 @@ impl Target for Attachment<'_> {
     }
 }
 
-fn announce(options: &Record, process: &Attachable) {
-    let words =
-        Vec::from_iter(process.command.iter().map(|word| word.to_string_lossy().into_owned()));
+pub fn announce(options: &Record, subject: &Subject) {
     let length = match options.duration {
         Some(time) => format!("for {}", duration(time.as_nanos() as u64)),
         None => "until Ctrl-C".into(),
     };
     say(format_args!(
         "recording process {} ({}) {length}",
-        process.pid,
-        fit::truncate(&shell_words(&words), 60)
+        subject.pid,
+        fit::truncate(&shell_words(subject.command()), 60)
     ));
-}
-
-pub fn run(options: &Record, pid: u32) -> Result<u8> {
-    let process = Attachable::find(pid)?;
-    let origin = Origin::here();
-    let output = origin.output(options.output.as_deref())?;
-    let destination = super::check(options, &output.file, &process.executable())?;
-    let debuginfod = options.debuginfod.then(debuginfod::Client::from_environment).transpose()?;
-    let signals = Signals::take_over()?;
-    super::allow_many_files();
-    let (live, processes) =
-        (super::create_tables(options, &process.command, None)?, ProcessTracker::attached_to(pid));
-    announce(options, &process);
-
-    let subject = Subject {
-        pid,
-        command: process.command.clone(),
-        has_agent: false,
-        start: (super::now(), super::date()),
-    };
-    let mut attachment =
-        Attachment { process: &process, signals: &signals, live: &live, processes };
-    let observed = super::observe(options, origin, &subject, &mut attachment, &live);
-    // A pipe may never get a reader.
-    if destination.is_stream() {
-        signals.give_back();
-    }
-    let saved = std::thread::scope(|scope| {
-        let save = || observed?.save(options, debuginfod, &destination, &output);
-        let saving =
-            std::thread::Builder::new().stack_size(SAVING_STACK_BYTES).spawn_scoped(scope, save);
-        let saving = saving.map_err(|error| anyhow!(error).context(super::saving::Unsaved))?;
-        saving.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-    });
-    super::clean_up(live, &saved);
-    saved.map(|()| 0)
 }

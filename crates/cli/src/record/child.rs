@@ -5,7 +5,7 @@ use std::fs::File;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
-use std::process::{Child, Command};
+use std::process::{Child, Command, Stdio};
 
 use lockprof_profile::live::PATH_VARIABLE;
 use nix::sys::signal::raise;
@@ -13,15 +13,27 @@ use nix::sys::signal::raise;
 use super::{Failure, agent, descriptors, program};
 use crate::signals::{Signals, pending};
 
+/// The standard streams that the program is not to inherit.
+#[derive(Default)]
+pub struct Streams {
+    pub input: Option<Stdio>,
+    pub output: Option<Stdio>,
+    pub error: Option<Stdio>,
+}
+
 pub fn spawn(
     path: &Path,
     words: &[OsString],
     agent: Option<&Path>,
     live: &Path,
     signals: &Signals,
+    streams: Streams,
 ) -> Result<Child, Failure> {
     let mut command = Command::new(path);
     command.arg0(&words[0]).args(&words[1..]);
+    let or_ours = |stream: Option<Stdio>| stream.unwrap_or_else(Stdio::inherit);
+    command.stdin(or_ours(streams.input));
+    command.stdout(or_ours(streams.output)).stderr(or_ours(streams.error));
     if let Some(agent) = agent {
         command
             .env("LD_PRELOAD", agent::preload(agent))

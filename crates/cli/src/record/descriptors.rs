@@ -37,12 +37,12 @@ pub fn close_as_inherited() {
 
 /// Replaces each inherited descriptor with `/dev/null`, except standard error, terminals and
 /// whatever `output` is. Returns whether any that it replaced was not a standard stream.
-pub fn release(output: &Path) -> bool {
+pub fn release(output: Option<&Path>) -> bool {
     let (Ok(null), Ok(listing)) = (File::open("/dev/null"), Path::new("/proc/self/fd").read_dir())
     else {
         return false;
     };
-    let output = output.metadata().ok().map(|file| (file.dev(), file.ino()));
+    let output = output.and_then(|path| path.metadata().ok()).map(|file| (file.dev(), file.ino()));
     let mut had_more = false;
     for entry in listing.flatten() {
         let number = entry.file_name().to_str().and_then(|name| name.parse().ok());

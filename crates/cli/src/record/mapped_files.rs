@@ -78,6 +78,13 @@ impl MappedFiles {
         Some(())
     }
 
+    /// The same files, with descriptors of their own.
+    pub fn copy(&self) -> Self {
+        let files = self.files.iter().filter_map(|file| file.try_clone().ok()).collect();
+        let root = self.root.as_ref().and_then(|root| root.try_clone().ok());
+        Self { files, root, ..Self::default() }
+    }
+
     fn has_room(&self) -> bool {
         let limit = getrlimit(Resource::RLIMIT_NOFILE).map_or(0, |(soft, _)| soft);
         (self.files.len() as u64) < MAX_FILES.min(limit.saturating_sub(SPARE_DESCRIPTORS) / 2)

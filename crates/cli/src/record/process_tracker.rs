@@ -67,6 +67,11 @@ impl ProcessTracker {
         }
     }
 
+    /// What it knows so far, for another thread to make a profile with.
+    pub fn copy(&self) -> Self {
+        Self { last_seen: self.last_seen.clone(), mapped: self.mapped.copy(), ..Self::default() }
+    }
+
     pub fn is_quiet(&self) -> bool {
         self.quiet >= QUIET_POLLS
     }

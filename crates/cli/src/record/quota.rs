@@ -6,6 +6,7 @@ use procfs::process::Process;
 
 use crate::text::duration;
 
+#[derive(Clone)]
 pub struct Throttling {
     /// The time for which each group's quota had stopped it when this was made.
     stopped: Vec<(PathBuf, u64)>,

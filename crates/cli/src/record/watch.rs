@@ -8,10 +8,10 @@ use anyhow::{Context, Result};
 use nix::sys::signal::{self, Signal};
 use nix::unistd::{Pid, getpgid, getpgrp};
 
-use super::Target;
 use super::group_signals::GroupSignals;
 use super::live::LiveFile;
 use super::process_tracker::ProcessTracker;
+use super::session::Target;
 use crate::signals::{Received, Signals};
 use crate::text::say;
 
@@ -31,7 +31,6 @@ pub struct Watch<'a> {
     child: Child,
     signals: &'a Signals,
     group_signals: GroupSignals,
-    live: &'a LiveFile,
     processes: ProcessTracker,
     /// The exit status as a shell gives it.
     end: Option<u8>,
@@ -39,6 +38,7 @@ pub struct Watch<'a> {
     linger: Duration,
     /// Whether a signal has cancelled the wait for descendants.
     is_cut_short: bool,
+    is_interrupted: bool,
 }
 
 impl<'a> Watch<'a> {
@@ -46,7 +46,6 @@ impl<'a> Watch<'a> {
         child: Child,
         signals: &'a Signals,
         group_signals: GroupSignals,
-        live: &'a LiveFile,
         processes: ProcessTracker,
         linger: Duration,
     ) -> Self {
@@ -54,19 +53,15 @@ impl<'a> Watch<'a> {
             child,
             signals,
             group_signals,
-            live,
             processes,
             end: None,
             linger,
             is_cut_short: false,
+            is_interrupted: false,
         }
     }
 
-    pub fn finish(mut self) -> Result<u8> {
-        Ok(self.wait(None)?.unwrap_or(0))
-    }
-
-    fn wait(&mut self, deadline: Option<Instant>) -> Result<Option<u8>> {
+    fn wait(&mut self, live: &LiveFile, deadline: Option<Instant>) -> Result<Option<u8>> {
         while self.end.is_none() {
             if let Some(status) = self.child.try_wait().context("cannot wait for the program")? {
                 let number = status.code().or(status.signal().map(|number| 128 + number));
@@ -76,13 +71,13 @@ impl<'a> Watch<'a> {
             }
             let gap = if self.processes.is_quiet() { QUIET_POLL_INTERVAL } else { POLL_INTERVAL };
             let left = deadline.map_or(gap, |end| end.saturating_duration_since(Instant::now()));
-            if left.is_zero() {
-                break;
-            }
-            self.processes.update(self.live);
+            self.processes.update(live);
             let received = self.signals.take(Some(left.min(gap)));
             if !received.is_empty() {
                 self.pass_on(received);
+            }
+            if left.is_zero() {
+                break;
             }
         }
         Ok(self.end)
@@ -91,6 +86,7 @@ impl<'a> Watch<'a> {
     fn pass_on(&mut self, mut received: Vec<Received>) {
         std::thread::sleep(SIGNAL_PAIR_INTERVAL);
         received.extend(self.signals.take(Some(Duration::ZERO)));
+        self.is_interrupted |= received.iter().any(Received::asks_to_end);
         let seen = self.group_signals.take(received.iter().map(|one| one.signal));
         let pid = Pid::from_raw(self.child.id() as i32);
         let is_in_group = getpgid(Some(pid)) == Ok(getpgrp());
@@ -110,21 +106,33 @@ impl Target for Watch<'_> {
         self.end
     }
 
-    fn run_until(&mut self, deadline: Option<Instant>) -> Result<bool> {
-        if self.wait(deadline)?.is_none() {
+    fn is_interrupted(&self) -> bool {
+        self.is_interrupted
+    }
+
+    fn wait_for_exit(&mut self, live: &LiveFile, deadline: Option<Instant>) -> Result<Option<u8>> {
+        self.wait(live, deadline)
+    }
+
+    fn run_until(&mut self, live: &LiveFile, deadline: Option<Instant>) -> Result<bool> {
+        if self.wait(live, deadline)?.is_none() {
             return Ok(true);
         }
         let since = Instant::now();
         let mut explanation = deadline.is_none().then_some(LINGERING);
-        while !self.is_cut_short && self.live.is_in_use() {
-            match deadline {
-                Some(deadline) if Instant::now() >= deadline => return Ok(true),
-                None if since.elapsed() >= self.linger => break,
-                _ => explanation.take_if(|_| since.elapsed() >= NOTICE_DELAY).map(say),
-            };
-            self.processes.update(self.live);
-            self.is_cut_short =
-                self.signals.take(Some(POLL_INTERVAL)).iter().any(|one| !one.is_ignored());
+        while !self.is_cut_short && live.is_in_use() {
+            if deadline.is_none() && since.elapsed() >= self.linger {
+                break;
+            }
+            explanation.take_if(|_| since.elapsed() >= NOTICE_DELAY).map(say);
+            let is_due = deadline.is_some_and(|deadline| Instant::now() >= deadline);
+            let limit = if is_due { Duration::ZERO } else { POLL_INTERVAL };
+            self.processes.update(live);
+            self.is_cut_short = self.signals.take(Some(limit)).iter().any(|one| !one.is_ignored());
+            self.is_interrupted |= self.is_cut_short;
+            if is_due {
+                return Ok(!self.is_cut_short);
+            }
         }
         Ok(false)
     }

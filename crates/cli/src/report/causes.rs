@@ -23,7 +23,7 @@ const MARKERS: [(&str, &str); 3] = [
     ("[deadlock]", "the holders wait for each other"),
 ];
 
-fn doing(subject: &Subject, cause: &Cause) -> String {
+pub fn doing(subject: &Subject, cause: &Cause) -> String {
     let callee = cause.callee.map(|frame| subject.naming.name(&subject.selection, frame));
     match (cause.activity, callee) {
         (Activity::Asleep("sleep"), _) => "asleep".into(),

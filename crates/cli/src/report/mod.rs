@@ -23,9 +23,12 @@ use lockprof_analysis::Measure;
 use lockprof_analysis::names::base_name;
 use lockprof_analysis::tree::Shape;
 
-pub use causes::{NOT_RECORDED as CAUSES_NOT_RECORDED, notable_chains};
+pub use causes::{NOT_RECORDED as CAUSES_NOT_RECORDED, doing as holder_activity, notable_chains};
 pub use headline::headline;
-pub use time::{NOT_RECORDED as WALL_NOT_RECORDED, sentence as division_of_time};
+pub use sites::cell as site_cell;
+pub use time::{
+    NOT_RECORDED as WALL_NOT_RECORDED, how as how_it_waited, sentence as division_of_time,
+};
 
 use crate::arguments::{self, Report, Waits};
 use crate::gate;

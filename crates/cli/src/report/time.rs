@@ -147,7 +147,7 @@ pub fn write_summary(page: &mut Page, subject: &Subject) {
 }
 
 /// What the thread was waiting in. A system call's marker says more than its kind.
-fn how(subject: &Subject, wait: &OtherWait) -> String {
+pub fn how(subject: &Subject, wait: &OtherWait) -> String {
     let leaf = subject.selection.frame_of(wait.context);
     let marker =
         subject.selection.module(leaf).is_none().then(|| &subject.selection.function(leaf).name);

@@ -2,6 +2,7 @@
 
 mod escape;
 pub mod fit;
+mod messages;
 mod page;
 mod progress;
 mod units;
@@ -9,16 +10,10 @@ mod units;
 use std::io::{self, Write};
 
 pub use escape::{escape, json_line, shell_words};
+pub use messages::{hold_messages, release_messages, say};
 pub use page::{Cell, Page, Style};
 pub use progress::Progress;
 pub use units::{count, duration, percent, plural};
-
-/// Writes one line to standard error. Errors are ignored, so that a recording goes on if that
-/// stream is closed.
-pub fn say(message: impl std::fmt::Display) {
-    let line = format!("lockprof: {}\n", escape(&message.to_string()));
-    let _ = io::stderr().write_all(line.as_bytes());
-}
 
 /// Writes to standard output. A closed pipe is not an error, and does not change the exit status.
 pub fn print(bytes: impl AsRef<[u8]>) -> anyhow::Result<()> {

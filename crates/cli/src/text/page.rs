@@ -1,6 +1,8 @@
 //! Laying text out for standard output. All of it is escaped here, and fitted to a terminal.
 
 use std::io::IsTerminal;
+use std::ops::Range;
+use std::os::fd::AsFd;
 
 use super::escape;
 use super::fit::{cut, truncate, unqualify, width};
@@ -110,23 +112,50 @@ pub struct Page {
     /// `None` for a file or a pipe, where nothing is cut.
     width: Option<usize>,
     colour: bool,
+    /// The parts of `text` that have a style, if it has no colour of its own.
+    styled: Vec<(Range<usize>, Style)>,
 }
 
 impl Page {
     pub fn for_stdout() -> Self {
+        Self::for_stream(std::io::stdout())
+    }
+
+    pub fn for_stream(stream: impl AsFd) -> Self {
         let variable = |name| std::env::var(name).ok().filter(|value| !value.is_empty());
         let asked = variable("COLUMNS").and_then(|columns| columns.parse().ok());
-        let actual =
-            terminal_size::terminal_size_of(std::io::stdout()).map(|(wide, _)| wide.0.into());
-        let colour = std::io::stdout().is_terminal()
+        let actual = terminal_size::terminal_size_of(&stream).map(|(wide, _)| wide.0.into());
+        let colour = stream.as_fd().is_terminal()
             && variable("NO_COLOR").is_none()
             && variable("TERM").is_none_or(|terminal| terminal != "dumb");
-        Self { text: String::new(), width: asked.filter(|&columns| columns > 0).or(actual), colour }
+        Self { width: asked.filter(|&columns| columns > 0).or(actual), colour, ..Self::plain() }
     }
 
     /// For a file.
     pub fn plain() -> Self {
-        Self { text: String::new(), width: None, colour: false }
+        Self { text: String::new(), width: None, colour: false, styled: Vec::new() }
+    }
+
+    /// For a screen, which takes it with [`Self::into_lines`].
+    pub fn of_width(columns: usize) -> Self {
+        Self { width: Some(columns.max(MIN_NAME_WIDTH)), ..Self::plain() }
+    }
+
+    /// Each line, in parts that have one style.
+    pub fn into_lines(self) -> Vec<Vec<(String, Style)>> {
+        let (mut styled, mut at) = (self.styled.into_iter().peekable(), 0);
+        let parts = |line: &str| {
+            let (mut parts, end) = (Vec::new(), at + line.len());
+            while let Some((range, style)) = styled.next_if(|(range, _)| range.end <= end) {
+                parts.push((self.text[at..range.start].into(), Style::Plain));
+                at = range.end;
+                parts.push((self.text[range].into(), style));
+            }
+            parts.push((self.text[at..end].into(), Style::Plain));
+            at = end + 1;
+            parts
+        };
+        self.text.split_terminator('\n').map(parts).collect()
     }
 
     /// A line to be copied, which is therefore never cut or wrapped.
@@ -155,6 +184,8 @@ impl Page {
         if self.colour && !code.is_empty() && !text.is_empty() {
             self.text.extend(["\x1b[", code, "m", text, "\x1b[0m"]);
         } else {
+            let range = self.text.len()..self.text.len() + text.trim_end_matches(' ').len();
+            self.styled.extend((!code.is_empty() && !range.is_empty()).then_some((range, style)));
             self.text.push_str(text);
         }
     }

@@ -31,6 +31,11 @@ impl Header {
         self.ticks_thinned_at.iter().map(|at| at.get()).take_while(|&at| at != 0)
     }
 
+    /// Whether any stream has been thinned for its length.
+    pub fn is_thinned(&self) -> bool {
+        self.spans.iter().any(|count| count.get() >= SPANS_PER_LEVEL)
+    }
+
     /// Whether a wait or a hold is to be logged.
     #[inline]
     pub fn has_tick(&self, from: u64, to: u64) -> bool {

@@ -1,0 +1,94 @@
+//! What follows the watching: the program's held output, the last profile, and the wait for the program.
+
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+
+use super::output::HeldOutput;
+use super::plain::Plain;
+use super::resolver::{Reply, Resolver, Task};
+use super::{End, TICK};
+use crate::arguments::Top;
+use crate::record::{Session, now};
+use crate::signals::Signals;
+use crate::text::say;
+
+pub struct Parts<'a> {
+    pub signals: &'a Signals,
+    pub plain: Plain,
+    pub output: Option<HeldOutput>,
+    /// Whether the profile goes to a pipe or a device.
+    pub has_stream: bool,
+}
+
+/// Returns the exit status. A program that lockprof started is waited for even if `watched` has failed.
+pub fn finish(
+    options: &Top,
+    mut session: Session,
+    watched: Result<(Resolver, Result<End>)>,
+    mut parts: Parts,
+) -> Result<u8> {
+    let (mut resolver, end) = match watched {
+        Ok((resolver, end)) => (Some(resolver), end),
+        Err(error) => (None, Err(error)),
+    };
+    parts.output.iter_mut().for_each(HeldOutput::pass_on);
+    let mut outcome = end.inspect_err(|error| say(format_args!("{error:#}")));
+    if options.pid.is_none() && session.status().is_none() && !session.is_interrupted() {
+        let pid = session.subject.pid;
+        say(format_args!("the program (process {pid}) runs on; Ctrl-C interrupts it"));
+    }
+    session.stop_observer();
+    let (saves, shows) = (options.output.is_some(), matches!(outcome, Ok(End::Over)));
+    match &mut resolver {
+        Some(resolver) if saves || shows => {
+            resolver.ask(Task::Finish { saves, shows }, &mut session)
+        }
+        _ => {}
+    }
+
+    let status = loop {
+        let is_busy = resolver.as_ref().is_some_and(Resolver::has_work_to_finish);
+        if !is_busy {
+            session.end_at(now());
+            resolver = None;
+        }
+        let status = session.wait_for_exit(Some(Instant::now() + TICK));
+        let is_running = matches!(status, Ok(None));
+        parts.attend(is_running);
+        if !is_running && !is_busy {
+            break status;
+        }
+        let Some(working) = &mut resolver else { continue };
+        let finished = match working.reply(if is_running { Duration::ZERO } else { TICK }) {
+            Ok(Some(Reply::Finished { reading, saved })) => {
+                parts.plain.show_last(reading);
+                saved
+            }
+            other => other.map(drop),
+        };
+        if let Err(error) = finished {
+            say(format_args!("{error:#}"));
+            (outcome, resolver) = (Err(error), None);
+        }
+    };
+    let status = session.close(status, &outcome.map(drop));
+    // The reader of the text may be slow, and nothing is left that a signal could spoil.
+    parts.signals.give_back();
+    parts.plain.finish()?;
+    status
+}
+
+impl Parts<'_> {
+    fn attend(&mut self, is_program_running: bool) {
+        self.output.iter_mut().for_each(HeldOutput::pass_on);
+        self.plain.write_some();
+        if !is_program_running {
+            self.output = None;
+            // A pipe may never get a reader.
+            if std::mem::take(&mut self.has_stream) {
+                self.signals.give_back();
+            }
+        }
+    }
+}

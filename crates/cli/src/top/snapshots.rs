@@ -1,0 +1,134 @@
+//! The few earlier copies of the live tables from which a window can start.
+
+use std::collections::VecDeque;
+
+use lockprof_profile::live::{Arena, PAGE_BYTES, Record, Span, Word};
+
+use crate::record::Moment;
+
+const PAGE_WORDS: usize = PAGE_BYTES / size_of::<Word>();
+/// The copies are at least this part of a window apart, which bounds their number.
+const PER_WINDOW: u64 = 6;
+/// The log of spans has thousands of entries for each doubling of a run's length, so this part of the run
+/// always has a few hundred.
+const LOG_PART: u64 = 32;
+
+/// A copy without the pages that hold only spans. Those are what grows in a long run, and nothing is
+/// subtracted from them.
+pub struct Snapshot {
+    pub moment: Moment,
+    page_count: usize,
+    pages: Vec<(usize, Box<[u64]>)>,
+}
+
+impl Snapshot {
+    pub fn new(words: &[Word], moment: Moment) -> Self {
+        let mut spans = vec![0; words.len().div_ceil(PAGE_WORDS)];
+        for span in Arena::open(words).into_iter().flat_map(Arena::records::<Span>) {
+            spans[span.id.bits() as usize / PAGE_WORDS] += 1;
+        }
+        let pages = words.chunks(PAGE_WORDS).enumerate();
+        let pages = pages.filter(|&(number, _)| spans[number] < PAGE_WORDS / (1 + Span::WORDS));
+        let pages = pages.map(|(number, page)| (number, page.iter().map(Word::get).collect()));
+        Self { moment, page_count: spans.len(), pages: pages.collect() }
+    }
+
+    pub fn words(&self) -> Vec<Word> {
+        let mut words = Vec::with_capacity(self.page_count * PAGE_WORDS);
+        for (number, page) in &self.pages {
+            words.resize_with(number * PAGE_WORDS, Word::default);
+            words.extend(page.iter().copied().map(Word::new));
+        }
+        words
+    }
+}
+
+pub struct Snapshots {
+    /// Oldest first.
+    ring: VecDeque<Snapshot>,
+    window_ns: u64,
+}
+
+impl Snapshots {
+    /// `start` is when the recording began, with empty tables.
+    pub fn new(start: Moment, window_ns: u64) -> Self {
+        Self { ring: [Snapshot::new(&[], start)].into(), window_ns }
+    }
+
+    /// The copy that is nearest to one window before `now`. Those before it are forgotten.
+    pub fn start_of_window(&mut self, now: u64) -> &Snapshot {
+        let miss = |one: &Snapshot| now.saturating_sub(one.moment.ns).abs_diff(self.window_ns);
+        while self.ring.get(1).is_some_and(|next| miss(next) <= miss(&self.ring[0])) {
+            self.ring.pop_front();
+        }
+        &self.ring[0]
+    }
+
+    /// Keeps a copy of the tables at time `now`, unless there is one from just before.
+    pub fn offer(&mut self, now: u64, snapshot: impl FnOnce() -> Snapshot) {
+        if self.ring.back().is_none_or(|last| now - last.moment.ns >= self.window_ns / PER_WINDOW) {
+            self.ring.push_back(snapshot());
+        }
+    }
+}
+
+/// How far back to read the log of spans, which divides each holder's blame among its causes. The log is
+/// thinned as a run goes on, so late in a busy run a window alone has too few entries.
+pub fn reach_of_log(tables: Arena, window_ns: u64, elapsed_ns: u64) -> u64 {
+    match tables.header().is_thinned() {
+        true => window_ns.max(elapsed_ns / LOG_PART),
+        false => window_ns,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use lockprof_profile::live::{Account, Log};
+
+    use super::*;
+
+    fn moment(ns: u64) -> Moment {
+        let mut moment = Moment::now(0);
+        moment.ns = ns;
+        moment
+    }
+
+    #[test]
+    fn the_ring_stays_small_and_windows_keep_their_length() {
+        for (step, shortest, longest) in [(10, 550, 650), (100, 600, 600), (2000, 2000, 2000)] {
+            let mut snapshots = Snapshots::new(moment(0), 600);
+            for now in (1..200).map(|refresh| refresh * step) {
+                let length = now - snapshots.start_of_window(now).moment.ns;
+                assert!((shortest.min(now)..=longest).contains(&length), "{length} at {now}");
+                snapshots.offer(now, || Snapshot::new(&[], moment(now)));
+                assert!(snapshots.ring.len() <= PER_WINDOW as usize + 2);
+            }
+        }
+    }
+
+    #[test]
+    fn a_copy_keeps_every_counter_and_no_page_of_spans() {
+        let words = Vec::from_iter((0..100 * PAGE_WORDS).map(|_| Word::default()));
+        let arena = Arena::create(&words);
+        let mut log = Log::new(arena, |_| true);
+        for wait in [7, 8] {
+            (0..3600).for_each(|_| _ = log.push(|_: &Span| {}).unwrap());
+            log.push(|account: &Account| account.wait.set(wait)).unwrap();
+        }
+        let snapshot = Snapshot::new(&words, moment(0));
+        assert_eq!(snapshot.pages.len(), 3);
+        let copy = snapshot.words();
+        let accounts = Arena::open(&copy).unwrap().records::<Account>();
+        let waits = accounts.map(|one| (one.wait.get(), arena.get(one.id).unwrap().wait.get()));
+        assert_eq!(Vec::from_iter(waits), [(7, 7), (8, 8)]);
+    }
+
+    #[test]
+    fn the_log_is_read_further_back_only_once_it_is_thin() {
+        let words = Vec::from_iter((0..PAGE_WORDS).map(|_| Word::default()));
+        let arena = Arena::create(&words);
+        assert_eq!(reach_of_log(arena, 5, 3200), 5);
+        arena.header().spans[1].set(1 << 20);
+        assert_eq!([60, 3200].map(|elapsed| reach_of_log(arena, 5, elapsed)), [5, 100]);
+    }
+}

@@ -53,8 +53,8 @@ test-apps: $(VIEWER)/node_modules
 	.ci/debian sysbench pigz rocksdb-tools pkg-config libglib2.0-dev libabsl-dev \
 		memcached x264 xz-utils zstd python3 nodejs default-jdk-headless golang-go \
 		libjemalloc-dev libgoogle-perftools-dev util-linux mount chromium fonts-dejavu-core openmpi-bin \
-		debuginfod dwz iproute2 postgresql clang libc++-dev libc++abi-dev libomp-dev libtbb-dev libsqlite3-dev
-	$(CARGO) test --locked --workspace --test apps --test libraries --test hosts --test others \
+		debuginfod dwz iproute2 postgresql clang libc++-dev libc++abi-dev libomp-dev libtbb-dev libsqlite3-dev tmux
+	$(CARGO) test --locked --workspace --test apps --test libraries --test hosts --test others --test top_screen \
 		--test sampled_locks --test own_locks --test tuning -- --nocapture --test-threads 1
 
 $(TARGET)/glibc-2.28:

@@ -116,10 +116,5 @@ fn observe(options: &Record, session: &mut Session) -> Result<Observed> {
         session.live.allow_turns();
     }
     session.run_until(options.duration.map(|duration| Instant::now() + duration))?;
-    session.stop_observer();
-    let processes = std::mem::take(session.processes());
-    let observed =
-        Observed::take(&session.subject, &session.live, &start, session.status(), processes)?;
-    session.end_at(observed.ended());
-    Ok(observed.without(earlier))
+    Ok(session.stop(&start)?.without(earlier))
 }

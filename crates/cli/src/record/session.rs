@@ -19,7 +19,7 @@ use super::group_signals::GroupSignals;
 use super::table_socket::TableSocket;
 use super::watch::Watch;
 use super::{
-    Failure, LiveFile, Moment, OWN_FAILURE, ProcessTracker, Sink, Subject, agent, date,
+    Failure, LiveFile, Moment, OWN_FAILURE, Observed, ProcessTracker, Sink, Subject, agent, date,
     descriptors, now, program, sampler, saving,
 };
 use crate::arguments::Record;
@@ -156,14 +156,14 @@ impl<'a> Session<'a> {
         thinning.step_by(size_of::<Word>()).rev().for_each(|offset| self.live.set(offset, 0));
     }
 
-    pub fn stop_observer(&mut self) {
+    /// Ends the recording, and returns what it has seen since `start`. The program may run on.
+    pub fn stop(&mut self, start: &Moment) -> Result<Observed> {
         self.live.end_turns(now());
         self.observer = None;
-    }
-
-    /// Tells the agents that the recording is over.
-    pub fn end_at(&self, ended: u64) {
-        self.live.set(offset_of!(Header, window_end), ended);
+        let (status, processes) = (self.status(), std::mem::take(self.processes()));
+        let observed = Observed::take(&self.subject, &self.live, start, status, processes)?;
+        self.live.set(offset_of!(Header, window_end), observed.ended());
+        Ok(observed)
     }
 
     pub fn run_until(&mut self, deadline: Option<Instant>) -> Result<bool> {

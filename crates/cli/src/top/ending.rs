@@ -9,7 +9,7 @@ use super::plain::Plain;
 use super::resolver::{Reply, Resolver, Task};
 use super::{End, TICK};
 use crate::arguments::Top;
-use crate::record::{Session, now};
+use crate::record::Session;
 use crate::signals::Signals;
 use crate::text::say;
 
@@ -38,25 +38,18 @@ pub fn finish(
         let pid = session.subject.pid;
         say(format_args!("the program (process {pid}) runs on; Ctrl-C interrupts it"));
     }
-    session.stop_observer();
+    let observed = Box::new(session.stop(&session.subject.start.clone()));
     let (saves, shows) = (options.output.is_some(), matches!(outcome, Ok(End::Over)));
-    match &mut resolver {
-        Some(resolver) if saves || shows => {
-            resolver.ask(Task::Finish { saves, shows }, &mut session)
-        }
-        _ => {}
+    if let Some(resolver) = resolver.as_mut().filter(|_| saves || shows) {
+        resolver.ask(Task::Finish { observed, saves, shows });
     }
 
     let status = loop {
-        let is_busy = resolver.as_ref().is_some_and(Resolver::has_work_to_finish);
-        if !is_busy {
-            session.end_at(now());
-            resolver = None;
-        }
+        resolver.take_if(|resolver| !resolver.has_work_to_finish());
         let status = session.wait_for_exit(Some(Instant::now() + TICK));
         let is_running = matches!(status, Ok(None));
         parts.attend(is_running);
-        if !is_running && !is_busy {
+        if !is_running && resolver.is_none() {
             break status;
         }
         let Some(working) = &mut resolver else { continue };

@@ -106,7 +106,7 @@ fn watch(
         let limit = next.map_or(TICK, |next| next.saturating_duration_since(Instant::now()));
         match display.attend(limit.min(TICK).min(interval))? {
             Some(Order::Quit) => return Ok(End::Quit),
-            Some(Order::Save) => resolver.ask(Task::Save, session),
+            Some(Order::Save) => resolver.ask(Task::Save(session.processes().copy())),
             None => {}
         }
         let now = Instant::now();
@@ -115,7 +115,7 @@ fn watch(
             return Ok(End::Over);
         }
         if due.take_if(|due| now >= *due).is_some() {
-            resolver.ask(Task::Refresh, session);
+            resolver.ask(Task::Refresh(session.processes().copy()));
             asked = now;
         }
         while let Some(reply) = resolver.reply(Duration::ZERO)? {

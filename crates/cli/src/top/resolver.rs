@@ -21,10 +21,12 @@ use crate::text::{duration, say};
 const CORE_PARTS: u32 = 10;
 
 pub enum Task {
-    Refresh,
-    Save,
+    Refresh(ProcessTracker),
+    /// Saves the session so far.
+    Save(ProcessTracker),
     /// Makes the whole session's profile, to save it or to show it.
     Finish {
+        observed: Box<Result<Observed>>,
         saves: bool,
         shows: bool,
     },
@@ -44,15 +46,9 @@ pub enum Reply {
     },
 }
 
-/// What the main thread knows of the program when it sets a task.
-struct Known {
-    processes: ProcessTracker,
-    status: Option<u8>,
-}
-
 /// Dropping this abandons a refresh that is under way.
 pub struct Resolver {
-    tasks: Sender<(Task, Known)>,
+    tasks: Sender<Task>,
     replies: Receiver<Reply>,
     /// How many tasks other than refreshes have had no reply.
     unfinished: usize,
@@ -79,19 +75,17 @@ impl Resolver {
             earlier: Earlier::Keep,
         };
         let ((tasks, inbox), (outbox, replies)) = (channel(), channel());
-        let work = move || {
-            inbox.iter().try_for_each(|(task, known)| outbox.send(worker.perform(task, known)).ok())
-        };
+        let work = move || inbox.iter().try_for_each(|task| outbox.send(worker.perform(task)).ok());
         let thread = std::thread::Builder::new().name("resolver".into());
         thread.stack_size(crate::STACK_BYTES).spawn(work).context("cannot start a thread")?;
         Ok(Self { tasks, replies, unfinished: 0 })
     }
 
-    pub fn ask(&mut self, task: Task, session: &mut Session) {
-        self.unfinished += usize::from(!matches!(task, Task::Refresh));
-        let known = Known { processes: session.processes().copy(), status: session.status() };
+    pub fn ask(&mut self, task: Task) {
+        self.unfinished += usize::from(!matches!(task, Task::Refresh(_)));
+
         // If the thread has gone, `reply` says so.
-        let _ = self.tasks.send((task, known));
+        let _ = self.tasks.send(task);
     }
 
     pub fn reply(&mut self, limit: Duration) -> Result<Option<Reply>> {
@@ -127,15 +121,15 @@ fn processor_time() -> Duration {
 }
 
 impl Worker {
-    fn perform(&mut self, task: Task, known: Known) -> Reply {
+    fn perform(&mut self, task: Task) -> Reply {
         match task {
-            Task::Refresh => {
-                let (before, reading) = (processor_time(), self.refresh(known));
+            Task::Refresh(processes) => {
+                let (before, reading) = (processor_time(), self.refresh(processes));
                 let spacing = CORE_PARTS * processor_time().saturating_sub(before);
                 Reply::Refreshed { reading, spacing }
             }
-            Task::Save => {
-                let saved = self.whole(known).and_then(|profile| self.save(profile));
+            Task::Save(processes) => {
+                let saved = self.so_far(processes).and_then(|profile| self.save(profile));
                 let failure = |error| format!("Not saved: {error:#}");
                 Reply::Saved(
                     saved
@@ -143,11 +137,11 @@ impl Worker {
                         .unwrap_or_else(failure),
                 )
             }
-            Task::Finish { saves, shows } => self.finish(known, saves, shows),
+            Task::Finish { observed, saves, shows } => self.finish(*observed, saves, shows),
         }
     }
 
-    fn refresh(&mut self, Known { processes, .. }: Known) -> Result<Reading> {
+    fn refresh(&mut self, processes: ProcessTracker) -> Result<Reading> {
         let start = self.snapshots.start_of_window(now());
         let (start_ns, earlier) = (start.moment.ns, start.words());
         let observed = Observed::take(&self.subject, &self.live, &start.moment, None, processes)?;
@@ -166,9 +160,9 @@ impl Worker {
         Reading::new(profile, &self.query, period, &mut self.trends)
     }
 
-    fn whole(&self, Known { processes, status }: Known) -> Result<Profile> {
+    fn so_far(&self, processes: ProcessTracker) -> Result<Profile> {
         let start = &self.subject.start;
-        Observed::take(&self.subject, &self.live, start, status, processes)?.resolve(None, false)
+        Observed::take(&self.subject, &self.live, start, None, processes)?.resolve(None, false)
     }
 
     /// Returns what to tell the user.
@@ -183,8 +177,8 @@ impl Worker {
         Ok(format!("Saved {length} to {}", sink.file().display()))
     }
 
-    fn finish(&mut self, known: Known, saves: bool, shows: bool) -> Reply {
-        let profile = match self.whole(known) {
+    fn finish(&mut self, observed: Result<Observed>, saves: bool, shows: bool) -> Reply {
+        let profile = match observed.and_then(|observed| observed.resolve(None, false)) {
             Ok(profile) => profile,
             Err(error) if saves => return Reply::Finished { reading: None, saved: Err(error) },
             Err(error) => return Reply::Finished { reading: Some(Err(error)), saved: Ok(()) },

@@ -1,6 +1,6 @@
 //! One lock's holders, causes and waiters, each with its stack.
 
-use lockprof_analysis::causes;
+use lockprof_analysis::causes::{self, Cause};
 use lockprof_analysis::locks::{Row, Site};
 
 use crate::input::Subject;
@@ -116,9 +116,11 @@ impl Stacks {
         let sampled = Entries { is_sampled: true, ..timed };
         let selection = &subject.selection;
         let causes = causes::lines_of_lock(selection, row.index);
+        // A cause is one line, and not the section from its start to there.
+        let line = |one: &Cause| Site { acquired: None, ..one.site };
         let causes = causes.iter().take(MOST_SITES);
         let causes =
-            causes.map(|one| sampled.site(&one.site, report::holder_activity(subject, one)));
+            causes.map(|one| sampled.site(&line(one), report::holder_activity(subject, one)));
         let beneath = |marker| causes::beneath_of_lock(selection, marker, row.index);
         let mut causes = Vec::from_iter(causes);
         let each_other = "the holders wait for each other".into();

@@ -88,6 +88,25 @@ fn the_program_runs_on_after_the_duration_and_after_the_reader_has_gone() {
 }
 
 #[test]
+fn a_static_program_is_sampled_and_its_figures_are_marked() {
+    let bench = Bench::new();
+    bench.build("steady.c", "app", &["-static"]);
+    let mut top = Top::start(&bench, &["--", "./app"]);
+    top.read_until(&["sampled", "~", "journal_lock", "holder", "~", "flush_journal"]);
+    touch(&bench, "stop");
+    top.read_until(&["whole session"]);
+    assert_eq!(top.child.wait().unwrap().code(), Some(7));
+}
+
+#[test]
+fn waits_that_may_be_for_a_lock_are_never_an_all_clear() {
+    let bench = Bench::with("unknown_lock.c");
+    let text = bench.lockprof(&["top", "--", "./app"]).ok();
+    assert!(text.contains("(?)") && text.contains("--as-lock enter_room"), "{text}");
+    assert!(!text.contains("No contention"), "{text}");
+}
+
+#[test]
 fn names_stay_text() {
     let bench = Bench::with("odd_names.c");
     let text = bench.lockprof(&["top", "--", "./app"]).ok();

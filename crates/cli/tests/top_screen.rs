@@ -2,6 +2,8 @@
 
 mod support;
 
+use std::process::Stdio;
+
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use support::tmux::Tmux;
@@ -178,9 +180,45 @@ fn a_command_keeps_input_and_output_that_are_not_the_terminal() {
 
 #[test]
 fn a_deadlock_is_shown_with_the_threads_that_hold_its_locks() {
-    let bench = Bench::with("deadlock.c");
-    let tmux = start(&bench, &format!("{TOP} -- ./app"));
+    let bench = Bench::with("steady.c");
+    let tmux = start(&bench, &format!("{TOP} -- ./app deadlock"));
     tmux.wait_for(&["Deadlock: 2 threads", "[still held]", "by thread"]);
     tmux.press("C-c");
     assert_ends(&tmux, 130);
+}
+
+#[test]
+fn a_running_process_is_watched_and_left_running() {
+    let bench = Bench::with("steady.c");
+    let mut app =
+        bench.command("./app", &[]).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
+    let tmux = start(&bench, &format!("{TOP} -p {}", app.id()));
+    let screen = tmux.wait_for(&[&["./app", "sampled"], &JOURNAL_FIRST[..]].concat());
+    assert!(selected(&screen).contains('~'), "{screen}");
+    tmux.press("s");
+    tmux.wait_for(&["Saved"]);
+    tmux.press("C-c");
+    assert_ends(&tmux, 0);
+    assert!(bench.blame().under("flush_journal") > 0);
+
+    tmux.enter("clear; sh script");
+    tmux.wait_for(&["q quit"]);
+    touch(&bench, "stop");
+    assert_eq!(app.wait().unwrap().code(), Some(7));
+    assert!(assert_ends(&tmux, 0).contains("has ended"));
+}
+
+#[test]
+fn a_profile_that_cannot_be_saved_ends_nothing() {
+    let bench = Bench::with("steady.c");
+    std::fs::create_dir(bench.path("lockprof.data")).unwrap();
+    let tmux = start(&bench, &format!("{TOP} -- ./app"));
+    tmux.wait_for(&JOURNAL_FIRST);
+    tmux.press("s");
+    tmux.wait_for(&["Not saved: cannot write lockprof.data"]);
+    std::fs::remove_dir(bench.path("lockprof.data")).unwrap();
+    tmux.press("s");
+    tmux.wait_for(&["Saved"]);
+    touch(&bench, "stop");
+    assert_ends(&tmux, 7);
 }

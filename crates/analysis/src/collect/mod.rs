@@ -33,7 +33,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 pub(crate) use balance::apportion;
 pub use warnings::{OPEN_WAITS_WARNING, obstacle};
-pub use window::subtract;
+pub use window::{subtract, subtracted_records};
 
 use crate::builder::Builder;
 use crate::names::text;
@@ -142,8 +142,10 @@ pub fn collect_from(
     );
 
     let mut profile = builder.profile;
-    crate::loops::find(&binaries, &mut profile);
-    profile.sources = crate::sources::fingerprints(&profile);
+    if !sources.for_names_only {
+        crate::loops::find(&binaries, &mut profile);
+        profile.sources = crate::sources::fingerprints(&profile);
+    }
     let unseen_locks =
         runtimes::warnings(profile.modules.iter().map(|module| &*module.path).zip(&binaries));
     let incomplete = !unseen_locks.is_empty()

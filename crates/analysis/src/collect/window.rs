@@ -6,6 +6,16 @@ fn reduce(word: &Word, by: u64) {
     word.set(word.get().saturating_sub(by));
 }
 
+/// Where the records are that [`subtract`] reads from the earlier copy, besides the header. The rest of that
+/// copy may be zeros.
+pub fn subtracted_records(earlier: Arena) -> impl Iterator<Item = u64> {
+    (earlier.records::<Tally>().map(|one| one.id.bits()))
+        .chain(earlier.records::<Sleep>().map(|one| one.id.bits()))
+        .chain(earlier.records::<Watched>().map(|one| one.id.bits()))
+        .chain(earlier.records::<Account>().map(|one| one.id.bits()))
+        .chain(earlier.records::<Thread>().map(|one| one.id.bits()))
+}
+
 /// Takes out of `tables` all that was in `earlier`, a copy of them from the time `start`.
 pub fn subtract(tables: Arena, earlier: Arena, start: u64) {
     let less = |now: &Word, then: &Word| reduce(now, then.get());

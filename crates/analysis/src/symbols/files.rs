@@ -53,6 +53,8 @@ pub struct FileSources<'a> {
     /// Files that the program had mapped, kept open in case they were deleted or replaced.
     pub open_files: &'a [File],
     pub download: Option<Download<'a>>,
+    /// Whether to save time by finding no loops and reading no source files, for a profile that is not kept.
+    pub for_names_only: bool,
 }
 
 /// Finds the files of one recording's modules.

@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 use anyhow::{Result, anyhow};
-use lockprof_analysis::collect::{self, Recording};
+use lockprof_analysis::collect::{self, FileSources, Recording};
 use lockprof_analysis::names;
 use lockprof_profile::file::{Profile, Run};
 use lockprof_profile::live::{Arena, Word};
@@ -79,6 +79,7 @@ pub struct Observed {
     pid: u32,
     processes: ProcessTracker,
     debug_directories: Vec<PathBuf>,
+    is_preview: bool,
 }
 
 impl Observed {
@@ -102,7 +103,16 @@ impl Observed {
         let debug_directories =
             [&subject.debug_directories[..], &processes.mapped.debug_directories()].concat();
         let pid = subject.pid;
-        Ok(Self { words, earlier: None, run, ended, pid, processes, debug_directories })
+        Ok(Self {
+            words,
+            earlier: None,
+            run,
+            ended,
+            pid,
+            processes,
+            debug_directories,
+            is_preview: false,
+        })
     }
 
     /// Leaves out all that was in `earlier`, the tables as they were at the start.
@@ -110,9 +120,10 @@ impl Observed {
         Self { earlier, ..self }
     }
 
-    /// For a look at a recording that goes on, in which it is no fault that processes are still running.
-    pub fn in_progress(self) -> Self {
-        Self { pid: 0, ..self }
+    /// For a profile that is shown and not kept, of a recording that goes on. It has no loops, and no warning
+    /// that processes are still running.
+    pub fn preview(self) -> Self {
+        Self { pid: 0, is_preview: true, ..self }
     }
 
     pub fn words(&self) -> &[Word] {
@@ -137,7 +148,8 @@ impl Observed {
         debuginfod: Option<debuginfod::Client>,
         shows_progress: bool,
     ) -> Result<Profile> {
-        let Self { words, earlier, run, ended, pid, processes, debug_directories } = self;
+        let Self { words, earlier, run, ended, pid, processes, debug_directories, is_preview } =
+            self;
         let arena = Arena::open(&words).ok_or(anyhow!("the program overwrote the recording"))?;
         if let Some(earlier) = earlier.as_deref().and_then(Arena::open) {
             collect::subtract(arena, earlier, ended - run.duration_ns);
@@ -151,6 +163,8 @@ impl Observed {
             last_seen: &|pid| processes.last_seen(pid),
             debug_directories: &debug_directories,
         };
-        saving::resolve(arena, recording, &processes.mapped.files, debuginfod, shows_progress)
+        let mut sources = FileSources::default();
+        (sources.open_files, sources.for_names_only) = (&processes.mapped.files, is_preview);
+        saving::resolve(arena, recording, sources, debuginfod, shows_progress)
     }
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail};
-use lockprof_analysis::collect::Recording;
+use lockprof_analysis::collect::{FileSources, Recording};
 use lockprof_analysis::names;
 use lockprof_profile::file::Run;
 use lockprof_profile::live::{Account, Arena, Command, Process, Turn};
@@ -89,7 +89,7 @@ pub fn run(options: &Recover) -> Result<()> {
             last_seen: &|_| None,
             debug_directories,
         },
-        &[],
+        FileSources::default(),
         debuginfod,
         true,
     )?;

@@ -1,6 +1,5 @@
 //! From the live tables to a file, and a one-line summary of it.
 
-use std::fs::File;
 use std::io::Write;
 use std::path::PathBuf;
 
@@ -30,11 +29,11 @@ impl std::fmt::Display for Unsaved {
     }
 }
 
-/// `open_files` are those of the program that the recorder has kept open.
+/// `sources` gets its downloads from `debuginfod`.
 pub fn resolve(
     arena: Arena,
     mut recording: Recording,
-    open_files: &[File],
+    sources: FileSources,
     debuginfod: Option<Client>,
     shows_progress: bool,
 ) -> Result<Profile> {
@@ -50,8 +49,7 @@ pub fn resolve(
         progress.rename(READING);
         file
     };
-    let mut sources = FileSources::default();
-    sources.open_files = open_files;
+    let mut sources = sources;
     sources.download = Some(&download);
     let mut profile = collect_from(arena, recording, sources, &|done, all| progress.set(done, all));
     for (run, client) in profile.runs.iter_mut().zip(&debuginfod) {

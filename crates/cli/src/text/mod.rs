@@ -11,7 +11,7 @@ use std::io::{self, Write};
 
 pub use escape::{escape, json_line, shell_words};
 pub use messages::{hold_messages, release_messages, say};
-pub use page::{Cell, Page, Style};
+pub use page::{Cell, GAP, Page, Style};
 pub use progress::Progress;
 pub use units::{count, duration, percent, plural};
 

@@ -7,7 +7,8 @@ use std::os::fd::AsFd;
 use super::escape;
 use super::fit::{cut, truncate, unqualify, width};
 
-const GAP: usize = 2;
+/// Columns between two cells.
+pub const GAP: usize = 2;
 /// A name is not cut to less than this.
 const MIN_NAME_WIDTH: usize = 12;
 
@@ -80,7 +81,7 @@ impl Cell {
         Self { is_place_optional, ..self }
     }
 
-    fn width(&self) -> usize {
+    pub fn width(&self) -> usize {
         width(&self.indent) + width(&self.text) + width(&self.place)
     }
 

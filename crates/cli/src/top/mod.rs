@@ -31,6 +31,8 @@ use screen::{Screen, Terminal};
 const TICK: Duration = Duration::from_millis(100);
 const SCREEN_INTERVAL: Duration = Duration::from_secs(1);
 const PLAIN_INTERVAL: Duration = Duration::from_secs(5);
+/// The user is told if refreshes cost so much that they are further apart than this.
+const NOTABLE_SPACING: Duration = Duration::from_secs(2);
 
 /// What the user has asked for.
 enum Order {
@@ -120,8 +122,12 @@ fn watch(
         }
         while let Some(reply) = resolver.reply(Duration::ZERO)? {
             match reply {
-                Reply::Refreshed { reading, spacing } => {
+                Reply::Refreshed { mut reading, spacing } => {
                     due = Some(asked + interval.max(spacing));
+                    if let Ok(reading) = &mut reading {
+                        reading.slowed_to = Some(spacing)
+                            .filter(|&spacing| spacing > NOTABLE_SPACING.max(interval));
+                    }
                     display.show(reading);
                 }
                 Reply::Saved(outcome) => display.saved(outcome),

@@ -33,6 +33,12 @@ pub fn write_answer(page: &mut Page, reading: &Reading) {
     reading.division_of_time.iter().for_each(|text| page.sentence(text, Style::Plain));
     page.rows(reading.other_waits.clone());
     reading.advice.iter().for_each(|text| page.sentence(text, Style::Warning));
+    if let Some(spacing) = reading.slowed_to {
+        let seconds = spacing.as_secs();
+        let note =
+            format!("The next refresh is {seconds} s after this one, to save processor time.");
+        page.sentence(&note, Style::Dim);
+    }
 }
 
 /// The columns before a lock's name. The whole session has no trend.
@@ -70,7 +76,7 @@ pub fn write_lock(page: &mut Page, reading: &Reading, lock: &Lock, is_selected: 
     let stacks = &lock.stacks;
     for (role, entry) in [("holder", stacks.top_holder()), ("cause", stacks.causes.first())] {
         let Some(entry) = entry else { continue };
-        page.rows(vec![entry.row(format!("{role:>9}  {:>6}", entry.share), Style::Plain)]);
+        entry.write_brief(page, &format!("{role:>9}  {:>6}", entry.share));
     }
 }
 

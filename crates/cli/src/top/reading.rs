@@ -1,5 +1,7 @@
 //! All that one refresh shows. It owns its text, so the profile that it came from can be dropped.
 
+use std::time::Duration;
+
 use anyhow::Result;
 use lockprof_analysis::collect::OPEN_WAITS_WARNING;
 use lockprof_analysis::locks::{self, Row};
@@ -46,6 +48,8 @@ pub struct Reading {
     pub other_waits: Vec<Vec<Cell>>,
     pub advice: Option<String>,
     pub warnings: Vec<String>,
+    /// The time until the next refresh, if the cost of this one has put it off.
+    pub slowed_to: Option<Duration>,
 }
 
 #[derive(Default)]
@@ -97,6 +101,7 @@ impl Reading {
             other_waits,
             advice,
             warnings,
+            slowed_to: None,
         })
     }
 }

@@ -19,6 +19,8 @@ use crate::text::{duration, say};
 
 /// Refreshes are spaced so that they take at most one part in this many of a core.
 const CORE_PARTS: u32 = 10;
+/// This much processor time is not counted, so that a large program's start-up does not stay on the screen.
+const HEAD_START: Duration = Duration::from_millis(500);
 
 pub enum Task {
     Refresh(ProcessTracker),
@@ -125,7 +127,7 @@ impl Worker {
         match task {
             Task::Refresh(processes) => {
                 let (before, reading) = (processor_time(), self.refresh(processes));
-                let spacing = CORE_PARTS * processor_time().saturating_sub(before);
+                let spacing = CORE_PARTS * processor_time().saturating_sub(before.max(HEAD_START));
                 Reply::Refreshed { reading, spacing }
             }
             Task::Save(processes) => {
@@ -155,7 +157,7 @@ impl Worker {
             causes_ns = reach_of_log(tables, window_ns, elapsed_ns);
             tables.header().window_start.set(ended - causes_ns);
         }
-        let profile = observed.without(Some(earlier)).in_progress().resolve(None, false)?;
+        let profile = observed.without(Some(earlier)).preview().resolve(None, false)?;
         let period = Period::Window { elapsed_ns, causes_ns };
         Reading::new(profile, &self.query, period, &mut self.trends)
     }

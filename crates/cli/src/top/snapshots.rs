@@ -1,8 +1,9 @@
 //! The few earlier copies of the live tables from which a window can start.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 
-use lockprof_profile::live::{Arena, PAGE_BYTES, Record, Span, Word};
+use lockprof_analysis::collect::subtracted_records;
+use lockprof_profile::live::{Arena, PAGE_BYTES, Word};
 
 use crate::record::Moment;
 
@@ -13,30 +14,29 @@ const PER_WINDOW: u64 = 6;
 /// always has a few hundred.
 const LOG_PART: u64 = 32;
 
-/// A copy without the pages that hold only spans. Those are what grows in a long run, and nothing is
-/// subtracted from them.
+/// A copy of only the pages that have counters. What grows in a long run is the logs, which are left out.
 pub struct Snapshot {
     pub moment: Moment,
-    page_count: usize,
-    pages: Vec<(usize, Box<[u64]>)>,
+    /// By the index of their first word.
+    pages: BTreeMap<usize, Box<[u64]>>,
 }
 
 impl Snapshot {
     pub fn new(words: &[Word], moment: Moment) -> Self {
-        let mut spans = vec![0; words.len().div_ceil(PAGE_WORDS)];
-        for span in Arena::open(words).into_iter().flat_map(Arena::records::<Span>) {
-            spans[span.id.bits() as usize / PAGE_WORDS] += 1;
+        let mut pages = BTreeMap::new();
+        let records = Arena::open(words).map(|tables| subtracted_records(tables).chain([0]));
+        for start in records.into_iter().flatten().map(|at| at as usize / PAGE_WORDS * PAGE_WORDS) {
+            let copy = || words[start..start + PAGE_WORDS].iter().map(Word::get).collect();
+            pages.entry(start).or_insert_with(copy);
         }
-        let pages = words.chunks(PAGE_WORDS).enumerate();
-        let pages = pages.filter(|&(number, _)| spans[number] < PAGE_WORDS / (1 + Span::WORDS));
-        let pages = pages.map(|(number, page)| (number, page.iter().map(Word::get).collect()));
-        Self { moment, page_count: spans.len(), pages: pages.collect() }
+        Self { moment, pages }
     }
 
     pub fn words(&self) -> Vec<Word> {
-        let mut words = Vec::with_capacity(self.page_count * PAGE_WORDS);
-        for (number, page) in &self.pages {
-            words.resize_with(number * PAGE_WORDS, Word::default);
+        let end = self.pages.last_key_value().map_or(0, |(start, _)| start + PAGE_WORDS);
+        let mut words = Vec::with_capacity(end);
+        for (&start, page) in &self.pages {
+            words.resize_with(start, Word::default);
             words.extend(page.iter().copied().map(Word::new));
         }
         words
@@ -83,7 +83,7 @@ pub fn reach_of_log(tables: Arena, window_ns: u64, elapsed_ns: u64) -> u64 {
 
 #[cfg(test)]
 mod tests {
-    use lockprof_profile::live::{Account, Log};
+    use lockprof_profile::live::{Account, Log, Span};
 
     use super::*;
 

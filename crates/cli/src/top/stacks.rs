@@ -1,11 +1,13 @@
 //! One lock's holders, causes and waiters, each with its stack.
 
+use lockprof_analysis::Location;
 use lockprof_analysis::causes::{self, Cause};
 use lockprof_analysis::locks::{Row, Site};
 
 use crate::input::Subject;
 use crate::report;
-use crate::text::{Cell, Page, Style, count, duration, percent, plural};
+use crate::text::fit::width;
+use crate::text::{Cell, GAP, Page, Style, count, duration, percent, plural};
 
 const HAND_OFF: &str = "[hand-off]";
 const MOST_SITES: usize = 5;
@@ -19,9 +21,11 @@ pub struct Entry {
     is_hand_off: bool,
     time: String,
     pub share: String,
-    pub name: Cell,
+    name: Cell,
+    /// Whether the name has a line of source after it, and not an address.
+    has_line: bool,
     /// What the holder was doing, or what a marker means.
-    pub note: String,
+    note: String,
     /// Innermost first.
     callers: Vec<Cell>,
 }
@@ -52,6 +56,7 @@ impl Entries<'_, '_> {
             time: format!("{mark}{}", duration(ns)),
             share: format!("{mark}{:.0}%", 100.0 * self.row.share(ns)),
             name: Cell::name(name),
+            has_line: false,
             note,
             callers: Vec::new(),
         }
@@ -70,6 +75,7 @@ impl Entries<'_, '_> {
         }
         Entry {
             name: report::site_cell(subject, site),
+            has_line: matches!(selection.location(site.frame), Some(Location::Line { .. })),
             callers,
             ..self.marker(site.value, "", note)
         }
@@ -154,17 +160,33 @@ impl Stacks {
     }
 }
 
+fn is_too_wide(page: &Page, row: &[Cell]) -> bool {
+    page.is_narrower_than(row.iter().map(|cell| cell.width() + GAP).sum::<usize>() - GAP)
+}
+
 impl Entry {
-    /// Its name and note, after `label`.
-    pub fn row(&self, label: String, style: Style) -> Vec<Cell> {
+    /// One line. Where room is short, a bare address is the first to go.
+    pub fn write_brief(&self, page: &mut Page, label: &str) {
+        let mut cells = self.cells(label, Style::Plain);
+        if is_too_wide(page, &cells) && !self.has_line {
+            cells[1] = self.name.clone().place(None::<&str>);
+        }
+        page.rows(vec![cells]);
+    }
+
+    fn cells(&self, label: &str, style: Style) -> Vec<Cell> {
         let note = (!self.note.is_empty()).then(|| Cell::code(&self.note).style(Style::Dim));
         [Cell::number(label), self.name.clone().style(style)].into_iter().chain(note).collect()
     }
 
+    /// The note has a line of its own if it does not fit beside the name.
     fn write(&self, page: &mut Page) {
         let figures = format!("{:>9} {:>5}", self.time, self.share);
-        let blank = " ".repeat(figures.chars().count());
-        page.rows(vec![self.row(figures, Style::Hot)]);
+        let (blank, mut first) = (" ".repeat(width(&figures)), self.cells(&figures, Style::Hot));
+        let is_split = is_too_wide(page, &first) && !self.note.is_empty();
+        let below = first.pop_if(|_| is_split);
+        page.rows(vec![first]);
+        page.rows(below.into_iter().map(|note| vec![Cell::number(&blank), note]).collect());
         let caller = |cell: &Cell| vec![Cell::number(&blank), cell.clone().indent("← ".into())];
         page.rows(self.callers.iter().map(caller).collect());
     }

@@ -33,7 +33,7 @@ impl Header {
 
     /// Whether any stream has been thinned for its length.
     pub fn is_thinned(&self) -> bool {
-        self.spans.iter().any(|count| count.get() >= SPANS_PER_LEVEL)
+        self.spans[..=Stream::Observed as usize].iter().any(|count| count.get() >= SPANS_PER_LEVEL)
     }
 
     /// Whether a wait or a hold is to be logged.

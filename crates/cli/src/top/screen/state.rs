@@ -118,6 +118,7 @@ pub fn reading_of(keys: &[trends::Key]) -> Reading {
         unlisted: 0,
         other_waits: Vec::new(),
         advice: None,
+        slowed_to: None,
         warnings: vec!["a \x1b[2J warning".into(); 3],
     }
 }

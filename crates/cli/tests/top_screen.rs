@@ -222,3 +222,15 @@ fn a_profile_that_cannot_be_saved_ends_nothing() {
     touch(&bench, "stop");
     assert_ends(&tmux, 7);
 }
+
+#[test]
+fn a_terminal_that_closes_ends_top_and_keeps_the_profile_and_the_output() {
+    let bench = Bench::with("steady.c");
+    let tmux = start(&bench, &format!("{TOP} -o kept.data -- ./app"));
+    tmux.wait_for(&JOURNAL_FIRST);
+    drop(tmux);
+    let status = format!("/proc/{}/status", pid_of_top(&bench));
+    eventually(|| std::fs::read_to_string(&status).map_or(true, |text| text.contains("zombie")));
+    assert!(bench.report(&["-i", "kept.data"]).contains("flush_journal"));
+    assert!(held_outputs(&bench).concat().contains("a complaint"));
+}

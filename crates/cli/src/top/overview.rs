@@ -6,6 +6,8 @@ use crate::text::{Cell, Page, Style, duration, plural};
 
 /// How many lines [`write_lock`] writes at most.
 pub const LOCK_LINES: usize = 3;
+/// On a narrower page, the trends would leave no room for names.
+const WIDTH_FOR_TRENDS: usize = 60;
 
 /// As `1:02` or `3:01:02`.
 fn clock(ns: u64) -> String {
@@ -42,12 +44,13 @@ pub fn write_answer(page: &mut Page, reading: &Reading) {
 }
 
 /// The columns before a lock's name. The whole session has no trend.
-fn figures(reading: &Reading, mark: char, [wait, share, trend]: [&str; 3]) -> Cell {
+fn figures(page: &Page, reading: &Reading, mark: char, [wait, share, trend]: [&str; 3]) -> Cell {
+    let text = format!("{mark}{wait:>8}  {share:>6}");
     Cell::number(match reading.period {
-        Period::Window { .. } => {
-            format!("{mark}{wait:>8}  {share:>6}  {trend:>0$}", trends::LENGTH)
+        Period::Window { .. } if !page.is_narrower_than(WIDTH_FOR_TRENDS) => {
+            format!("{text}  {trend:>0$}", trends::LENGTH)
         }
-        Period::Whole => format!("{mark}{wait:>8}  {share:>6}"),
+        _ => text,
     })
 }
 
@@ -58,15 +61,15 @@ pub fn write_heading(page: &mut Page, reading: &Reading) {
         }
         _ => "lock".into(),
     };
-    let cells = [figures(reading, ' ', ["wait", "effort", "trend"]), Cell::code(title)];
+    let cells = [figures(page, reading, ' ', ["wait", "effort", "trend"]), Cell::code(title)];
     page.rows(vec![cells.map(|cell| cell.style(Style::Dim)).into()]);
 }
 
 /// The lock's own line.
 pub fn write_name(page: &mut Page, reading: &Reading, lock: &Lock, is_selected: bool) {
     let texts = [&*lock.wait, &lock.share, &lock.trend.sparkline()];
-    let style = if lock.wait.is_empty() { Style::Dim } else { Style::Bold };
-    let figures = figures(reading, if is_selected { '>' } else { ' ' }, texts);
+    let style = if lock.wait_ns == 0 { Style::Dim } else { Style::Bold };
+    let figures = figures(page, reading, if is_selected { '>' } else { ' ' }, texts);
     page.rows(vec![vec![figures, Cell::name(&lock.name).style(style)]]);
 }
 

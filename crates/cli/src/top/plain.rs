@@ -13,6 +13,8 @@ use super::{Display, Order, overview};
 use crate::text::{Page, Style, cause, plural, say};
 
 const MOST_LOCKS: usize = 5;
+/// A lock with less than one part in this many of the worst one's waiting is only counted.
+const SMALLEST_PART: u64 = 100;
 
 /// It never waits for its reader while there is a program to attend to.
 pub struct Plain {
@@ -49,10 +51,6 @@ impl Plain {
         }
     }
 
-    pub fn show_last(&mut self, reading: Option<Result<Reading>>) {
-        reading.into_iter().for_each(|reading| self.add(reading));
-    }
-
     /// Writes the rest. A closed pipe is no error.
     pub fn finish(mut self) -> Result<()> {
         match self.failure.take().or_else(|| self.file.write_all(&self.unwritten).err()) {
@@ -63,7 +61,7 @@ impl Plain {
         }
     }
 
-    fn add(&mut self, reading: Result<Reading>) {
+    pub fn add(&mut self, reading: Result<Reading>) {
         let reading = match reading {
             Ok(reading) => reading,
             Err(error) => {
@@ -86,12 +84,13 @@ impl Plain {
 }
 
 fn write_locks(page: &mut Page, reading: &Reading) {
-    let locks = Vec::from_iter(reading.locks.iter().filter(|lock| !lock.wait.is_empty()));
-    if !locks.is_empty() {
-        overview::write_heading(page, reading);
-    }
-    locks.iter().take(MOST_LOCKS).for_each(|lock| overview::write_lock(page, reading, lock, false));
-    let more = locks.len().saturating_sub(MOST_LOCKS) + reading.unlisted;
+    let waited = Vec::from_iter(reading.locks.iter().filter(|lock| lock.wait_ns > 0));
+    let Some(worst) = waited.first() else { return };
+    let large = waited.iter().take_while(|lock| lock.wait_ns >= worst.wait_ns / SMALLEST_PART);
+    let (listed, rest) = waited.split_at(large.count().min(MOST_LOCKS));
+    overview::write_heading(page, reading);
+    listed.iter().for_each(|lock| overview::write_lock(page, reading, lock, false));
+    let more = rest.len() + reading.unlisted;
     if more > 0 {
         page.sentence(&format!("… {}", plural(more as u64, "more lock")), Style::Dim);
     }

@@ -12,7 +12,7 @@ use lockprof_profile::file::Profile;
 use super::stacks::Stacks;
 use super::trends::{Key, Trend, Trends};
 use crate::arguments::Query;
-use crate::input::{Loaded, Subject};
+use crate::input::{Loaded, Subject, check_overrides};
 use crate::report;
 use crate::text::{Cell, Style, duration, percent, plural, shell_words};
 
@@ -57,6 +57,7 @@ pub struct Lock {
     pub key: Key,
     pub name: String,
     pub trend: Trend,
+    pub wait_ns: u64,
     /// Its waiting, and that as a share of effort. Both are empty if it had none in this period.
     pub wait: String,
     pub share: String,
@@ -80,6 +81,7 @@ impl Reading {
         // Some thread of a busy program is always in a wait when a window ends.
         let mut warnings = subject.warnings();
         warnings.retain(|warning| !warning.starts_with(OPEN_WAITS_WARNING));
+        warnings.extend(check_overrides(&[&loaded]).err().map(|error| error.to_string()));
         let (other_waits, advice) = unexplained(&subject);
         // A thread that had ended before the window began has the earliest possible end.
         let threads = profile.threads.iter().filter(|thread| thread.ended_ns > 1);
@@ -120,7 +122,7 @@ fn follow(subject: &Subject, rows: &[Row], trends: &mut Trends) -> Vec<Lock> {
         };
         let wait = format!("{}{}", if row.lock.is_sampled { "~" } else { "" }, duration(row.wait));
         let (share, stacks) = (percent(subject.share(row.wait)), Stacks::new(subject, row));
-        Lock { key, name, trend, wait, share, stacks }
+        Lock { key, name, trend, wait_ns: row.wait, wait, share, stacks }
     });
     locks.collect()
 }

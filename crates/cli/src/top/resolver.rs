@@ -180,6 +180,9 @@ impl Worker {
     }
 
     fn finish(&mut self, observed: Result<Observed>, saves: bool, shows: bool) -> Reply {
+        if observed.as_ref().is_ok_and(Observed::has_failed) && self.earlier == Earlier::Keep {
+            self.earlier = Earlier::KeepAll;
+        }
         let profile = match observed.and_then(|observed| observed.resolve(None, false)) {
             Ok(profile) => profile,
             Err(error) if saves => return Reply::Finished { reading: None, saved: Err(error) },

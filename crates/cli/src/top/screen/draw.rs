@@ -90,7 +90,7 @@ impl Layout<'_> {
     /// One line, whose `left` part is cut to leave room for its `right`.
     fn ends(&self, left: &str, style: Style, right: &str) -> Lines {
         let room = self.width.saturating_sub(right.chars().count() + 2);
-        let left = fit::truncate(&escape(left), room.max(self.width / 2));
+        let left = fit::truncate(&escape(left), room.max(self.width / 4));
         let padding = " ".repeat(room.saturating_sub(fit::width(&left)));
         self.lines(|page| {
             page.rows(vec![vec![Cell::number(left + &padding).style(style), Cell::number(right)]])
@@ -189,7 +189,7 @@ impl Layout<'_> {
                 overview::write_name(page, reading, lock, false);
             }
         });
-        let stacks = self.lines(|page| match lock.filter(|lock| !lock.wait.is_empty()) {
+        let stacks = self.lines(|page| match lock.filter(|lock| lock.wait_ns > 0) {
             Some(lock) => lock.stacks.write(page),
             None => page
                 .sentence("This lock is not among those waited for in this window.", Style::Plain),

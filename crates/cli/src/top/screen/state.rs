@@ -104,8 +104,7 @@ impl State {
 
 #[cfg(test)]
 pub fn reading_of(keys: &[trends::Key]) -> Reading {
-    let lock =
-        |&key| Lock { key, name: format!("lock_{key}"), wait: "1 s".into(), ..Lock::default() };
+    let lock = |&key| Lock { key, name: format!("lock_{key}"), wait_ns: 1, ..Lock::default() };
     Reading {
         period: crate::top::reading::Period::Window { elapsed_ns: 0, causes_ns: 0 },
         duration_ns: 0,

@@ -274,7 +274,7 @@ impl Page {
 
 #[test]
 fn a_narrow_page_cuts_names_and_keeps_numbers_and_places() {
-    let mut page = Page { text: String::new(), width: Some(50), colour: false };
+    let mut page = Page::of_width(50);
     let name = Cell::name(format!("{}__insert", "表".repeat(40))).place(Some("table.cc:71"));
     page.table(&["blame", "holder"], vec![vec![Cell::number("12.0 ms"), name]]);
     let expected = "  blame  holder\n12.0 ms  表表表表…表表表表表__insert  table.cc:71\n";

@@ -8,6 +8,7 @@ mod output;
 mod overview;
 mod plain;
 mod reading;
+mod recent_spans;
 mod resolver;
 mod screen;
 mod snapshots;

@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use lockprof_profile::file::Profile;
-use lockprof_profile::live::Arena;
 use nix::time::ClockId;
 
 use super::reading::{Period, Reading};
-use super::snapshots::{Snapshot, Snapshots, reach_of_log};
+use super::recent_spans;
+use super::snapshots::{Snapshot, Snapshots};
 use super::trends::Trends;
 use crate::arguments::{Query, Record, Top};
 use crate::destination::Earlier;
@@ -148,15 +148,11 @@ impl Worker {
         let (start_ns, earlier) = (start.moment.ns, start.words());
         let observed = Observed::take(&self.subject, &self.live, &start.moment, None, processes)?;
         let ended = observed.ended();
+        let (window_ns, elapsed_ns) = (ended - start_ns, ended - self.subject.start.ns);
+        let causes_ns = recent_spans::narrow(observed.words(), ended, window_ns, elapsed_ns);
         let snapshot = || Snapshot::new(observed.words(), observed.moment(self.subject.pid));
         self.snapshots.offer(ended, snapshot);
 
-        let (window_ns, elapsed_ns) = (ended - start_ns, ended - self.subject.start.ns);
-        let mut causes_ns = window_ns;
-        if let Some(tables) = Arena::open(observed.words()) {
-            causes_ns = reach_of_log(tables, window_ns, elapsed_ns);
-            tables.header().window_start.set(ended - causes_ns);
-        }
         let profile = observed.without(Some(earlier)).preview().resolve(None, false)?;
         let period = Period::Window { elapsed_ns, causes_ns };
         Reading::new(profile, &self.query, period, &mut self.trends)

@@ -10,9 +10,6 @@ use crate::record::Moment;
 const PAGE_WORDS: usize = PAGE_BYTES / size_of::<Word>();
 /// The copies are at least this part of a window apart, which bounds their number.
 const PER_WINDOW: u64 = 6;
-/// The log of spans has thousands of entries for each doubling of a run's length, so this part of the run
-/// always has a few hundred.
-const LOG_PART: u64 = 32;
 
 /// A copy of only the pages that have counters. What grows in a long run is the logs, which are left out.
 pub struct Snapshot {
@@ -72,15 +69,6 @@ impl Snapshots {
     }
 }
 
-/// How far back to read the log of spans, which divides each holder's blame among its causes. The log is
-/// thinned as a run goes on, so late in a busy run a window alone has too few entries.
-pub fn reach_of_log(tables: Arena, window_ns: u64, elapsed_ns: u64) -> u64 {
-    match tables.header().is_thinned() {
-        true => window_ns.max(elapsed_ns / LOG_PART),
-        false => window_ns,
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use lockprof_profile::live::{Account, Log, Span};
@@ -121,14 +109,5 @@ mod tests {
         let accounts = Arena::open(&copy).unwrap().records::<Account>();
         let waits = accounts.map(|one| (one.wait.get(), arena.get(one.id).unwrap().wait.get()));
         assert_eq!(Vec::from_iter(waits), [(7, 7), (8, 8)]);
-    }
-
-    #[test]
-    fn the_log_is_read_further_back_only_once_it_is_thin() {
-        let words = Vec::from_iter((0..PAGE_WORDS).map(|_| Word::default()));
-        let arena = Arena::create(&words);
-        assert_eq!(reach_of_log(arena, 5, 3200), 5);
-        arena.header().spans[1].set(1 << 20);
-        assert_eq!([60, 3200].map(|elapsed| reach_of_log(arena, 5, elapsed)), [5, 100]);
     }
 }

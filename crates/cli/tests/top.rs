@@ -106,7 +106,7 @@ fn waits_that_may_be_for_a_lock_are_never_an_all_clear() {
     assert!(!text.contains("No contention"), "{text}");
 
     let text = bench.lockprof(&["top", "--as-lock=enter_room", "--as-idle=absent", "./app"]).ok();
-    assert!(text.contains("lock in enter_room") && !text.contains("(?)"), "{text}");
+    assert!(text.contains("%  enter_room\n") && !text.contains("(?)"), "{text}");
     assert!(text.contains("warning: no function in the profile matches 'absent'"), "{text}");
 }
 

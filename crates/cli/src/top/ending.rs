@@ -25,11 +25,11 @@ pub struct Parts<'a> {
 pub fn finish(
     options: &Top,
     mut session: Session,
-    watched: Result<(Resolver, Result<End>)>,
+    watched: Result<(Resolver, End)>,
     mut parts: Parts,
 ) -> Result<u8> {
     let (mut resolver, end) = match watched {
-        Ok((resolver, end)) => (Some(resolver), end),
+        Ok((resolver, end)) => (Some(resolver), Ok(end)),
         Err(error) => (None, Err(error)),
     };
     parts.output.iter_mut().for_each(HeldOutput::pass_on);

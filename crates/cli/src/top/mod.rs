@@ -75,19 +75,17 @@ pub fn run(options: &Top) -> Result<u8, Failure> {
     let mut session = Session::start(&record, program, &signals, sink.as_ref(), streams)?;
 
     let has_stream = sink.as_ref().is_some_and(Sink::is_stream);
-    let watch_all = || {
-        session.start_observer()?;
+    let watched = session.start_observer().and_then(|()| {
         let mut resolver = Resolver::start(options, &session, sink, executable)?;
         let end = match terminal {
             Some(terminal) => {
                 let mut screen = Screen::new(terminal, &session.subject, output.as_ref());
-                watch(options, SCREEN_INTERVAL, &mut session, &mut resolver, &mut screen)
+                watch(options, SCREEN_INTERVAL, &mut session, &mut resolver, &mut screen)?
             }
-            None => watch(options, PLAIN_INTERVAL, &mut session, &mut resolver, &mut plain),
+            None => watch(options, PLAIN_INTERVAL, &mut session, &mut resolver, &mut plain)?,
         };
         Ok((resolver, end))
-    };
-    let watched = { watch_all }();
+    });
     let parts = ending::Parts { signals: &signals, plain, output, has_stream };
     Ok(ending::finish(options, session, watched, parts)?)
 }

@@ -51,6 +51,7 @@ pub fn subtract(tables: Arena, earlier: Arena, start: u64) {
         now.sums().into_iter().zip(then.sums()).for_each(|(now, then)| less(now, then));
         now.wall_sums().into_iter().zip(then.wall_sums()).for_each(|(now, then)| less(now, then));
         less(&now.queued, &then.queued);
+        scheduling(&now).into_iter().zip(scheduling(&then)).for_each(|(now, then)| less(now, then));
         match then.started.get() {
             0 => {}
             started if started == now.started.get() => now.started.set(start.max(started)),
@@ -61,6 +62,14 @@ pub fn subtract(tables: Arena, earlier: Arena, start: u64) {
     for account in tables.records::<Account>() {
         account.longest_wait.set(account.longest_wait.get().min(account.wait.get()));
     }
+}
+
+/// The totals by which a thread's other times are divided.
+fn scheduling(thread: &Thread) -> [&Word; 6] {
+    let Thread {
+        switches, sleeps, sleeps_seen, in_kernel, timed_preemptions, timed_preempted, ..
+    } = thread;
+    [switches, sleeps, sleeps_seen, in_kernel, timed_preemptions, timed_preempted]
 }
 
 /// A wait that was under way counts from `start`.

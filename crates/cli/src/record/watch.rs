@@ -124,7 +124,9 @@ impl Target for Watch<'_> {
             if deadline.is_none() && since.elapsed() >= self.linger {
                 break;
             }
-            explanation.take_if(|_| since.elapsed() >= NOTICE_DELAY).map(say);
+            if let Some(text) = explanation.take_if(|_| since.elapsed() >= NOTICE_DELAY) {
+                say(text);
+            }
             let is_due = deadline.is_some_and(|deadline| Instant::now() >= deadline);
             let limit = if is_due { Duration::ZERO } else { POLL_INTERVAL };
             self.processes.update(live);

@@ -57,7 +57,7 @@ fn figures(page: &Page, reading: &Reading, mark: char, [wait, share, trend]: [&s
 pub fn write_heading(page: &mut Page, reading: &Reading) {
     let title = match reading.period {
         Period::Window { causes_ns, .. } if causes_ns > reading.duration_ns => {
-            format!("lock (causes over {})", duration(causes_ns))
+            format!("lock (causes: last {})", clock(causes_ns))
         }
         _ => "lock".into(),
     };

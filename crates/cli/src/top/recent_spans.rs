@@ -12,9 +12,11 @@ const PART_OF_RUN: u64 = 32;
 /// The log is thinned as a run goes on, so late in a busy run a window alone has too few entries.
 pub fn narrow(words: &[Word], ended: u64, window_ns: u64, elapsed_ns: u64) -> u64 {
     let Some(tables) = Arena::open(words) else { return window_ns };
-    let reach = match tables.header().is_thinned() {
-        true => window_ns.max(elapsed_ns / PART_OF_RUN),
-        false => window_ns,
+    let reach = match (tables.header().is_thinned(), tables.header().is_agentless.get() != 0) {
+        (false, _) => window_ns,
+        (true, false) => window_ns.max(elapsed_ns / PART_OF_RUN),
+        // A cause then needs a sampled hold and a sample inside it, and a thin log seldom keeps both.
+        (true, true) => elapsed_ns,
     };
     let start = ended.saturating_sub(reach);
     tables.header().window_start.set(start);
@@ -33,7 +35,9 @@ pub fn narrow(words: &[Word], ended: u64, window_ns: u64, elapsed_ns: u64) -> u6
 fn only_old_spans_are_hidden_and_a_thin_log_is_read_further_back() {
     use lockprof_profile::live::{Account, Log};
 
-    for (logged, reach) in [(0, 5), (1 << 20, 100)] {
+    for (logged, is_agentless, reach) in
+        [(0, 0, 5), (0, 1, 5), (1 << 20, 0, 100), (1 << 20, 1, 3200)]
+    {
         let words = Vec::from_iter((0..64 * PAGE_WORDS).map(|_| Word::default()));
         let tables = Arena::create(&words);
         let mut log = Log::new(tables, |_| true);
@@ -42,6 +46,7 @@ fn only_old_spans_are_hidden_and_a_thin_log_is_read_further_back() {
             (now == 1000).then(|| log.push(|_: &Account| {}).unwrap());
         }
         tables.header().spans[1].set(logged);
+        tables.header().is_agentless.set(is_agentless);
         assert_eq!(narrow(&words, 3200, 5, 3200), reach);
         let (recent, old): (Vec<_>, Vec<_>) =
             tables.records::<Span>().partition(|span| span.to.get() > 3200 - reach);

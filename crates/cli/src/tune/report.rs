@@ -70,7 +70,8 @@ pub fn warnings(findings: &Findings) -> Vec<String> {
     });
     fixed
         .into_iter()
-        .filter_map(|(is_so, text)| is_so.then(|| text.into()))
+        .filter(|&(is_so, _)| is_so)
+        .map(|(_, text)| text.into())
         .chain(varying)
         .collect()
 }

@@ -10,6 +10,7 @@ pub mod invented;
 pub mod memcached;
 pub mod own_locks;
 pub mod postgres;
+pub mod tmux;
 
 use std::collections::BTreeMap;
 use std::io::Write;

@@ -62,6 +62,8 @@ fn a_static_program_is_recorded_with_one_line_to_say_how() {
     );
     assert!(ran.ok().contains("holds long_holder"));
     assert_eq!(bench.json(&[])["locks"][0]["name"], "guard");
+    bench.record(&["./app", "mutex", "3", "600", "daemon"]);
+    assert!(bench.blame().under("long_holder") > 0);
     bench.build("empty.c", "brief", &["-static"]);
     bench.record(&["./brief"]);
     let summary = bench.json(&[]);

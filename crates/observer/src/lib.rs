@@ -27,9 +27,10 @@ mod unwind_tables;
 mod watch;
 
 use std::fs::File;
-use std::io::{self, PipeWriter};
+use std::io::{self, PipeWriter, Read, Write};
 use std::os::fd::AsFd;
 use std::path::Path;
+use std::sync::mpsc::{Receiver, channel};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
@@ -37,7 +38,11 @@ use nix::time::ClockId;
 
 /// Observes until it is dropped.
 #[non_exhaustive]
-pub struct Observer(Option<(PipeWriter, JoinHandle<()>)>);
+pub struct Observer {
+    /// A byte on the pipe asks its thread for a search, and closing the pipe stops it.
+    running: Option<(PipeWriter, JoinHandle<()>)>,
+    searches: Receiver<()>,
+}
 
 impl Observer {
     /// Starts to observe the processes that record into the live tables at `path`.
@@ -53,7 +58,7 @@ impl Observer {
 
     fn spawn(path: &Path, root: Option<u32>) -> io::Result<Self> {
         let mapping = tables::Mapping::new(&File::options().read(true).write(true).open(path)?)?;
-        let (stopped, stop) = io::pipe()?;
+        let ((mut stopped, stop), (answer, searches)) = (io::pipe()?, channel());
         let observe = move || {
             let Some(tables) = mapping.tables() else { return };
             budget::wake_promptly();
@@ -69,19 +74,32 @@ impl Observer {
                     recording.is_contended(),
                 );
                 if !recording.pause(pause, stopped.as_fd()) {
-                    break;
+                    if stopped.read_exact(&mut [0]).is_err() {
+                        break;
+                    }
+                    recording.search_now();
+                    let _ = answer.send(());
                 }
                 recording.sample();
             }
             recording.finish();
         };
-        Ok(Self(Some((stop, std::thread::Builder::new().name("observer".into()).spawn(observe)?))))
+        let thread = std::thread::Builder::new().name("observer".into()).spawn(observe)?;
+        Ok(Self { running: Some((stop, thread)), searches })
+    }
+
+    /// Looks at once for threads that a program without an agent has started.
+    pub fn catch_up(&mut self) {
+        let is_asked = self.running.as_mut().is_some_and(|(pipe, _)| pipe.write_all(&[0]).is_ok());
+        if is_asked {
+            let _ = self.searches.recv();
+        }
     }
 }
 
 impl Drop for Observer {
     fn drop(&mut self) {
-        if let Some((stop, thread)) = self.0.take() {
+        if let Some((stop, thread)) = self.running.take() {
             drop(stop);
             let _ = thread.join();
         }

@@ -127,7 +127,7 @@ impl<'a> Recording<'a> {
         work(watcher, &mut Program { threads, processes, sampler })
     }
 
-    /// Returns false if `stop` has been closed.
+    /// Returns false if `stop` has become readable or been closed.
     pub fn pause(&mut self, pause: Duration, stop: BorrowedFd) -> bool {
         self.watch(|watcher, program| watcher.pause(program, pause, stop))
     }
@@ -190,6 +190,11 @@ impl<'a> Recording<'a> {
                 self.adopted > 0,
             );
         }
+    }
+
+    pub fn search_now(&mut self) {
+        self.family.iter_mut().for_each(Family::make_search_due);
+        self.find_threads(crate::now());
     }
 
     fn find_threads(&mut self, now: u64) {

@@ -167,6 +167,14 @@ impl<'a> Session<'a> {
     }
 
     pub fn run_until(&mut self, deadline: Option<Instant>) -> Result<bool> {
+        let is_own_without_agent = self.options.pid.is_none() && !self.subject.has_agent;
+        if is_own_without_agent && self.status().is_none() {
+            if self.wait_for_exit(deadline)?.is_none() {
+                return Ok(true);
+            }
+            // The command may have left a daemon, which the observer has yet to find.
+            self.observer.iter_mut().for_each(Observer::catch_up);
+        }
         self.target.run_until(&self.live, deadline)
     }
 

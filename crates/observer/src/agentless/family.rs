@@ -106,6 +106,13 @@ fn has_twin_as_parent(pid: u32, stat: &Stat) -> bool {
     auxiliary(stat.ppid as u32) == auxiliary(pid)
 }
 
+/// Whether `parent` may have adopted an orphan of ours: it is the first process, or an ancestor other than our parent.
+fn has_adopted(parent: u32) -> bool {
+    let ancestors =
+        std::iter::successors(Some(std::process::id()), |&pid| Some(stat(pid)?.ppid as u32));
+    parent == 1 || ancestors.skip(2).take(64).any(|pid| pid == parent)
+}
+
 fn command_name(tables: &Tables) -> Option<Vec<u8>> {
     let command = tables.arena.bytes(tables.arena.records::<live::Command>().next()?);
     command.split(|&byte| byte == 0).next().map(Vec::from)
@@ -152,6 +159,10 @@ impl<'a> Family<'a> {
             checked,
             has_reported_unseen,
         }
+    }
+
+    pub fn make_search_due(&mut self) {
+        (self.next_search, self.latest_id) = Default::default();
     }
 
     /// Returns the new threads, if a search is due. `seen_ns` gives the processor time of those so far.
@@ -270,7 +281,11 @@ impl<'a> Family<'a> {
         // If the first process was gone before it could be read, only its name is known.
         started >= began
             && match self.lineages.is_empty() {
-                true => stat.ppid == 1 && started < began + YOUTH_NS && has_commands_name(),
+                true => {
+                    has_adopted(stat.ppid as u32)
+                        && started < began + YOUTH_NS
+                        && has_commands_name()
+                }
                 false => {
                     self.lineages.contains(&lineage(&auxiliary(pid)))
                         && !has_twin_as_parent(pid, stat)

@@ -12,6 +12,7 @@
 //! | [`locks`], [`advice`], [`fairness`] | Each lock's figures, its symptom, and the order in which it served threads |
 //! | [`threads`], [`runs`] | Values by thread and process; what was recorded, and what is missing |
 //! | [`time`], [`other_waits`] | The threads' lifetimes by class; the waiting that is not counted as contention |
+//! | [`timeline`] | Waiting over time, stalls, and narrowing to a part of the run |
 //! | [`lines`] | Values by source line |
 //! | [`waits`] | The waits that never ended, and deadlocks |
 //! | [`candidates`] | What skipping each section would gain |
@@ -46,6 +47,7 @@ pub mod summary;
 mod symbols;
 pub mod threads;
 pub mod time;
+pub mod timeline;
 pub mod tree;
 mod untimed;
 pub mod waits;

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use lockprof_profile::file::{Account, Class, Lock, Metric, Profile, Sample};
+use lockprof_profile::file::{Account, Class, EventKind, Lock, Metric, Profile, Sample};
 use rustc_hash::FxHashMap;
 
 use crate::Measure;
@@ -70,6 +70,7 @@ impl Overrides {
                 locks: BTreeMap::new(),
             };
             change.move_timed_waits();
+            change.move_events();
             change.move_observed_waits();
             *profile = change.builder.profile;
             profile.samples.retain(|sample| sample.value > 0);
@@ -188,6 +189,7 @@ impl Change {
             }
             samples.extend(new);
             self.move_counts(from, to, (ns, all));
+            crate::timeline::move_series(&mut self.builder.profile.series, (from, to), (ns, all));
             let chains = &mut self.builder.profile.chains;
             for chain in chains.iter_mut().filter(|chain| chain.links[0].lock == from) {
                 chain.wait_ns -= part(chain.wait_ns, (ns, all));
@@ -205,6 +207,26 @@ impl Change {
             self.builder.profile.open_waits[index].lock =
                 self.destination(wait.context, wait.lock).unwrap_or(wait.lock);
         }
+    }
+
+    /// A wait goes where its context says. A hold follows if all the waits for its lock went to one place.
+    fn move_events(&mut self) {
+        for index in 0..self.builder.profile.stalls.len() {
+            let stall = self.builder.profile.stalls[index];
+            self.builder.profile.stalls[index].lock =
+                self.destination(stall.waiter, stall.lock).unwrap_or(stall.lock);
+        }
+        let Some(mut timeline) = self.builder.profile.timeline.take() else { return };
+        let mut places = FxHashMap::<u32, BTreeSet<_>>::default();
+        for wait in timeline.events.iter_mut().filter(|event| event.is_wait()) {
+            wait.lock = wait.lock.map(|lock| self.destination(wait.context, lock).unwrap_or(lock));
+            places.entry(wait.instance).or_default().extend(wait.lock);
+        }
+        for hold in timeline.events.iter_mut().filter(|event| event.kind() == EventKind::Hold) {
+            let only = places.get(&hold.instance).filter(|locks| locks.len() == 1);
+            hold.lock = only.and_then(|locks| locks.first().copied()).or(hold.lock);
+        }
+        self.builder.profile.timeline = Some(timeline);
     }
 
     fn move_counts(&mut self, from: u32, to: u32, share: (u64, u64)) {

@@ -50,6 +50,11 @@ impl Waits {
         let counts = |lock: u32| self.includes(&locks[lock as usize]);
         accounts.retain(|account| counts(account.lock));
         orders.retain(|order| counts(order.lock));
+        profile.series.retain(|series| counts(series.lock));
+        profile.stalls.retain(|stall| counts(stall.lock));
+        if let Some(timeline) = &mut profile.timeline {
+            timeline.events.retain(|event| event.lock.is_none_or(counts));
+        }
         pairs.retain(|pair| counts(pair.lock));
         chains.retain(|chain| chain.links.first().is_some_and(|first| counts(first.lock)));
         let others: Vec<_> =

@@ -46,7 +46,8 @@ pub fn run(options: &Annotate) -> Result<()> {
 impl<'a> Annotation<'a> {
     fn new(subject: &'a Subject, options: &'a Annotate, functions: Vec<String>) -> Result<Self> {
         let (selection, first) = (&subject.selection, subject.measure);
-        let mut columns = vec![Measure::Blame, Measure::Wait, Measure::Held];
+        let mut columns = vec![Measure::Blame, Measure::Wait];
+        columns.extend(subject.window.is_none().then_some(Measure::Held));
         columns.splice(..0, subject.has_causes().then_some(Measure::Cause));
         columns.extend(Some(first).filter(|first| !columns.contains(first)));
         let (listings, left_out) = if functions.is_empty() {

@@ -10,6 +10,7 @@ mod arch;
 mod budget;
 mod calls;
 mod code;
+mod long_sleep;
 mod loops;
 mod memory;
 mod modules;

@@ -109,6 +109,10 @@ impl<'a> Tables<'a> {
         (from, to): (u64, u64),
         ns: u64,
     ) -> Option<Entry<'a, Span>> {
+        let stream = Stream::ObservedEvents;
+        if kind == SpanKind::Watched && self.arena.keeps_event(stream, to.saturating_sub(from)) {
+            self.log.push_event(stream, |new| new.describe(kind, record, from, to));
+        }
         let weight =
             self.arena.header().thinned(Stream::Observed, ns, |limit| fastrand::u64(..limit))?;
         self.log.push_span(Stream::Observed, to, |new| {

@@ -86,6 +86,7 @@ pub struct Thread<'a> {
     last_sleep: Option<(u64, Entry<'a, Sleep>)>,
     /// The sleep that it is in, if that has been logged.
     logged: Option<Entry<'a, Span>>,
+    long_sleep: crate::long_sleep::LongSleep<'a>,
     pub suspect: Option<Suspect>,
     /// When it was last found to have run.
     pub last_active: u64,
@@ -116,6 +117,7 @@ impl<'a> Thread<'a> {
             found,
             last_sleep: None,
             logged: None,
+            long_sleep: Default::default(),
             suspect: None,
             last_active: 0,
             sampled: 0,
@@ -238,6 +240,9 @@ impl<'a> Thread<'a> {
         self.record
             .sleeps_seen
             .add((matches!(self.found, Found::Asleep(_)) && !is_unchanged).into());
+        if let Found::Asleep(sleep) = self.found {
+            self.long_sleep.note(tables, sleep, is_unchanged, (weight, now));
+        }
         match (self.found, self.logged) {
             (Found::Asleep(_), Some(logged)) => logged.to.set(now),
             (Found::Asleep(sleep), None) => {

@@ -21,6 +21,14 @@ pub(super) struct Interval {
     pub to: u64,
 }
 
+impl Interval {
+    fn describe(self, span: &Span, tally: Entry<Tally>) {
+        span.describe(self.kind, tally.id.bits(), self.from, self.to);
+        span.lock.set_id(self.lock);
+        span.address.set(self.address.address());
+    }
+}
+
 impl Recorder {
     pub(super) fn has_tick(&self, from: u64, to: u64) -> bool {
         self.session.arena.header().has_tick(from, to)
@@ -28,18 +36,27 @@ impl Recorder {
 
     pub(super) fn log_interval(
         &mut self,
-        Interval { kind, lock, address, from, to }: Interval,
+        interval: Interval,
         tally: Entry<Tally>,
     ) -> Option<Entry<'static, Span>> {
-        self.log.push_span(Stream::WaitsAndHolds, to, |new| {
-            new.describe(kind, tally.id.bits(), from, to);
-            new.lock.set_id(lock);
-            new.address.set(address.address());
-        })
+        self.log.push_span(Stream::WaitsAndHolds, interval.to, |new| interval.describe(new, tally))
     }
 
-    /// Logs the hold that has earned `blame` under `metric`, if it contains a tick or a sample of this thread.
-    /// `tally` is its context, if that has been unwound.
+    #[inline]
+    pub(super) fn keeps_event(&self, lock: LockAddress, from: u64, to: u64) -> bool {
+        self.session.arena.keeps_event(Stream::of_events(lock.kind()), to.saturating_sub(from))
+    }
+
+    /// Logs a wait or a hold that is among the longest. `ns` is what it has added to its account.
+    pub(super) fn log_event(&mut self, interval: Interval, tally: Entry<Tally>, ns: u64) {
+        self.log.push_event(Stream::of_events(interval.address.kind()), |new| {
+            interval.describe(new, tally);
+            new.weight.set(ns);
+        });
+    }
+
+    /// Logs the hold that has earned `blame` under `metric`, if it contains a tick or a sample of this thread, or is
+    /// among the longest. `tally` is its context, if that has been unwound.
     pub(super) fn log_hold(
         &mut self,
         (site, metric): (Site, Metric),
@@ -55,13 +72,19 @@ impl Recorder {
         let taken = Some(account.taken_at.get()).filter(|&at| is_known && at < blame.at);
         let (from, to) = (blame.at.saturating_sub(longest).max(taken.unwrap_or(0)), blame.at);
         let has_sample = (from..to).contains(&self.thread.logged_at.get());
-        (has_sample || self.has_tick(from, to)).then_some(())?;
+        let is_span = has_sample || self.has_tick(from, to);
+        let is_event = self.keeps_event(site.lock, from, to);
+        (is_span || is_event).then_some(())?;
 
         let tally =
             tally.or_else(|| self.sample(site, metric, blame.lock, blame.taken_at)?.tally)?;
         let hold =
             Interval { kind: SpanKind::Hold, lock: blame.lock, address: site.lock, from, to };
-        self.log_interval(hold, tally)?
+        if is_event {
+            self.log_event(hold, tally, blame.ns);
+        }
+        is_span
+            .then(|| self.log_interval(hold, tally))??
             .weight
             .set_pair(each.try_into().unwrap_or(u32::MAX), blame.waiters.max(1) as u32);
         Some(())

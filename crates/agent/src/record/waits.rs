@@ -268,18 +268,24 @@ impl Recorder {
             account.taken_at.set(end.at);
         }
 
+        let mut tally = wait.tally;
         if ns >= LONG_WAIT_NS {
             let late = || self.sample(site?, Metric::Wait, account.lock.id(), None);
             if let Some(sample) = wait.sample.map(|(sample, _)| sample).or_else(late) {
                 sample.weight.add(ns);
+                tally = sample.tally.or(tally);
             }
         } else if let Some((sample, stride)) = wait.sample {
             sample.weight.add(ns * stride);
         }
-        if let Some(tally) = wait.tally.filter(|_| self.has_tick(wait.ticket.since, end.at)) {
-            let kind = if end.took { SpanKind::WaitAndTake } else { SpanKind::Wait };
-            let (lock, address, from) = (account.lock.id(), wait.lock, wait.ticket.since);
-            self.log_interval(Interval { kind, lock, address, from, to: end.at }, tally);
+        let kind = if end.took { SpanKind::WaitAndTake } else { SpanKind::Wait };
+        let (lock, address, from) = (account.lock.id(), wait.lock, wait.ticket.since);
+        let interval = Interval { kind, lock, address, from, to: end.at };
+        if let Some(tally) = wait.tally.filter(|_| self.has_tick(from, end.at)) {
+            self.log_interval(interval, tally);
+        }
+        if let Some(tally) = tally.filter(|_| self.keeps_event(address, from, end.at)) {
+            self.log_event(interval, tally, ns);
         }
         if let (Some((before, cpu_stride)), Some((_, stride))) = (wait.cpu, wait.sample) {
             let spent = os::cpu_time(0).unwrap_or(before).saturating_sub(before).min(ns);
@@ -313,10 +319,18 @@ impl Recorder {
             account.waiters.add(1 + LEDGER.waiters(Queue::second(site.lock)));
             let (kind, lock, from) =
                 (SpanKind::WaitAndTake, account.lock.id(), at.saturating_sub(ns));
-            if self.has_tick(from, at) {
+            let (is_span, is_event) =
+                (self.has_tick(from, at), self.keeps_event(site.lock, from, at));
+            if is_span || is_event {
                 let placed = sample.or_else(|| self.sample(site, Metric::Wait, lock, None));
                 let wait = Interval { kind, lock, address: site.lock, from, to: at };
-                placed.and_then(|placed| self.log_interval(wait, placed.tally?));
+                let Some(tally) = placed.and_then(|placed| placed.tally) else { return };
+                if is_span {
+                    self.log_interval(wait, tally);
+                }
+                if is_event {
+                    self.log_event(wait, tally, ns);
+                }
             }
         }
     }

@@ -14,6 +14,7 @@ mod runtimes;
 mod sleeps;
 mod tallies;
 mod thread_totals;
+mod timeline;
 mod unhooked;
 mod uses;
 mod wall;
@@ -120,18 +121,10 @@ pub fn collect_from(
     balance::write_dropped(amount(&arena.header().dropped_wait), &mut builder);
     overhead::write(&tallies, &indexes, &binaries, &mut builder.profile);
     let (tallies, sleeps, watches, open) = (&tallies, &sleeps, &watches, &open);
-    causes::write(
-        &causes::Inputs {
-            arena,
-            indexes: &indexes,
-            tallies,
-            sleeps,
-            watches,
-            open,
-            ended: recording.ended,
-        },
-        &mut builder,
-    );
+    let (indexes, ended) = (&indexes, recording.ended);
+    let inputs = causes::Inputs { arena, indexes, tallies, sleeps, watches, open, ended };
+    causes::write(&inputs, &mut builder);
+    timeline::write(&inputs, recording.run.duration_ns, &mut builder);
 
     let mut profile = builder.profile;
     crate::loops::find(&binaries, &mut profile);
@@ -157,7 +150,8 @@ pub fn collect_from(
         cores,
         ..recording.run
     };
-    profile.orders = order::read(arena, &indexes, &mut run, recording.ended);
+    profile.orders = order::read(arena, indexes, &mut run, recording.ended);
+    timeline::warn(&profile, &mut run);
     profile.runs.push(run);
     if profile.check().is_ok() {
         crate::speedup::predict(&mut profile);

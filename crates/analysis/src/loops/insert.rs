@@ -61,7 +61,11 @@ fn move_contexts(profile: &mut Profile, places: &[u32]) {
     let pairs = profile.pairs.iter_mut().flat_map(|pair| [&mut pair.holder, &mut pair.waiter]);
     let links =
         profile.chains.iter_mut().flat_map(|chain| &mut chain.links).map(|link| &mut link.context);
-    for context in samples.chain(open_waits).chain(pairs).chain(links) {
+    let stalls =
+        profile.stalls.iter_mut().flat_map(|one| one.release.iter_mut().chain([&mut one.waiter]));
+    let events = profile.timeline.iter_mut().flat_map(|timeline| &mut timeline.events);
+    let times = stalls.chain(events.map(|event| &mut event.context));
+    for context in samples.chain(open_waits).chain(pairs).chain(links).chain(times) {
         *context = places[*context as usize];
     }
 }

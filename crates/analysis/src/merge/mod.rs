@@ -3,6 +3,7 @@
 mod code;
 mod folding;
 mod relations;
+mod timeline;
 
 use lockprof_profile::file::{Account, Lock, OpenWait, Order, Profile, Sample, Thread};
 use rustc_hash::FxHashMap;
@@ -121,6 +122,10 @@ impl<'a> Sum<'a> {
             ..old
         }));
         self.relations.add(sum, (part.pairs, part.chains), &locks, &places.contexts);
+        let (contexts, frames) = (&places.contexts, &places.frames);
+        let indexes =
+            timeline::Indexes { first_run, first_thread, locks: &locks, contexts, frames };
+        timeline::add(sum, part.series, part.stalls, &indexes);
         sum.predictions.extend(part.predictions.into_iter().map(|mut one| {
             let [lock, limiting] =
                 [one.lock, one.limiting_lock].map(|old| old.map(|lock| locks[lock as usize]));

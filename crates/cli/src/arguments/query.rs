@@ -1,6 +1,7 @@
 //! The options that choose profiles, and the part of them to show.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use clap::{Args, ValueEnum, ValueHint};
 use lockprof_analysis::reclassify::Overrides;
@@ -8,6 +9,7 @@ use lockprof_analysis::tree::Naming;
 use lockprof_analysis::{Filters, Measure, waits};
 
 use super::DEFAULT_PROFILE;
+use super::recording::time;
 
 #[derive(Args)]
 pub struct Inputs {
@@ -51,6 +53,13 @@ pub struct Query {
     /// Only contexts that pass through this function: a name, or part of one
     #[arg(long, value_name = "NAME", help_heading = "Filters (repeatable)")]
     pub function: Vec<String>,
+
+    /// Only what came after this time into the run: seconds, or a time such as 500ms or 2m
+    #[arg(long, value_name = "TIME", value_parser = time, help_heading = "Time (after record --timeline)")]
+    pub from: Option<Duration>,
+    /// Only what came before this time into the run
+    #[arg(long, value_name = "TIME", value_parser = time, help_heading = "Time (after record --timeline)")]
+    pub to: Option<Duration>,
 
     /// Keep the lines of a function apart
     #[arg(long, help_heading = "Frames")]
@@ -110,6 +119,10 @@ impl Query {
             Metric::Cause => Measure::Cause,
             Metric::Overhead => Measure::Overhead,
         }
+    }
+
+    pub fn has_window(&self) -> bool {
+        self.from.is_some() || self.to.is_some()
     }
 
     pub fn waits(&self) -> waits::Waits {

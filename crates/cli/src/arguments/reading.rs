@@ -11,6 +11,7 @@ use super::query::{Inputs, Query, percentage};
 #[command(after_help = "Examples:
   lockprof report
   lockprof report --top-down --lock queue_lock
+  lockprof report --from 12.3s --to 12.5s
   lockprof report --processes -i profiles/
   lockprof report --fail-above 5%")]
 pub struct Report {
@@ -110,6 +111,8 @@ pub enum Format {
     Pprof,
     /// For the Firefox Profiler
     Firefox,
+    /// Each wait and hold, for Perfetto, after `record --timeline`
+    Perfetto,
 }
 
 /// Where to find source text, and how much of it to show.

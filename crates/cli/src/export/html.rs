@@ -33,6 +33,7 @@ const MODULES: &[&str] = &viewer!(
     "flame-view.js",
     "flow.js",
     "table-views.js",
+    "over-time.js",
     "heading.js",
     "frame.js",
     "main.js"
@@ -156,6 +157,7 @@ pub fn render(subject: &Subject, options: &Export) -> String {
         "chains": Value::from_iter(crate::report::notable_chains(subject, None, subject.selection.effort.wait)),
         "time": division_of_time(subject),
         "wall_ns": lockprof_analysis::time::times(&subject.selection).total(),
+        "stall": crate::report::longest_stall(subject),
         "command": subject.command(),
         "circumstances": subject.circumstances(),
         "filters": subject.filters(),

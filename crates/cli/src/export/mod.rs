@@ -6,6 +6,7 @@ mod flamegraph;
 mod folded;
 mod html;
 mod marks;
+mod perfetto;
 mod pprof;
 
 use std::io::IsTerminal;
@@ -26,6 +27,7 @@ fn output(options: &Export) -> Option<&Path> {
         Format::Html => "lockprof.html",
         Format::Pprof => "lockprof.pb.gz",
         Format::Firefox => "lockprof.json",
+        Format::Perfetto => "lockprof.pftrace",
     };
     let default = std::io::stdout().is_terminal().then_some(Path::new(for_terminal));
     options.output.as_deref().or(default).filter(|&path| path != Path::new("-"))
@@ -54,9 +56,10 @@ pub fn run(options: &Export) -> Result<()> {
         Format::Html => html::render(&subject, options).into(),
         Format::Pprof => pprof::render(&subject)?,
         Format::Firefox => json_line(&firefox::render(&subject, title)).into(),
+        Format::Perfetto => perfetto::render(&subject)?,
     };
     let asks_for_gzip = path.and_then(Path::extension).is_some_and(|end| end == "gz");
-    if options.format == Format::Firefox && asks_for_gzip {
+    if matches!(options.format, Format::Firefox | Format::Perfetto) && asks_for_gzip {
         bytes = gzipped(&bytes)?;
     }
     for warning in subject.warnings() {

@@ -3,6 +3,7 @@
 mod files;
 mod overrides;
 mod subject;
+mod window;
 
 use std::path::PathBuf;
 use std::sync::mpsc::sync_channel;
@@ -15,6 +16,7 @@ use lockprof_profile::file::{Profile, Sample};
 pub use files::is_profile;
 pub use overrides::check_overrides;
 pub use subject::{Subject, no_match};
+pub use window::require_timeline;
 
 use crate::arguments::{Query, Waits};
 use crate::text::Progress;
@@ -26,6 +28,7 @@ pub struct Loaded {
     by_thread: Option<Vec<Sample>>,
     left_out: LeftOut,
     unmatched: overrides::Unmatched,
+    window: Option<window::Window>,
 }
 
 /// Reads each file while the one before it is being added.
@@ -54,6 +57,7 @@ pub fn load(paths: &[PathBuf], query: &Query) -> Result<Loaded> {
             query.measure().name()
         );
     }
+    window::check(query)?;
     let (files, filters) = (files::expand(paths)?, query.filters());
     let mut sum = Sum::folding(&filters);
     let mut unmatched = overrides::Unmatched::all(query)?;
@@ -71,6 +75,10 @@ pub fn load(paths: &[PathBuf], query: &Query) -> Result<Loaded> {
     let mut merged = sum.finish();
     merged.profile.check().map_err(|why| anyhow!("these profiles cannot be added up: {why}"))?;
     let left_out = query.waits().narrow_sum(&mut merged);
-    let Merged { profile, by_thread } = merged;
-    Ok(Loaded { files, profile, by_thread, left_out, unmatched })
+    let Merged { mut profile, by_thread } = merged;
+    let window =
+        query.has_window().then(|| window::Window::apply(query, &mut profile)).transpose()?;
+    // What was left out is of the whole run.
+    let left_out = if window.is_some() { LeftOut::default() } else { left_out };
+    Ok(Loaded { files, profile, by_thread, left_out, unmatched, window })
 }

@@ -12,6 +12,7 @@ use lockprof_analysis::waits::{self, LeftOut};
 use lockprof_analysis::{Measure, NoMatch, Selection, runs, time};
 
 use super::Loaded;
+use super::window::Window;
 use crate::arguments::{Query, Waits};
 use crate::text::{count, duration, plural, shell_words};
 
@@ -35,6 +36,8 @@ pub struct Subject<'a> {
     pub naming: Naming,
     pub query: &'a Query,
     pub left_out: &'a LeftOut,
+    /// The part of the run that `--from` and `--to` chose.
+    pub window: Option<&'a Window>,
     pub speedups: Speedups<'a>,
     other_waits: OnceCell<Vec<OtherWait>>,
     pub chains: Vec<Chain<'a>>,
@@ -67,6 +70,7 @@ impl<'a> Subject<'a> {
             naming: query.naming(),
             query,
             left_out,
+            window: loaded.window.as_ref(),
             speedups,
             other_waits,
             chains,
@@ -79,8 +83,13 @@ impl<'a> Subject<'a> {
             .get_or_init(|| other_waits::of(&self.selection, self.query.waits == Waits::Locks))
     }
 
-    /// Whether every run has causes, overhead, pairs and loops.
+    /// Whether every run has causes, overhead, pairs and loops. A window has no causes or overhead.
     pub fn has_causes(&self) -> bool {
+        self.has_pairs() && self.window.is_none()
+    }
+
+    /// Whether every run has pairs and loops.
+    pub fn has_pairs(&self) -> bool {
         causes::is_recorded(self.selection.profile)
     }
 
@@ -127,7 +136,10 @@ impl<'a> Subject<'a> {
     }
 
     pub fn candidates(&self) -> Vec<Candidate> {
-        candidates::rank(&self.selection, &self.left_out.samples)
+        match self.window {
+            Some(_) => Vec::new(),
+            None => candidates::rank(&self.selection, &self.left_out.samples),
+        }
     }
 
     pub fn lock_of(&self, candidate: &Candidate) -> &'a str {
@@ -191,7 +203,12 @@ impl<'a> Subject<'a> {
         let words = lists.into_iter().flat_map(|(flag, patterns)| {
             patterns.iter().flat_map(move |pattern| [format!("--{flag}"), pattern.clone()])
         });
-        Some(shell_words(&words.collect::<Vec<_>>())).filter(|words| !words.is_empty())
+        let times = [("--from", query.from), ("--to", query.to)].into_iter();
+        let times = times.filter_map(|(flag, time)| {
+            Some([flag.into(), format!("{}s", time?.as_nanos() as f64 / 1e9)])
+        });
+        Some(shell_words(&words.chain(times.flatten()).collect::<Vec<_>>()))
+            .filter(|words| !words.is_empty())
     }
 
     /// What the recordings missed, and other reasons to doubt the figures.
@@ -207,9 +224,10 @@ impl<'a> Subject<'a> {
         let is_needed = matches!(self.measure, Measure::Cause | Measure::Overhead)
             && self.total() > 0
             || self.query.loops;
-        if is_needed && !self.has_causes() {
+        if is_needed && !self.has_pairs() {
             warnings.push("a profile from an earlier release has no causes, overhead or loops; record it again".into());
         }
+        warnings.extend(self.window.iter().flat_map(|window| window.warnings()));
         let unknown = self.of_unknown_use();
         if unknown > 0 {
             warnings.push(format!(
@@ -260,6 +278,7 @@ impl<'a> Subject<'a> {
             _ if self.query.waits == Waits::Conditions => {
                 "No thread waited on a condition, barrier or semaphore."
             }
+            _ if self.window.is_some() => "No thread waited for a lock in this part of the run.",
             _ => "No contention: no thread waited for a lock.",
         }
     }

@@ -20,7 +20,9 @@ pub fn matters(subject: &Subject) -> bool {
 
 /// A figure for the known locks alone would mislead if most of the waiting may be for others.
 pub fn is_worth_predicting(subject: &Subject) -> bool {
-    matters(subject) && subject.unexplained() <= subject.selection.effort.wait
+    matters(subject)
+        && subject.window.is_none()
+        && subject.unexplained() <= subject.selection.effort.wait
 }
 
 /// The default view leads with causes. Filters on threads and functions would choose other waiting for cause than for

@@ -30,6 +30,7 @@ pub fn body(subject: &Subject, view: View, threshold: Threshold) -> (&'static st
                 super::speedup::json(subject, None),
                 super::causes::json(subject),
                 super::time::summary_json(subject),
+                super::over_time::summary_json(subject),
             ];
             ("summary", parts.into_iter().fold(summary(subject), joined))
         }
@@ -48,12 +49,13 @@ pub fn body(subject: &Subject, view: View, threshold: Threshold) -> (&'static st
             let smallest = threshold.of(selection.total(Measure::Wait));
             let mut rows = locks::rows(selection);
             rows.retain(|row| row.wait >= smallest);
-            let symptoms = advice::symptoms(selection, &rows);
+            let symptoms =
+                advice::symptoms(selection, if subject.window.is_some() { &[] } else { &rows });
             let advised = rows.iter().map(|row| {
                 let advice = super::advice::of(subject, row, symptoms.get(&row.index)).map(|Advice { symptom, evidence, remedy }| {
 json!({ "symptom": symptom, "evidence": evidence, "remedy": remedy })
 });
-joined(lock(subject, row), json!({ "advice": advice }))
+joined(joined(lock(subject, row), super::over_time::lock_json(subject, row)), json!({ "advice": advice }))
             });
             ("locks", json!({ "locks": Value::from_iter(advised) }))
         }
@@ -97,6 +99,8 @@ pub fn head(subject: &Subject) -> Value {
         "work_ns": selection.effort.work,
         "wait_ns": selection.effort.wait,
         "runs": Value::from_iter(runs),
+        "has_timeline": selection.profile.timeline.is_some(),
+        "window": subject.window.map(|window| json!({ "from_ns": window.range.start, "to_ns": window.range.end })),
         "warnings": subject.warnings(),
         "open_waits": Value::from_iter(waits::open(selection).iter().map(|one| open_wait(subject, one))),
     })

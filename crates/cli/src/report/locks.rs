@@ -6,7 +6,7 @@ use lockprof_profile::WAIT_CLASSES;
 use lockprof_profile::file::Class;
 
 use super::advice::Advice;
-use super::{Threshold, causes, sites, speedup, time_cells, time_lost, write_heading};
+use super::{Threshold, causes, over_time, sites, speedup, time_cells, time_lost, write_heading};
 use crate::input::Subject;
 use crate::text::{Cell, Page, Style, count, duration, percent, plural};
 
@@ -30,10 +30,14 @@ pub fn write(page: &mut Page, subject: &Subject, threshold: Threshold) {
     let (listed, rest) = rows.split_at(large.max(ALWAYS_LISTED).min(rows.len()));
     page.end_line();
     write_table(page, subject, listed, rest);
-    let symptoms = advice::symptoms(&subject.selection, &rows);
+    // A symptom is judged from figures that only the whole run has.
+    let judged = if subject.window.is_some() { &[][..] } else { &rows };
+    let symptoms = advice::symptoms(&subject.selection, judged);
+    let stalls = over_time::stalls(subject);
     for (row, place) in rows.iter().zip(0..) {
         let symptom = symptoms.get(&row.index);
-        if symptom.is_some() || place < large && row.wait > 0 {
+        let has_stall = stalls.iter().any(|stall| stall.lock == row.index);
+        if symptom.is_some() || has_stall || place < large && row.wait > 0 {
             page.end_line();
             write_details(page, subject, row, threshold);
         }
@@ -116,7 +120,9 @@ fn write_table(page: &mut Page, subject: &Subject, listed: &[Row], rest: &[Row])
             "A lock with no hold time is seen only when threads wait for it.",
         ),
     ];
-    for (_, note) in notes.into_iter().filter(|(applies, _)| listed.iter().any(applies)) {
+    // A window has no hold times for any lock.
+    let notes = notes.into_iter().take(if subject.window.is_some() { 2 } else { 3 });
+    for (_, note) in notes.filter(|(applies, _)| listed.iter().any(applies)) {
         page.sentence(note, Style::Dim);
     }
 }
@@ -143,6 +149,7 @@ fn write_details(page: &mut Page, subject: &Subject, row: &Row, threshold: Thres
         page.sentence(&waits, Style::Plain);
         page.sentence(&classes.join(" | "), Style::Plain);
     }
+    over_time::write_lock(page, subject, row);
 
     let line = |ns: u64, cell: Cell| {
         vec![Cell::number(duration(ns)), Cell::number(percent(row.share(ns))), cell]

@@ -9,6 +9,7 @@ pub mod json;
 pub mod labels;
 mod locks;
 mod open_waits;
+mod over_time;
 mod pairs;
 mod processes;
 mod sites;
@@ -25,6 +26,7 @@ use lockprof_analysis::tree::Shape;
 
 pub use causes::{NOT_RECORDED as CAUSES_NOT_RECORDED, notable_chains};
 pub use headline::headline;
+pub use over_time::{end_of as end_of_series, longest_stall};
 pub use time::{NOT_RECORDED as WALL_NOT_RECORDED, sentence as division_of_time};
 
 use crate::arguments::{self, Report, Waits};
@@ -89,6 +91,10 @@ pub fn run(options: &Report) -> Result<u8> {
     }
     if options.view.time && !options.query.lock.is_empty() {
         bail!("time is divided by thread, and not by lock; leave out --lock");
+    }
+    let arguments::View { candidates, fairness, time, .. } = options.view;
+    if options.query.has_window() && (candidates || fairness || time) {
+        bail!("this view is known only for the whole run; leave out --from and --to");
     }
     let loaded = input::load(&options.inputs.and(&options.more_inputs), &options.query)?;
     let subject = Subject::new(&loaded, &options.query)?;

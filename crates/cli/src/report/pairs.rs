@@ -13,14 +13,14 @@ use crate::text::{Cell, Page, Style, count, duration};
 /// The pairs that reach the threshold, and the rest.
 fn listed(subject: &Subject, threshold: Threshold) -> (Vec<Pair>, Vec<Pair>) {
     let mut pairs =
-        if subject.has_causes() { causes::pairs(&subject.selection) } else { Vec::new() };
+        if subject.has_pairs() { causes::pairs(&subject.selection) } else { Vec::new() };
     let smallest = threshold.of(pairs.iter().map(|pair| pair.wait).sum());
     let rest = pairs.split_off(pairs.partition_point(|pair| pair.wait >= smallest));
     (pairs, rest)
 }
 
 pub fn write(page: &mut Page, subject: &Subject, threshold: Threshold) {
-    if !subject.has_causes() {
+    if !subject.has_pairs() {
         return write_heading(page, subject, NOT_RECORDED);
     }
     let (total, (pairs, rest)) =
@@ -73,5 +73,5 @@ pub fn json(subject: &Subject, threshold: Threshold) -> Value {
         })
     };
     let pairs = Value::from_iter(listed(subject, threshold).0.iter().map(pair));
-    json!({ "pairs": pairs, "note": (!subject.has_causes()).then_some(NOT_RECORDED) })
+    json!({ "pairs": pairs, "note": (!subject.has_pairs()).then_some(NOT_RECORDED) })
 }

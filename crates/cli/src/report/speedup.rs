@@ -36,8 +36,10 @@ fn cores(subject: &Subject) -> String {
 
 /// The prediction is for all locks and the whole program, so it is left out if the view is of anything else.
 fn overall(subject: &Subject) -> Option<Result<Speedup, Unknown>> {
-    (subject.query.waits == Waits::Locks && !subject.selection.is_filtered())
-        .then(|| subject.speedups.of(None))
+    (subject.query.waits == Waits::Locks
+        && !subject.selection.is_filtered()
+        && subject.window.is_none())
+    .then(|| subject.speedups.of(None))
 }
 
 /// The part of the headline that follows the cost of contention.

@@ -9,7 +9,8 @@ use super::headline::{
     NOTABLE_OVERHEAD, causes_to_show, headline_with, is_worth_predicting, matters,
 };
 use super::{
-    candidates, causes, open_waits, processes, sites, speedup, time, time_cells, write_heading,
+    candidates, causes, open_waits, over_time, processes, sites, speedup, time, time_cells,
+    write_heading,
 };
 use crate::arguments::Waits;
 use crate::input::Subject;
@@ -24,14 +25,34 @@ const UNSEEN_LOCKS: &str = "Locks that spin on an atomic without marks, and thos
 const MOSTLY_HAND_OFF: &str =
     "Mostly hand-off: take the lock less often, split it, or run fewer threads.";
 
+/// The lines of a small terminal.
+const SCREEN_LINES: usize = 24;
+
+/// If a stall's lines would push the summary off the screen, its tables get shorter.
 pub fn write(page: &mut Page, subject: &Subject) {
+    let (empty, has_stall) = (page.clone(), !over_time::stalls(subject).is_empty());
+    for top in (1..=TOP).rev() {
+        *page = empty.clone();
+        write_with(page, subject, top);
+        if !has_stall || page.line_count() <= SCREEN_LINES {
+            return;
+        }
+    }
+}
+
+/// `top` is how many causes, locks and sites to list.
+fn write_with(page: &mut Page, subject: &Subject, top: usize) {
     let (total, sites) = (subject.total(), summary::top_sites(&subject.selection, subject.measure));
     if total == 0 {
         write_heading(page, subject, subject.why_empty());
         let is_about_locks =
             !subject.measure.is_sampled() && subject.query.waits != Waits::Conditions;
         let has_time = lockprof_analysis::time::is_recorded(subject.selection.profile);
-        if is_about_locks && !has_time && !subject.selection.is_filtered() {
+        if is_about_locks
+            && !has_time
+            && subject.window.is_none()
+            && !subject.selection.is_filtered()
+        {
             page.sentence(UNSEEN_LOCKS, Style::Plain);
         }
         if subject.query.waits == Waits::Locks && subject.left_out.ns > 0 && !has_time {
@@ -64,24 +85,25 @@ pub fn write(page: &mut Page, subject: &Subject) {
         if let Some(basis) = speedup::basis(subject).filter(|_| is_worth_predicting(subject)) {
             page.sentence(&basis, Style::Dim);
         }
+        over_time::write_longest_stall(page, subject);
         open_waits::write(page, subject, TOP);
         // Who held such small locks would only distract from the waits that are unexplained.
         if subject.unexplained() / 20 > total {
-            write_locks(page, subject, &rows);
+            write_locks(page, subject, &rows, top);
             return time::write_summary(page, subject);
         }
         let is_of_cause = subject.measure == Measure::Cause;
 
         if !causes.is_empty() || is_of_cause {
-            causes::write_table(page, subject, &causes, if is_of_cause { 2 * TOP } else { TOP });
+            causes::write_table(page, subject, &causes, if is_of_cause { 2 * top } else { top });
             if let Some(first) = causes.first().filter(|first| first.site.value >= total / 10) {
                 write_path_to_cause(page, subject, &first.site);
             }
             causes::write_chains(page, subject, None, total);
         }
-        write_locks(page, subject, &rows);
+        write_locks(page, subject, &rows, top);
         if !is_of_cause {
-            write_sites(page, subject, &sites, causes.is_empty());
+            write_sites(page, subject, &sites, causes.is_empty(), top);
         }
         write_advice(page, subject, &rows);
         if causes.is_empty() && !is_of_cause {
@@ -103,12 +125,12 @@ fn write_functions(page: &mut Page, subject: &Subject) {
     page.table(&[subject.measure.name(), subject.whole_name(), "function"], rows.collect());
 }
 
-fn write_locks(page: &mut Page, subject: &Subject, rows: &[Row]) {
+fn write_locks(page: &mut Page, subject: &Subject, rows: &[Row], top: usize) {
     let loss = |row: &Row| row.wait + row.overhead;
     let mut contended: Vec<_> = rows.iter().filter(|row| row.wait > 0).collect();
     contended.sort_by_key(|row| std::cmp::Reverse(loss(row)));
     let shown = Vec::from_iter(
-        contended.iter().take(TOP).filter(|row| loss(row) >= loss(contended[0]) / 100),
+        contended.iter().take(top).filter(|row| loss(row) >= loss(contended[0]) / 100),
     );
     let speedup = |row: &Row| {
         subject.speedups.of(Some(row.index)).ok().filter(|_| row.lock.class() != Class::Condition)
@@ -148,11 +170,11 @@ fn write_locks(page: &mut Page, subject: &Subject, rows: &[Row]) {
 }
 
 /// `with_markers` adds the waiting that has no holder.
-fn write_sites(page: &mut Page, subject: &Subject, sites: &[Site], with_markers: bool) {
+fn write_sites(page: &mut Page, subject: &Subject, sites: &[Site], with_markers: bool, top: usize) {
     let selection = &subject.selection;
     let row = |ns, cell| -> Vec<_> { time_cells(subject, ns).into_iter().chain([cell]).collect() };
     let least = sites.first().map_or(0, |first| first.value.min(subject.total() / 50));
-    let shown = sites.iter().take(TOP).filter(|site| site.value >= least);
+    let shown = sites.iter().take(top).filter(|site| site.value >= least);
     let mut rows = Vec::from_iter(shown.enumerate().map(|(rank, site)| {
         let style = if rank == 0 && with_markers { Style::Hot } else { Style::Plain };
         let lock = Cell::name(&selection.profile.locks[site.lock as usize].name);

@@ -11,7 +11,7 @@ use std::io::{self, Write};
 pub use escape::{escape, json_line, shell_words};
 pub use page::{Cell, Page, Style};
 pub use progress::Progress;
-pub use units::{count, duration, percent, plural};
+pub use units::{count, duration, instant, percent, plural};
 
 /// Writes one line to standard error. Errors are ignored, so that a recording goes on if that
 /// stream is closed.

@@ -105,6 +105,7 @@ impl Cell {
     }
 }
 
+#[derive(Clone)]
 pub struct Page {
     text: String,
     /// `None` for a file or a pipe, where nothing is cut.
@@ -136,6 +137,10 @@ impl Page {
 
     pub fn into_text(self) -> String {
         self.text
+    }
+
+    pub fn line_count(&self) -> usize {
+        self.text.lines().count()
     }
 
     /// Whether a line of this many columns would be too long.

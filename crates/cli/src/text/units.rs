@@ -15,6 +15,11 @@ pub fn duration(ns: u64) -> String {
     }
 }
 
+/// A time into the run, cut to milliseconds, as `--from` and `--to` take it.
+pub fn instant(ns: u64) -> String {
+    format!("{}s", (ns / 1_000_000) as f64 / 1e3)
+}
+
 pub fn percent(fraction: f64) -> String {
     match fraction * 100.0 {
         value if value > 0.0 && value < 0.05 => "<0.1%".into(),

@@ -14,6 +14,21 @@ interface Site extends Place {
   acquired?: Place | null;
 }
 
+interface Series {
+  start_ns: number;
+  end_ns: number;
+  bucket_ns: number;
+  wait_ns: number[];
+}
+
+interface Stall {
+  from_ns: number;
+  to_ns: number;
+  length_ns: number;
+  waiters: number;
+  holder: Place | null;
+}
+
 interface LockRow {
   name: string;
   kind: string;
@@ -33,6 +48,8 @@ interface LockRow {
   longest_wait_ns: number;
   holders: Site[];
   waiters: Site[];
+  over_time: Series | null;
+  stalls: Stall[];
   advice: { symptom: string; evidence: string; remedy: string } | null;
 }
 
@@ -104,6 +121,8 @@ interface Data {
   basis: string | null;
   /** The largest chains of locks, as sentences. */
   chains: string[];
+  /** The longest stall, as a sentence. */
+  stall: string | null;
   command: string;
   circumstances: string;
   filters: string | null;

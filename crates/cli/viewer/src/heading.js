@@ -48,5 +48,6 @@ export function writeHeading(data) {
   );
   list.open = deadlocked > 0;
   const warnings = data.warnings.map((warning) => element("p", "warning", `Warning: ${warning}`));
-  fill(byId("warnings", HTMLElement), waits.length > 0 && list, ...warnings);
+  const stall = data.stall !== null && element("p", "warning", data.stall);
+  fill(byId("warnings", HTMLElement), stall, waits.length > 0 && list, ...warnings);
 }

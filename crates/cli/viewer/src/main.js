@@ -7,6 +7,7 @@ import { duration, percent, truncated } from "./format.js";
 import { offerResizing, offerThemes } from "./frame.js";
 import { writeHeading } from "./heading.js";
 import { Model } from "./model.js";
+import { OverTimeView } from "./over-time.js";
 import { SourcePane } from "./source.js";
 import { candidatesView, locksView, pairsView, runnersView } from "./table-views.js";
 import { TreeView } from "./tree-view.js";
@@ -31,6 +32,7 @@ import { TreeView } from "./tree-view.js";
  */
 
 const SEARCH_DELAY_MS = 120;
+const LAST_DIGIT = 9;
 
 class Page {
   /** @param {Data} data */
@@ -61,10 +63,11 @@ class Page {
       ["Threads", runnersView(host, "threads")],
     ];
     if (data.processes.length > 1) views.push(["Processes", runnersView(host, "processes")]);
-    views.push(["Pairs", pairsView(host)]);
+    views.push(["Pairs", pairsView(host)], ["Over time", new OverTimeView(host)]);
     this.tabs = views.map(([name, view], index) => {
       const tab = button("", () => this.open(index), name);
-      described(tab, { role: "tab", "aria-controls": "view", "aria-keyshortcuts": index + 1 });
+      described(tab, { role: "tab", "aria-controls": "view" });
+      if (index < LAST_DIGIT) described(tab, { "aria-keyshortcuts": index + 1 });
       return { tab, view, isStale: true };
     });
     this.current = 0;
@@ -86,7 +89,7 @@ class Page {
       view.hasNoSource === true,
     );
     byId("keys", HTMLElement).textContent =
-      `${view.keys} · 1–${this.tabs.length} views · / search · m metric`;
+      `${view.keys} · 1–${Math.min(this.tabs.length, LAST_DIGIT)} views · / search · m metric`;
     this.source.show(null);
     if (shown.isStale) view.refresh();
     else view.reveal();

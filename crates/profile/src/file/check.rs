@@ -60,6 +60,7 @@ impl Profile {
 
         self.check_loops()?;
         self.check_causes()?;
+        self.check_timeline()?;
         let counts = self.accounts.iter().flat_map(|account| {
             let waits = account.waits.iter().copied();
             waits
@@ -76,6 +77,7 @@ impl Profile {
             .chain(self.samples.iter().map(|sample| sample.value))
             .chain(self.pairs.iter().map(|pair| pair.weight))
             .chain(self.chains.iter().map(|chain| chain.wait_ns))
+            .chain(self.timeline_values())
             .chain(self.runs.iter().map(|run| run.duration_ns))
             .chain(self.threads.iter().map(|thread| thread.count))
             .chain(self.locks.iter().map(|lock| lock.instances))

@@ -5,9 +5,11 @@ mod check;
 mod container;
 mod loops;
 mod schema;
+mod timeline;
 
 pub use causes::*;
 pub use check::MAX_DEPTH;
 pub use container::{MAGIC, MAX_PAYLOAD_BYTES, ReadError, VERSION, read, write};
 pub use loops::*;
 pub use schema::*;
+pub use timeline::*;

@@ -46,6 +46,12 @@ pub struct Profile {
     pub predictions: Vec<super::Prediction>,
     #[prost(message, repeated, tag = "18")]
     pub skips: Vec<super::Skip>,
+    #[prost(message, repeated, tag = "19")]
+    pub series: Vec<super::Series>,
+    #[prost(message, repeated, tag = "20")]
+    pub stalls: Vec<super::Stall>,
+    #[prost(message, optional, tag = "21")]
+    pub timeline: Option<super::Timeline>,
 }
 
 #[derive(Clone, PartialEq, Message)]

@@ -10,6 +10,7 @@
 
 mod arena;
 mod codes;
+mod events;
 mod records;
 mod spans;
 

@@ -11,7 +11,7 @@ macro_rules! records {
         #[repr(C)]
         pub struct $name { $($(#[$field_doc])* pub $field: $type,)* }
 
-        // SAFETY: `repr(C)`, and every field below is a word or an array of words.
+        // SAFETY: `repr(C)`, and every field below is made of words.
         unsafe impl Record for $name { const TAG: u16 = $tag; }
     )*};
 }
@@ -75,8 +75,8 @@ records! {
         /// When each doubling of the time between ticks took effect. See [`Header::has_tick`]. The recorder clears the
         /// header from here on when `--delay` ends.
         ticks_thinned_at: [Word; super::spans::LEVELS],
-        /// How many [`Span`]s each [`super::Stream`] has had.
-        spans: [Word; 4],
+        /// How many [`Span`]s or [`Event`]s each [`super::Stream`] has had.
+        spans: [Word; 7],
     }
 
     /// One program image: `fork` and `exec` each start a new one. The bytes are its name.
@@ -364,6 +364,12 @@ records! {
         lock: Word,
         address: Word,
         weight: Word,
+    }
+
+    /// One of the longest waits or holds. Its weight is the time that it adds to its account. For a sleep, `from` is an
+    /// estimate of the start, and the weight is how long it is likely to have gone on after `to`.
+    Event = 32 {
+        span: Span,
     }
 }
 

@@ -24,6 +24,10 @@ pub enum Stream {
     /// Work in a section that others are known to be waiting for.
     AwaitedWork,
     Observed,
+    /// These three are of [`super::Event`]s: for locks, for whatever may be an idle wait, and the observer's.
+    LockEvents,
+    SignalEvents,
+    ObservedEvents,
 }
 
 impl Header {

@@ -49,12 +49,16 @@ $(VIEWER)/node_modules: $(VIEWER)/package-lock.json
 	command -v npm || .ci/debian npm
 	cd $(VIEWER) && npm ci --ignore-scripts && touch node_modules
 
-test-apps: $(VIEWER)/node_modules
+$(TARGET)/perfetto:
+	python3 -m pip --version || .ci/debian python3-pip
+	python3 -m pip install --quiet --target "$@" perfetto==0.59.1 protobuf==7.37.1
+
+test-apps: $(VIEWER)/node_modules $(TARGET)/perfetto
 	.ci/debian sysbench pigz rocksdb-tools pkg-config libglib2.0-dev libabsl-dev \
 		memcached x264 xz-utils zstd python3 nodejs default-jdk-headless golang-go \
 		libjemalloc-dev libgoogle-perftools-dev util-linux mount chromium fonts-dejavu-core openmpi-bin \
 		debuginfod dwz iproute2 postgresql clang libc++-dev libc++abi-dev libomp-dev libtbb-dev libsqlite3-dev
-	$(CARGO) test --locked --workspace --test apps --test libraries --test hosts --test others \
+	$(CARGO) test --locked --workspace --test apps --test libraries --test hosts --test others --test traces \
 		--test sampled_locks --test own_locks --test tuning -- --nocapture --test-threads 1
 
 $(TARGET)/glibc-2.28:

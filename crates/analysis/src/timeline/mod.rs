@@ -7,7 +7,7 @@ mod window;
 use std::cmp::Reverse;
 use std::ops::Range;
 
-use lockprof_profile::file::{Class, Event, Metric, Profile, Series, Stall};
+use lockprof_profile::file::{Class, Event, EventKind, Metric, Profile, Series, Stall};
 
 pub(crate) use buckets::{Buckets, add_series, move_series};
 pub use releases::freeing_holds;
@@ -44,6 +44,19 @@ pub fn missing_waits(profile: &Profile) -> Vec<u64> {
         *left = left.saturating_sub(event.value_ns);
     }
     missing
+}
+
+/// For each lock, whether the holds among `events` leave more than 1% of its blame unexplained.
+pub(crate) fn lacks_holds(profile: &Profile, events: &[Event]) -> Vec<bool> {
+    let mut sums = vec![(0, 0); profile.locks.len()];
+    for sample in profile.samples.iter().filter(|sample| sample.metric() == Metric::Blame) {
+        sample.lock.inspect(|&lock| sums[lock as usize].0 += sample.value);
+    }
+    for hold in events.iter().filter(|event| event.kind() == EventKind::Hold) {
+        let Some((_, kept)) = hold.lock.map(|lock| &mut sums[lock as usize]) else { continue };
+        *kept = hold.value_ns.saturating_add(*kept);
+    }
+    sums.into_iter().map(|(blame, kept)| kept < blame - blame / 100).collect()
 }
 
 pub(crate) fn waits_by_lock(profile: &Profile) -> Vec<u64> {

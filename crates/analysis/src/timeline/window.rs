@@ -9,7 +9,7 @@ use lockprof_profile::{WAIT_CLASSES, wait_class};
 use rustc_hash::FxHashSet;
 
 use super::releases::Holds;
-use super::{Buckets, clipped, missing_waits, part, waits_by_lock};
+use super::{Buckets, clipped, lacks_holds, missing_waits, part, waits_by_lock};
 use crate::builder::Builder;
 
 /// The waiting that a narrowed profile lacks, because the timeline has no events for it.
@@ -68,7 +68,7 @@ pub fn narrow(profile: &mut Profile, window: Range<u64>) -> Missing {
         }
     }
     add_unsampled_work(profile, &window, &mut sums);
-    write_samples(profile, sums, &lacking);
+    write_samples(profile, sums);
     profile.accounts = accounts(&events);
     profile.series = series(profile, &events, &window);
     profile.stalls.retain(|one| one.from_ns < window.end && window.start < one.to_ns());
@@ -141,7 +141,8 @@ fn add_unsampled_work(profile: &Profile, window: &Range<u64>, sums: &mut Sums) {
 
 /// Waiting that has no hold is hand-off and unattributed in the same proportions as in the whole run. If holds may be
 /// missing, it is all unattributed.
-fn write_samples(profile: &mut Profile, sums: Sums, lacking: &[u64]) {
+fn write_samples(profile: &mut Profile, sums: Sums) {
+    let lacks_holds = lacks_holds(profile, profile.events());
     let mut ownerless = vec![[0; 2]; profile.locks.len()];
     for sample in take(&mut profile.samples) {
         if let (metric @ (Metric::HandOff | Metric::Unattributed), Some(lock)) =
@@ -150,7 +151,6 @@ fn write_samples(profile: &mut Profile, sums: Sums, lacking: &[u64]) {
             ownerless[lock as usize][usize::from(metric == Metric::Unattributed)] += sample.value;
         }
     }
-    let has_dropped = profile.timeline.as_ref().is_some_and(|timeline| timeline.floor_ns > 0);
     let mut builder = Builder::extending(take(profile));
     let mut samples = Vec::from_iter(sums.samples.into_iter().map(
         |((metric, context, thread, lock, acquired), value)| Sample {
@@ -164,10 +164,11 @@ fn write_samples(profile: &mut Profile, sums: Sums, lacking: &[u64]) {
     ));
     for (lock, ns) in sums.unheld {
         let [handoff, unattributed] = ownerless[lock as usize];
-        let lacks_holds = builder.profile.locks[lock as usize].is_sampled
-            || has_dropped && lacking[lock as usize] > 0;
-        let free =
-            if lacks_holds { 0 } else { part(ns, handoff, handoff + unattributed).min(handoff) };
+        let free = if lacks_holds[lock as usize] {
+            0
+        } else {
+            part(ns, handoff, handoff + unattributed).min(handoff)
+        };
         samples.push(builder.ownerless(Metric::HandOff, lock, free));
         samples.push(builder.ownerless(Metric::Unattributed, lock, ns - free));
     }

@@ -8,6 +8,7 @@ pub mod hazards;
 pub mod invented;
 pub mod own_locks;
 pub mod postgres;
+pub mod stalls;
 
 use std::collections::BTreeMap;
 use std::io::Write;

@@ -119,12 +119,7 @@ export function locksView(host) {
           "The lock was free, its waiters not yet running",
         ),
         timeColumn("overhead", (lock) => lock.overhead_ns, "Processor time spent operating it"),
-        numberColumn(
-          "speed-up",
-          (lock) => lock.speedup,
-          "If it were never contended",
-          times,
-        ),
+        numberColumn("speed-up", (lock) => lock.speedup, "If it were never contended", times),
         numberColumn("waits", (lock) => lock.contended, "Acquisitions that had to wait"),
         numberColumn("acquired", (lock) => lock.acquisitions, "An estimate of all acquisitions"),
         timeColumn("mean", (lock) => lock.mean_wait_ns, "The mean wait"),
@@ -228,7 +223,8 @@ export function candidatesView(host) {
         ...[0.5, 1].map((rate) =>
           numberColumn(
             `at ${100 * rate}%`,
-            (/** @type {Candidate} */ one) => one.speedups?.find((at) => at.rate === rate)?.speedup ?? null,
+            (/** @type {Candidate} */ one) =>
+              one.speedups?.find((at) => at.rate === rate)?.speedup ?? null,
             `The predicted speed-up of skipping ${100 * rate}% of its entries`,
             times,
           ),

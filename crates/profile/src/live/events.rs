@@ -30,11 +30,10 @@ impl Stream {
 impl Arena<'_> {
     /// The length of the shortest event that `stream` now keeps.
     pub fn event_floor(self, stream: Stream) -> u64 {
-        let (first, batch) = match self.header().keeps_timeline.get() {
-            0 => (LONG_NS, LONG_BATCH),
-            _ => (SHORT_NS, (self.pages() as u64 / PAGES_PER_EVENT).max(1)),
-        };
-        match self.header().spans[stream as usize].get() / batch {
+        let header = self.header();
+        let first = if header.keeps_timeline.get() == 0 { LONG_NS } else { SHORT_NS };
+        match header.spans[stream as usize].get().checked_div(header.event_batch.get()).unwrap_or(0)
+        {
             0 if first == SHORT_NS => 0,
             level @ ..LEVELS => first << level,
             _ => u64::MAX,
@@ -56,8 +55,17 @@ impl<'a> Log<'a> {
         fill: impl FnOnce(&Span),
     ) -> Option<Entry<'a, Event>> {
         let (arena, header) = (self.arena(), self.arena().header());
-        header.spans[stream as usize].add_shared(1);
-        (header.pages_claimed.get() < arena.pages() as u64 / 2).then_some(())?;
+        if header.spans[stream as usize].add_shared(1) == 0 {
+            header.event_batch.set(match header.keeps_timeline.get() {
+                0 => LONG_BATCH,
+                _ => (arena.pages() as u64 / PAGES_PER_EVENT).max(1),
+            });
+        }
+        if header.pages_claimed.get() >= arena.pages() as u64 / 2 {
+            // The floor must show that events of any length may be missing.
+            header.spans[stream as usize].set(LEVELS.saturating_mul(header.event_batch.get()));
+            return None;
+        }
         self.push(|new: &Event| fill(&new.span))
     }
 }

@@ -72,6 +72,8 @@ records! {
         is_agentless: Word,
         /// Whether individual waits and holds are to be kept.
         keeps_timeline: Word,
+        /// How many [`Event`]s double a floor. The first event sets it, since a copy of the tables has another size.
+        event_batch: Word,
         /// When each doubling of the time between ticks took effect. See [`Header::has_tick`]. The recorder clears the
         /// header from here on when `--delay` ends.
         ticks_thinned_at: [Word; super::spans::LEVELS],

@@ -112,7 +112,8 @@ impl Reader<'_> {
         new.event.acquired = tally.acquired;
         if is_event {
             new.stream = Some(Stream::of_events(live::LockKind::load(&arena.get(lock)?.kind)?));
-            new.event.value_ns = amount(&span.weight);
+            let most = if kind == EventKind::Hold { u64::MAX } else { to - from };
+            new.event.value_ns = amount(&span.weight).min(most);
         } else {
             let (each, waiters) = span.weight.pair();
             new.weight = arena.header().time_of_ticks(from, to).min(1 << 54);

@@ -17,7 +17,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::apportion;
 use super::causes::Inputs;
 use crate::builder::Builder;
-use crate::timeline::{missing_waits, waits_by_lock};
+use crate::timeline::{lacks_holds, missing_waits, waits_by_lock};
 use intervals::Interval;
 
 /// The most waits and holds in a profile.
@@ -39,15 +39,16 @@ pub fn write(inputs: &Inputs, duration_ns: u64, builder: &mut Builder) {
 
 /// Says so if the timeline ran out of room.
 pub fn warn(profile: &Profile, run: &mut Run) {
-    let floor_ns = profile.timeline.as_ref().map_or(0, |timeline| timeline.floor_ns);
-    if floor_ns > 0 {
-        let [floor, missing] =
-            [floor_ns, missing_waits(profile).iter().sum()].map(Duration::from_nanos);
-        run.warnings.push(format!(
-            "the timeline ran out of room, so it dropped waits and holds of under {floor:.1?}, and lacks {missing:.1?} \
-             of waiting; the totals are complete, and --delay and --duration record a shorter time"
-        ));
-    }
+    let which = match profile.timeline.as_ref().map_or(0, |timeline| timeline.floor_ns) {
+        0 => return,
+        u64::MAX => "the later waits and holds".into(),
+        ns => format!("waits and holds of under {:.1?}", Duration::from_nanos(ns)),
+    };
+    let missing = Duration::from_nanos(missing_waits(profile).iter().sum());
+    run.warnings.push(format!(
+        "the timeline ran out of room, so it dropped {which}, and lacks {missing:.1?} of waiting; the totals \
+         include them, and --delay and --duration record a shorter time"
+    ));
 }
 
 /// The largest `most` of `items` for locks, and as many for conditions.
@@ -97,7 +98,11 @@ fn timeline(inputs: &Inputs, all: Vec<Interval>, profile: &Profile) -> Timeline 
     }
     let highest = intervals::STREAMS.map(|stream| inputs.arena.event_floor(stream));
     let has_events = FxHashSet::from_iter(kept.iter().map(|event| event.lock));
-    for lock in (0..missing.len()).filter(|&lock| missing[lock] > 0) {
+    let lacks_holds = lacks_holds(profile, &kept);
+    let is_timed = |lock: usize| !profile.locks[lock].is_sampled;
+    for lock in
+        (0..missing.len()).filter(|&lock| missing[lock] > 0 || lacks_holds[lock] && is_timed(lock))
+    {
         // A lock that has no event does not show which stream it would have used.
         let floor = match has_events.contains(&Some(lock as u32)) {
             true => floors[lock],

@@ -25,13 +25,18 @@ use writer::Writer;
 enum Mark {
     Begin(usize),
     End,
-    /// A release, with the waits that it ended. Each arrow has the number of its wait.
+    /// A release, with its arrows.
     Release(usize, Vec<u64>),
     Wake(usize),
 }
 
 /// A time, a track, and what happens there.
 type Placed = (u64, u64, Mark);
+
+/// The id of the arrow to a wait.
+fn arrow(wait: usize) -> u64 {
+    wait as u64 + 1
+}
 
 pub fn render(subject: &Subject) -> Result<Vec<u8>> {
     let profile = subject.selection.profile;
@@ -53,7 +58,7 @@ pub fn render(subject: &Subject) -> Result<Vec<u8>> {
                 TrackEvent { flow_ids, ..slices.end_point(&mut writer, &events[index]) }
             }
             Mark::Wake(index) => TrackEvent {
-                terminating_flow_ids: vec![index as u64],
+                terminating_flow_ids: vec![arrow(index)],
                 ..slices.end_point(&mut writer, &events[index])
             },
         };
@@ -138,7 +143,7 @@ fn arrow_marks(
         if let Some(hold) =
             hold.filter(|&hold| !is_cut && is_shown(&events[hold]) && is_shown(&events[wait]))
         {
-            releases.entry(hold).or_default().push(wait as u64);
+            releases.entry(hold).or_default().push(arrow(wait));
             wakes.push((
                 events[wait].to_ns().max(events[hold].to_ns()),
                 track(wait),

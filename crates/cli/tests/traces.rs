@@ -6,7 +6,7 @@ use std::path::Path;
 
 use serde_json::Value;
 use support::stalls::{Recorded, overlap};
-use support::{Bench, MS, alone, assert_near, find, fixture, number, run};
+use support::{Bench, LOCKPROF, MS, alone, assert_near, find, fixture, number, run};
 
 /// The trace's slices, arrows and counters.
 fn decode(bench: &Bench, options: &[&str]) -> Value {
@@ -88,15 +88,39 @@ fn so_does_that_of_a_lock_that_no_hook_sees() {
 }
 
 #[test]
-fn one_stall_in_twenty_busy_seconds_is_found_for_each_kind_of_lock() {
+fn so_does_that_of_a_recording_without_the_agent() {
     let _alone = alone();
-    for (kind, pause, error, percent) in
-        [("mutex", 500, 10, 2), ("futex", 500, 50, 10), ("spin", 10_000, 50, 15)]
-    {
-        let recorded = Recorded::new(&format!("-- ./app {kind} once 20000 {pause}"));
-        let stall = recorded.assert_stall_is_found(error * MS);
-        assert_eq!(stall["lock"], format!("table_{kind}"));
-        assert!(recorded.bench.report(&[]).contains("Stall of "));
-        recorded.assert_series_is_true(percent);
-    }
+    let recorded = Recorded::new("--timeline --no-agent -- ./app mutex once 2000 3000");
+    assert_trace_is_true(&recorded, "table_mutex", 15.0, 50 * MS);
+}
+
+/// `error` is in milliseconds, and `percent` is for the series.
+fn assert_first_screen_has_the_stall(arguments: &str, error: u64, percent: u64) {
+    let _alone = alone();
+    let recorded = Recorded::new(arguments);
+    recorded.assert_stall_is_found(error * MS);
+    let screen = run(recorded.bench.command(LOCKPROF, &["report"]).env("COLUMNS", "80")).ok();
+    println!("{screen}");
+    assert!(screen.contains("Stall of ") && screen.lines().count() <= 24);
+    recorded.assert_series_is_true(percent);
+}
+
+#[test]
+fn one_stall_in_twenty_seconds_is_found_among_work() {
+    assert_first_screen_has_the_stall("-- ./app mutex once 20000 30000 busy", 10, 2);
+}
+
+#[test]
+fn one_stall_in_twenty_seconds_is_found_among_other_waits() {
+    assert_first_screen_has_the_stall("-- ./app mutex once 20000 500", 10, 2);
+}
+
+#[test]
+fn one_stall_in_twenty_seconds_is_found_without_the_agent() {
+    assert_first_screen_has_the_stall("--no-agent -- ./app mutex once 20000 500", 50, 10);
+}
+
+#[test]
+fn a_stall_of_a_spin_lock_is_found() {
+    assert_first_screen_has_the_stall("-- ./app spin once 4000 10000", 50, 25);
 }

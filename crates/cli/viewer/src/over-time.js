@@ -71,7 +71,7 @@ function bar(series, { from, to, height }, className, hint) {
 /** @param {Stall} stall */
 function stallText({ length_ns, from_ns, holder, waiters }) {
   const who = holder ? `held by ${truncated(holder.function, 80)} ${whereabouts(holder)}` : "";
-  const at = `${(from_ns / 1e9).toFixed(3)}s`;
+  const at = instant(from_ns - (from_ns % 1e6));
   const parts = [`Stall of ${duration(length_ns)} at ${at}`, who, plural(waiters, "waiter")];
   return parts.filter(Boolean).join(", ");
 }

@@ -276,3 +276,14 @@ onPage("large", "of 100,000 contexts only those in sight are drawn", async (page
   assert.match(await selected(page), /step_4995$/);
   await press(page, "4");
 });
+
+onPage("lock_table", "each lock's waiting over time is drawn", async (page) => {
+  await open(page, "Over time");
+  const locks = report("lock_table", "locks").locks.filter((lock) => lock.over_time);
+  const names = locks.map((lock) => lock.name);
+  assert.deepEqual(await page.locator(".chart h2 code").allTextContents(), names);
+  const bars = page.locator(".chart").first().locator(".waiting");
+  assert.equal(await bars.count(), locks[0].over_time.wait_ns.filter((ns) => ns > 0).length);
+  await search(page, "choppy");
+  assert.deepEqual(await page.locator(".chart h2 code").allTextContents(), ["choppy"]);
+});

@@ -28,12 +28,12 @@ const MOSTLY_HAND_OFF: &str =
 /// The lines of a small terminal.
 const SCREEN_LINES: usize = 24;
 
-/// If a stall's lines would push the summary off the screen, its tables get shorter.
+/// If a stall's lines would push the summary off the screen, its tables get shorter, and then it loses its advice.
 pub fn write(page: &mut Page, subject: &Subject) {
     let (empty, has_stall) = (page.clone(), !over_time::stalls(subject).is_empty());
-    for top in (1..=TOP).rev() {
+    for (top, advises) in [(TOP, true), (2, true), (1, true), (2, false), (1, false)] {
         *page = empty.clone();
-        write_with(page, subject, top);
+        write_with(page, subject, top, advises);
         if !has_stall || page.line_count() <= SCREEN_LINES {
             return;
         }
@@ -41,7 +41,7 @@ pub fn write(page: &mut Page, subject: &Subject) {
 }
 
 /// `top` is how many causes, locks and sites to list.
-fn write_with(page: &mut Page, subject: &Subject, top: usize) {
+fn write_with(page: &mut Page, subject: &Subject, top: usize, advises: bool) {
     let (total, sites) = (subject.total(), summary::top_sites(&subject.selection, subject.measure));
     if total == 0 {
         write_heading(page, subject, subject.why_empty());
@@ -82,7 +82,9 @@ fn write_with(page: &mut Page, subject: &Subject, top: usize) {
         let (causes, rows) =
             (causes_to_show(subject), locks::rows_without_sites(&subject.selection));
         write_heading(page, subject, &headline_with(subject, &causes));
-        if let Some(basis) = speedup::basis(subject).filter(|_| is_worth_predicting(subject)) {
+        if let Some(basis) =
+            speedup::basis(subject).filter(|_| advises && is_worth_predicting(subject))
+        {
             page.sentence(&basis, Style::Dim);
         }
         over_time::write_longest_stall(page, subject);
@@ -105,14 +107,18 @@ fn write_with(page: &mut Page, subject: &Subject, top: usize) {
         if !is_of_cause {
             write_sites(page, subject, &sites, causes.is_empty(), top);
         }
-        write_advice(page, subject, &rows);
+        if advises {
+            write_advice(page, subject, &rows);
+        }
         if causes.is_empty() && !is_of_cause {
             write_path(page, subject, &sites);
         }
     }
     time::write_summary(page, subject);
     processes::write_worst(page, subject);
-    candidates::write_first(page, subject);
+    if advises {
+        candidates::write_first(page, subject);
+    }
 }
 
 fn write_functions(page: &mut Page, subject: &Subject) {

@@ -74,7 +74,8 @@ impl Recorded {
         stall.clone()
     }
 
-    /// Asserts that the series adds up, and that each quarter of it is within `percent` of all the true waiting.
+    /// Asserts that the series adds up, and that each quarter of it is within `percent` of all the true waiting. A sampled
+    /// lock's total has errors of its own, so only the shape of its series is compared.
     #[track_caller]
     pub fn assert_series_is_true(&self, percent: u64) {
         let lock = &self.bench.json(&["--locks"])["locks"][0];
@@ -88,6 +89,10 @@ impl Recorded {
                 part.iter().sum::<u64>(),
                 self.waiting_in(&(number * width..(number + 1) * width)),
             );
+            let measured = match lock["wait_estimated"] == true {
+                true => (measured as f64 * all as f64 / values.iter().sum::<u64>() as f64) as u64,
+                false => measured,
+            };
             println!("quarter {number}: {measured} for {truth}");
             assert!(
                 measured.abs_diff(truth) <= all * percent / 100,

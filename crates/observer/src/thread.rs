@@ -258,6 +258,14 @@ impl<'a> Thread<'a> {
         matches!(self.found, Found::Asleep(_) | Found::AsleepInWait(_))
     }
 
+    /// Where it is asleep or, without an agent, was last sampled at work.
+    pub fn context(&self) -> Option<Id<Node>> {
+        match self.found {
+            Found::Asleep(sleep) => sleep.node.id(),
+            _ => self.agentless.as_ref().and(self.record.sampled.id()),
+        }
+    }
+
     /// Whether it is in a wait that the agent is timing, and that is likely to be for a lock.
     pub fn awaits_holder(&self, arena: live::Arena) -> bool {
         use live::LockKind::{self, Barrier, Condition, Futex, OmpBarrier};
@@ -432,7 +440,7 @@ impl<'a> Thread<'a> {
             // Most futex locks have these values when they are held. musl's mutex, and any that names its holder, sets the top bit.
             let is_like_lock = futex.is_some()
                 && at.call.is_some_and(|(_, [_, _, value, ..])| {
-                    matches!(value as u32, 1 | 2 | 0x8000_0001..0x8040_0000)
+                    matches!(value as u32, 1..=3 | 0x8000_0001..0x8040_0000)
                 });
             let asleep = sleep.node.id().map(|node| (at, node, crate::now() - since));
             self.suspect = polling

@@ -11,6 +11,7 @@ use super::contexts::Contexts;
 use super::kinds::Evidence;
 use super::{ThreadIndexes, amount};
 use crate::builder::Builder;
+use crate::libraries;
 use crate::roles::Roles;
 use crate::symbols::Place;
 
@@ -65,7 +66,17 @@ pub fn read(arena: Arena, threads: &ThreadIndexes, contexts: &mut Contexts) -> W
             samples: amount(&record.samples),
         })
     });
-    Watches { all: all.collect(), words }
+    let mut all = Vec::from_iter(all);
+    // A thread that takes one of the C library's read-write locks stores to the word, as a release does.
+    let profile = &contexts.builder.profile;
+    let is_taking = |(_, context)| libraries::takes_posix_lock(profile, context);
+    for one in all
+        .iter_mut()
+        .filter(|one| one.finding != Finding::StillHeld && one.release.is_some_and(is_taking))
+    {
+        (one.finding, one.release) = (Finding::Free, None);
+    }
+    Watches { all, words }
 }
 
 /// Divides the `wait` for `lock` among its holders, in proportion to these samples.
@@ -96,7 +107,8 @@ pub fn blame(builder: &mut Builder, roles: &Roles, lock: u32, wait: u64, samples
         let key = match (one.finding, one.release) {
             (Finding::Free, _) => (Metric::HandOff as i32, None),
             (finding, release @ Some(_))
-                if (finding == Finding::Held || is_clear) && !may_be_waiters =>
+                if (matches!(finding, Finding::Held | Finding::StillHeld) || is_clear)
+                    && !may_be_waiters =>
             {
                 (Metric::Blame as i32, release)
             }

@@ -177,6 +177,7 @@ fn profiles_from_every_release_still_open_whole() {
         ("version-1-open", &["blame", "wait", "suspect", "held"], 4),
         ("version-1-order", &["blame", "wait"], 0),
         ("version-1-causes", &["blame", "cause"], 0),
+        ("version-1-timeline", &["blame", "wait"], 0),
     ] {
         let path = stored.join(name).with_extension("data");
         let input = ["--waits", "all", "-i", path.to_str().unwrap()];
@@ -189,6 +190,11 @@ fn profiles_from_every_release_still_open_whole() {
         }
         assert_eq!(bench.json(&input)["open_waits"].as_array().unwrap().len(), open_waits);
     }
+    let timeline = stored.join("version-1-timeline.data");
+    let window =
+        ["export", "folded", "--from", "0.5", "--to", "0.6", "-i", timeline.to_str().unwrap()];
+    let expected = fs::read_to_string(timeline.with_extension("window.folded")).unwrap();
+    assert_eq!(bench.lockprof(&window).ok(), expected);
     let ordered =
         bench.json(&["--fairness", "-i", stored.join("version-1-order.data").to_str().unwrap()]);
     assert_eq!([&ordered["locks"][0]["fcfs_violations"], &ordered["runs"][0]["rank"]], [3, 2]);

@@ -31,6 +31,17 @@ const VIEWS: [&[&str]; 16] = [
 const OVERRIDES: [&[&str]; 2] =
     [&["report", "--as-idle", "victim"], &["report", "--locks", "--as-lock", "nap"]];
 
+/// These need the stored profile that has a timeline.
+const TIMES: [&[&str]; 7] = [
+    &["report"],
+    &["report", "--locks", "--as-idle", "look_up", "--waits", "all"],
+    &["report", "--locks", "--from", "0.4", "--to", "0.6"],
+    &["report", "--pairs", "--loops", "--from", "0"],
+    &["report", "--locks", "--json", "lockprof.data", "lockprof.data"],
+    &["export", "perfetto", "-o", "out"],
+    &["export", "perfetto", "-o", "out", "--to", "0.6"],
+];
+
 /// It worked, or failed with `status` and said why.
 #[track_caller]
 fn assert_calm(ran: &Ran, status: i32) {
@@ -41,9 +52,14 @@ fn assert_calm(ran: &Ran, status: i32) {
 
 #[test]
 fn a_profile_that_passes_its_checksum_may_still_hold_anything() {
-    ["version-1-open.data", "version-1-order.data", "version-1-causes.data"]
-        .into_iter()
-        .for_each(damage);
+    [
+        "version-1-open.data",
+        "version-1-order.data",
+        "version-1-causes.data",
+        "version-1-timeline.data",
+    ]
+    .into_iter()
+    .for_each(damage);
 }
 
 fn damage(name: &str) {
@@ -58,7 +74,11 @@ fn damage(name: &str) {
         ..Default::default()
     };
     let changes = prop::collection::vec((0..message.len(), any::<u8>()), 1..4);
-    let views = [&VIEWS[..], if name.contains("causes") { &OVERRIDES } else { &[] }].concat();
+    let views = match name {
+        "version-1-causes.data" => [&VIEWS[..], &OVERRIDES].concat(),
+        "version-1-timeline.data" => TIMES.to_vec(),
+        _ => VIEWS.to_vec(),
+    };
     let outcome = TestRunner::new(config).run(&(changes, 0..views.len()), |(changes, view)| {
         let mut message = message.clone();
         changes.into_iter().for_each(|(at, byte)| message[at] = byte);
@@ -83,6 +103,8 @@ fn a_program_that_scribbles_on_the_tables_is_unharmed_and_so_is_the_recorder() {
         let view = VIEWS[seed % VIEWS.len()];
         let order = if seed % 3 == 0 || view.contains(&"--fairness") {
             "--order"
+        } else if seed % 3 == 1 {
+            "--timeline"
         } else {
             "--sampler=auto"
         };

@@ -53,7 +53,7 @@ fn a_plain_recording_has_the_stall_on_its_first_screen() {
 #[test]
 fn long_holds_that_keep_coming_are_no_stall() {
     let _alone = alone();
-    let recorded = Recorded::new("-- ./app mutex steady 1000 3000");
+    let recorded = Recorded::new("-- ./app mutex steady 600 3000");
     // A busy machine may cause a true one.
     let longest = recorded.uses.iter().map(|one| one.hold.end - one.hold.start).max().unwrap();
     let summary = recorded.bench.report(&[]);
@@ -120,7 +120,7 @@ fn a_window_has_the_waiting_and_the_blame_of_its_time() {
 #[test]
 fn a_full_timeline_keeps_the_longest_and_gives_no_all_clear() {
     let _alone = alone();
-    let recorded = Recorded::new("--timeline --table-size 1 -- ./app mutex once 2000 500");
+    let recorded = Recorded::new("--timeline --table-size 1 -- ./app mutex once 1400 500");
     let (bench, profile) = (&recorded.bench, recorded.profile());
     let floor = profile.timeline.as_ref().unwrap().floor_ns;
     assert!(floor > 0 && bench.report(&[]).contains("the timeline ran out of room"));

@@ -140,7 +140,7 @@ impl<'a> Recording<'a> {
             }) {
                 Outcome::Ended => {
                     let thread = self.threads.swap_remove(self.cursor);
-                    self.ended_cpu += thread.record.cpu.get();
+                    self.ended_cpu = self.ended_cpu.saturating_add(thread.record.cpu.get());
                     thread.end(crate::now());
                 }
                 outcome => {
@@ -182,7 +182,10 @@ impl<'a> Recording<'a> {
             return;
         };
         let seen_ns = || {
-            self.ended_cpu + self.threads.iter().map(|thread| thread.record.cpu.get()).sum::<u64>()
+            self.threads
+                .iter()
+                .map(|thread| thread.record.cpu.get())
+                .fold(self.ended_cpu, u64::saturating_add)
         };
         let found = family.search(&mut self.sampler.tables, seen_ns);
         if !found.is_empty() {

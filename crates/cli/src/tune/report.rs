@@ -70,7 +70,8 @@ pub fn warnings(findings: &Findings) -> Vec<String> {
     });
     fixed
         .into_iter()
-        .filter_map(|(is_so, text)| is_so.then(|| text.into()))
+        .filter_map(|(is_so, text)| is_so.then_some(text))
+        .map(Into::into)
         .chain(varying)
         .collect()
 }

@@ -40,7 +40,7 @@ fn inside(model: &Model, section: &Candidate) -> Spared {
         [|part| part.held, |part| part.acquisitions, |part| part.waited];
     let weight = weights.into_iter().find(|&weight| total(weight) > 0.0).unwrap_or(weights[0]);
     let all_weight = total(weight).max(1.0);
-    let is_short = section.work < SHORT_NS * (total(|part| part.acquisitions) as u64);
+    let is_short = section.work < SHORT_NS.saturating_mul(total(|part| part.acquisitions) as u64);
     let spared = |(&index, part): (&u32, &Part)| {
         let thread = model.threads.get(index as usize)?;
         let (mut work, mut sleep) = (part.held as f64, part.blocked as f64);

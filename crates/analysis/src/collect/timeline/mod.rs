@@ -44,9 +44,12 @@ pub fn warn(profile: &Profile, run: &mut Run) {
         u64::MAX => "the later waits and holds".into(),
         ns => format!("waits and holds of under {:.1?}", Duration::from_nanos(ns)),
     };
-    let missing = Duration::from_nanos(missing_waits(profile).iter().sum());
+    let lack = match missing_waits(profile).iter().sum() {
+        0 => String::new(),
+        ns => format!(", and lacks {:.1?} of waiting", Duration::from_nanos(ns)),
+    };
     run.warnings.push(format!(
-        "the timeline ran out of room, so it dropped {which}, and lacks {missing:.1?} of waiting; the totals \
+        "the timeline ran out of room, so it dropped {which}{lack}; the totals \
          include them, and --delay and --duration record a shorter time"
     ));
 }

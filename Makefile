@@ -57,9 +57,9 @@ test-apps: $(VIEWER)/node_modules $(TARGET)/perfetto
 	.ci/debian sysbench pigz rocksdb-tools pkg-config libglib2.0-dev libabsl-dev \
 		memcached x264 xz-utils zstd python3 nodejs default-jdk-headless golang-go \
 		libjemalloc-dev libgoogle-perftools-dev util-linux mount chromium fonts-dejavu-core openmpi-bin \
-		debuginfod dwz iproute2 musl-tools procps postgresql clang libc++-dev libc++abi-dev libomp-dev libtbb-dev libsqlite3-dev
+		debuginfod dwz iproute2 musl-tools procps postgresql clang libc++-dev libc++abi-dev libomp-dev libtbb-dev libsqlite3-dev tmux
 	$(CARGO) test --locked --workspace --test apps --test attach_apps --test libraries --test hosts --test others \
-		--test sampled_locks --test own_locks --test traces --test tuning -- --nocapture --test-threads 1
+		--test sampled_locks --test own_locks --test top_screen --test traces --test tuning -- --nocapture --test-threads 1
 
 $(TARGET)/glibc-2.28:
 	@command -v micromamba || { echo "This needs micromamba, to install glibc 2.28 from conda-forge." >&2; exit 1; }

@@ -67,13 +67,26 @@ fn added<'a, R: Record>(
     all
 }
 
+fn cpu(of_ended: u64, threads: &[Thread]) -> u64 {
+    of_ended + threads.iter().map(|thread| thread.record.cpu.get()).sum::<u64>()
+}
+
 impl<'a> Recording<'a> {
     /// `root` is the process to start from, if there is no agent.
     pub fn new(tables: Tables<'a>, root: Option<u32>) -> Self {
-        let (unwinder, calls, processors, clocks, processes, threads, to_search, strangers) =
-            Default::default();
+        let (
+            unwinder,
+            calls,
+            processors,
+            clocks,
+            own_ids,
+            processes,
+            threads,
+            to_search,
+            strangers,
+        ) = Default::default();
         let (sampler, last_round) =
-            (Sampler { tables, unwinder, calls, processors, clocks }, crate::now());
+            (Sampler { tables, unwinder, calls, processors, clocks, own_ids }, crate::now());
         Self {
             sampler,
             watcher: Watcher::default(),
@@ -140,7 +153,7 @@ impl<'a> Recording<'a> {
             }) {
                 Outcome::Ended => {
                     let thread = self.threads.swap_remove(self.cursor);
-                    self.ended_cpu = self.ended_cpu.saturating_add(thread.record.cpu.get());
+                    self.ended_cpu += thread.record.cpu.get();
                     thread.end(crate::now());
                 }
                 outcome => {
@@ -170,6 +183,13 @@ impl<'a> Recording<'a> {
             }
             thread.finish(crate::now());
         }
+        if let Some(family) = &mut self.family {
+            family.finish(
+                &mut self.sampler.tables,
+                cpu(self.ended_cpu, &self.threads),
+                self.adopted > 0,
+            );
+        }
     }
 
     fn find_threads(&mut self, now: u64) {
@@ -181,20 +201,22 @@ impl<'a> Recording<'a> {
             }
             return;
         };
-        let seen_ns = || {
-            self.threads
-                .iter()
-                .map(|thread| thread.record.cpu.get())
-                .fold(self.ended_cpu, u64::saturating_add)
-        };
-        let found = family.search(&mut self.sampler.tables, seen_ns);
+        let found = family.search(&mut self.sampler.tables, || cpu(self.ended_cpu, &self.threads));
+        let mut known = FxHashSet::default();
         if !found.is_empty() {
             let alive = FxHashSet::from_iter(self.threads.iter().map(|thread| thread.task.pid));
             self.processes.retain(|pid, _| alive.contains(pid));
+            known.extend(
+                self.threads.iter().map(|thread| (thread.record.process.get(), thread.task.tid)),
+            );
         }
-        for agentless::Found { process: record, task, since } in found {
+        // A listing can miss a thread while another ends, so that it seems new in the next.
+        let new =
+            found.into_iter().filter(|one| !known.contains(&(one.process.id.bits(), one.task.tid)));
+        for agentless::Found { process: record, task, since } in new {
             if self.processes.get(&task.pid).is_none_or(|known| known.record.id != record.id) {
-                self.processes.insert(task.pid, Process::new(record));
+                self.processes
+                    .insert(task.pid, Process { next_check: Some(0), ..Process::new(record) });
             }
             self.adopt(record.id, task, Some(since));
         }
@@ -286,8 +308,11 @@ impl<'a> Recording<'a> {
 
     /// If there is no agent, `since` is when the thread can first have been missed.
     fn adopt(&mut self, process: Id<live::Process>, task: Task, since: Option<u64>) -> Option<()> {
-        let status =
-            task.status().filter(|status| status.state != 'Z' && self.adopted < MAX_ADOPTED)?;
+        let status = task.status().filter(|status| status.state != 'Z')?;
+        if self.adopted == MAX_ADOPTED {
+            self.sampler.tables.arena.header().dropped_records.add_shared(since.is_some().into());
+            return None;
+        }
         let record = self.sampler.tables.log.push(|new: &live::Thread| {
             new.process.set_id(process);
             new.tid.set(task.tid.into());

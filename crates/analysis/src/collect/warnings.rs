@@ -11,6 +11,10 @@ use super::Recording;
 use crate::names::{base_name, text};
 use crate::symbols::{Files, package_path};
 
+/// How the warning about open waits begins.
+pub const OPEN_WAITS_WARNING: &str =
+    "waits that had not ended when their process or the recording did";
+
 /// Says why the agent cannot enter a program, in words that follow the program's name.
 pub fn obstacle(obstacle: Obstacle) -> &'static str {
     match obstacle {
@@ -67,7 +71,7 @@ fn of_gaps(arena: Arena) -> impl Iterator<Item = String> {
             }
             GapKind::OwnLockFunction => ", so calls of that function were not seen",
             GapKind::KeyedThreadStorage => " has threads whose stacks are under a protection key, so their work was not sampled",
-            GapKind::ShortThreads => " did much of its work in threads or processes that ended before they were found, so their waits were not seen; the agent sees those",
+            GapKind::ShortThreads => " did much of its work in threads that ended before they could be sampled, so their waits were not seen; the agent would see them",
             GapKind::ObserverRefused if is_agentless => " could not be read, so its locks were not seen; that needs the right to trace it (root, or a dumpable process of your own)",
             GapKind::NoWatchpoints if is_agentless => " could not have watchpoints set, so the holders of its locks are unknown; that needs perf events, a free debug register and some locked memory",
             GapKind::ObserverRefused => " could not be observed, so its waits outside the known locks have no class or stack; that needs the right to trace it (root, or a dumpable process and kernel.yama.ptrace_scope of 1 or less)",
@@ -144,7 +148,7 @@ pub fn of(arena: Arena, recording: &Recording, profile: &Profile, files: &[Files
     let open = open.filter(|wait| profile.locks[wait.lock as usize].class() != Class::Condition);
     let header = arena.header();
     let counted = [
-        (open.count() as u64, "waits that had not ended when their process or the recording did"),
+        (open.count() as u64, OPEN_WAITS_WARNING),
         (
             if super::is_agentless(arena) { 0 } else { running.count() as u64 },
             "processes that ran on after the recording ended",

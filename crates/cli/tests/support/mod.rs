@@ -11,6 +11,7 @@ pub mod memcached;
 pub mod own_locks;
 pub mod postgres;
 pub mod stalls;
+pub mod tmux;
 
 use std::collections::BTreeMap;
 use std::io::Write;

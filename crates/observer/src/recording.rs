@@ -68,7 +68,7 @@ fn added<'a, R: Record>(
 }
 
 fn cpu(of_ended: u64, threads: &[Thread]) -> u64 {
-    of_ended + threads.iter().map(|thread| thread.record.cpu.get()).sum::<u64>()
+    threads.iter().map(|thread| thread.record.cpu.get()).fold(of_ended, u64::saturating_add)
 }
 
 impl<'a> Recording<'a> {
@@ -153,7 +153,7 @@ impl<'a> Recording<'a> {
             }) {
                 Outcome::Ended => {
                     let thread = self.threads.swap_remove(self.cursor);
-                    self.ended_cpu += thread.record.cpu.get();
+                    self.ended_cpu = self.ended_cpu.saturating_add(thread.record.cpu.get());
                     thread.end(crate::now());
                 }
                 outcome => {

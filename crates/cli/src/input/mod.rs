@@ -37,7 +37,7 @@ impl Loaded {
         let mut unmatched = overrides::Unmatched::all(query)?;
         let mut profile = unmatched.apply(query, profile);
         let left_out = query.waits().narrow(&mut profile);
-        Ok(Self { files: Vec::new(), profile, by_thread: None, left_out, unmatched })
+        Ok(Self { files: Vec::new(), profile, by_thread: None, left_out, unmatched, window: None })
     }
 }
 

@@ -47,6 +47,11 @@ impl Header {
         (from ^ to) >> FIRST_SHIFT != 0 && (from ^ to) >> shift() != 0
     }
 
+    /// Whether [`Log::push_span`] has stopped logging. A copy of the tables can tell too.
+    pub fn has_stopped_spans(&self) -> bool {
+        self.common_page.get() != 0 && self.pages_claimed.get() >= self.common_page.get() / 4
+    }
+
     /// The time that the ticks in an interval stand for.
     pub fn time_of_ticks(&self, from: u64, to: u64) -> u64 {
         let (mut start, mut sum) = (0, 0u64);

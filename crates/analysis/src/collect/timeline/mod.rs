@@ -12,6 +12,7 @@ use std::cmp::Reverse;
 use std::time::Duration;
 
 use lockprof_profile::file::{Class, Event, EventKind, Metric, Profile, Run, Timeline};
+use lockprof_profile::live::Span;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::apportion;
@@ -30,11 +31,20 @@ pub fn write(inputs: &Inputs, duration_ns: u64, builder: &mut Builder) {
     let mut all = intervals::read(inputs, duration_ns, builder);
     holds::trim(&mut all);
     let profile = &mut builder.profile;
-    profile.series = series::of(&all, duration_ns, profile);
+    profile.series = series::of(&all, end_of_spans(inputs, duration_ns)..duration_ns, profile);
     profile.stalls = stalls::find(&all, duration_ns, profile);
     if inputs.arena.header().keeps_timeline.get() != 0 {
         profile.timeline = Some(timeline(inputs, all, profile));
     }
+}
+
+/// When in the run the log of spans stopped for lack of room, or else the run's end.
+fn end_of_spans(inputs: &Inputs, duration_ns: u64) -> u64 {
+    if !inputs.arena.header().has_stopped_spans() {
+        return duration_ns;
+    }
+    let last = inputs.arena.records::<Span>().map(|span| span.from.get()).max().unwrap_or(0);
+    duration_ns.saturating_sub(inputs.ended.saturating_sub(last))
 }
 
 /// Says so if the timeline ran out of room.

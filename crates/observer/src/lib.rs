@@ -13,6 +13,7 @@ mod budget;
 mod calls;
 mod code;
 mod event;
+mod long_sleep;
 mod loops;
 mod memory;
 mod modules;

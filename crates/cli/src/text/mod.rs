@@ -13,7 +13,7 @@ pub use escape::{escape, json_line, shell_words};
 pub use messages::{hold_messages, release_messages, say};
 pub use page::{Cell, GAP, Page, Style};
 pub use progress::Progress;
-pub use units::{count, duration, percent, plural};
+pub use units::{count, duration, instant, percent, plural};
 
 /// Writes to standard output. A closed pipe is not an error, and does not change the exit status.
 pub fn print(bytes: impl AsRef<[u8]>) -> anyhow::Result<()> {

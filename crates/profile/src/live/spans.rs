@@ -24,6 +24,10 @@ pub enum Stream {
     /// Work in a section that others are known to be waiting for.
     AwaitedWork,
     Observed,
+    /// These three are of [`super::Event`]s: for locks, for whatever may be an idle wait, and the observer's.
+    LockEvents,
+    SignalEvents,
+    ObservedEvents,
 }
 
 impl Header {
@@ -41,6 +45,11 @@ impl Header {
     pub fn has_tick(&self, from: u64, to: u64) -> bool {
         let shift = || FIRST_SHIFT + self.ticks_thinned().filter(|&at| at <= from).count() as u32;
         (from ^ to) >> FIRST_SHIFT != 0 && (from ^ to) >> shift() != 0
+    }
+
+    /// Whether [`Log::push_span`] has stopped logging. A copy of the tables can tell too.
+    pub fn has_stopped_spans(&self) -> bool {
+        self.common_page.get() != 0 && self.pages_claimed.get() >= self.common_page.get() / 4
     }
 
     /// The time that the ticks in an interval stand for.

@@ -8,6 +8,8 @@ pub enum Change {
     Failed,
     /// The old value was not looked at.
     Stored,
+    /// The same, with a new value that is known not to be zero.
+    StoredNonZero,
     Swapped {
         old: u64,
         new: Option<u64>,

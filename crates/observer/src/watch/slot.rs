@@ -66,7 +66,10 @@ impl Watch {
     ) -> Option<(Meaning, Change)> {
         let (member, tid, at, ran_ns) = (one.member, one.member.tid, trap.at, trap.ran_ns);
         let (change, is_in_loop) = change(program, member, &trap)?;
-        let (meaning, set_at) = (meaning::of(change, is_in_loop, word.is_queue), one.set_at.take());
+        word.is_free_at_zero |=
+            matches!(change, Change::Swapped { old: 1.., new: Some(0) }) && !is_in_loop;
+        let meaning = meaning::of(change, is_in_loop, word.is_queue, word.is_free_at_zero);
+        let set_at = one.set_at.take();
         let is_read_in_loop = is_in_loop && change == Change::Read;
         word.has_entry |= one.has_arrived && is_read_in_loop;
         one.has_arrived = set_at.is_some()

@@ -19,6 +19,8 @@ pub struct Word<'a> {
     pub record: Entry<'a, Polled>,
     pub bytes: u8,
     pub is_queue: bool,
+    /// Whether it has been released by swapping in zero.
+    pub is_free_at_zero: bool,
     /// Whether a thread that arrives first touches it with another instruction than the one that polls.
     pub has_entry: bool,
     /// The last thread that was found spinning on it, and how often. That is zero if there have been others.
@@ -108,6 +110,7 @@ impl<'a> Words<'a> {
             record,
             bytes: 4,
             is_queue: false,
+            is_free_at_zero: false,
             has_entry: false,
             spinner: None,
             slept_at: 0,

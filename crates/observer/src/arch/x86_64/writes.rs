@@ -105,6 +105,7 @@ impl Write {
             .map(|at| cut(registers.get(at)));
         match (self.access, one.mnemonic(), result) {
             (Some(Access::Load), ..) => Change::Read,
+            (Some(Access::Store), ..) if source > Some(0) => Change::StoredNonZero,
             (Some(Access::Store | Access::Count), ..) => Change::Stored,
             // A swap's result may also be returned to the caller, which this does not follow.
             (_, Mnemonic::Xchg, _) if !self.is_result_used && source.is_none_or(|new| new == 0) => {
@@ -138,6 +139,8 @@ fn the_value_written_is_traced() {
         (b"\x89\xd0\x87\x07\x85\xc0", 4, Change::Swapped { old: 2, new: Some(1) }),
         // xor eax, eax; xchg [rdi], eax; ret
         (b"\x31\xc0\x87\x07\xc3", 4, Change::Stored),
+        // mov [rdi], edx
+        (b"\x89\x17", 2, Change::StoredNonZero),
         // lock sub dword ptr [rdi], 1
         (b"\xf0\x83\x2f\x01", 4, Change::Added(Some(-1))),
         // lock cmpxchg [rdi], edx

@@ -1,6 +1,6 @@
 //! Choosing the part of the log of spans that a refresh reads. The log divides each holder's blame among its causes.
 
-use lockprof_profile::live::{Arena, PAGE_BYTES, Record, Span, Word};
+use lockprof_profile::live::{Arena, Event, PAGE_BYTES, Record, Span, Word};
 
 const PAGE_WORDS: usize = PAGE_BYTES / size_of::<Word>();
 const SPANS_PER_PAGE: usize = PAGE_WORDS / (1 + Span::WORDS);
@@ -23,8 +23,10 @@ pub fn narrow(words: &[Word], ended: u64, window_ns: u64, elapsed_ns: u64) -> u6
 
     // The analysis passes over every record many times. A page whose first word is zero has none.
     let mut earlier = vec![0; words.len().div_ceil(PAGE_WORDS)];
-    for span in tables.records::<Span>().filter(|span| span.to.get() < start) {
-        earlier[span.id.bits() as usize / PAGE_WORDS] += 1;
+    let spans = tables.records::<Span>().map(|span| (span.id.bits(), span.to.get()));
+    let events = tables.records::<Event>().map(|event| (event.id.bits(), event.span.to.get()));
+    for (id, _) in spans.chain(events).filter(|&(_, to)| to < start) {
+        earlier[id as usize / PAGE_WORDS] += 1;
     }
     let pages = words.chunks(PAGE_WORDS).zip(earlier);
     pages.filter(|&(_, spans)| spans == SPANS_PER_PAGE).for_each(|(page, _)| page[0].set(0));

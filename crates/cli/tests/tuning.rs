@@ -154,7 +154,8 @@ fn a_line_that_varies_is_shown_and_the_suggested_option_leaves_it_out() {
         found["exact_difference"]["line"] == 3 && text(&found["warnings"][0]).contains(pattern),
         "{found:#}"
     );
-    bench.lockprof(&["tune", "--ignore-lines=(", "./naps"]).fails(2, "not a regular expression");
+    let bad = bench.lockprof(&["tune", "--ignore-lines=(", "./naps"]);
+    assert!(bad.status == Some(2) && bad.stderr.contains("not a regular expression"), "{bad:#?}");
 }
 
 #[test]

@@ -73,10 +73,13 @@ impl Search {
         self.ranking().into_iter().find(|point| point.policy_of(&section.name).is_some())
     }
 
-    /// The names of the other sections that take the same lock as `section`.
+    /// The names of the other sections that take the same lock as `section`, in alphabetical order.
     pub fn sharing_lock_with(&self, section: &Section) -> Vec<&str> {
         let others = self.sections.iter().filter(|other| other.name != section.name);
-        others.filter(|other| other.lock == section.lock).map(|other| &*other.name).collect()
+        let sharing = others.filter(|other| other.lock == section.lock);
+        let mut names = Vec::from_iter(sharing.map(|other| &*other.name));
+        names.sort_unstable();
+        names
     }
 
     pub(crate) fn find(&self, setting: &Setting) -> Option<&Point> {

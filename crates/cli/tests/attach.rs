@@ -90,6 +90,14 @@ fn without_the_agent_nothing_is_preloaded_and_descendants_are_followed() {
 }
 
 #[test]
+fn samples_that_find_no_waiting_give_no_all_clear() {
+    let bench = Bench::new();
+    bench.lockprof(&["record", "--no-agent", "sleep", "0.2"]).ok();
+    let report = bench.report(&[]);
+    assert!(report.starts_with("No waiting was seen, but"), "{report}");
+}
+
+#[test]
 fn an_interrupt_or_a_duration_ends_the_recording_and_not_the_program() {
     let bench = built(&[]);
     let mut program = Running::start(&bench, &["./app", "mutex", "3", "600000"]);

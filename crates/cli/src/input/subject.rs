@@ -280,6 +280,9 @@ impl<'a> Subject<'a> {
             _ if !self.selection.profile.open_waits.is_empty() => {
                 "No waiting was timed, but some waits never ended."
             }
+            _ if self.selection.profile.runs.iter().any(|run| run.is_agentless) => {
+                "No waiting was seen, but sampling from outside misses many brief waits."
+            }
             _ if self.query.waits == Waits::Conditions => {
                 "No thread waited on a condition, barrier or semaphore."
             }

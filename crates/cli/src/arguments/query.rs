@@ -54,11 +54,11 @@ pub struct Query {
     #[arg(long, value_name = "NAME", help_heading = "Filters (repeatable)")]
     pub function: Vec<String>,
 
-    /// Only what came after this time into the run: seconds, or a time such as 500ms or 2m
-    #[arg(long, value_name = "TIME", value_parser = time, help_heading = "Time (after record --timeline)")]
+    /// Only what came after this time into the run, such as 3, 500ms or 2m (needs `record --timeline`)
+    #[arg(long, value_name = "TIME", value_parser = time, help_heading = "Time")]
     pub from: Option<Duration>,
-    /// Only what came before this time into the run
-    #[arg(long, value_name = "TIME", value_parser = time, help_heading = "Time (after record --timeline)")]
+    /// Only what came before this time into the run (needs `record --timeline`)
+    #[arg(long, value_name = "TIME", value_parser = time, help_heading = "Time")]
     pub to: Option<Duration>,
 
     /// Keep the lines of a function apart

@@ -28,6 +28,11 @@ pub fn is_incomplete(profile: &Profile) -> bool {
     profile.runs.iter().any(|run| run.incomplete)
 }
 
+/// Whether any run was sampled from outside.
+pub fn is_agentless(profile: &Profile) -> bool {
+    profile.runs.iter().any(|run| run.is_agentless)
+}
+
 /// Whether every run was recorded by a release that looks for the risks of skipping a section.
 pub fn all_see_risks(profile: &Profile) -> bool {
     profile.runs.iter().all(|run| run.sees_risks)

@@ -182,11 +182,7 @@ impl<'a> Subject<'a> {
         let (ns, threads) = (runs::duration_ns(profile), runs::thread_count(profile));
         let status = runs::failure_status(profile)
             .map(|status| format!(", exit status {}", count(status.into())));
-        let sampled = if profile.runs.iter().any(|run| run.is_agentless) {
-            ", sampled from outside"
-        } else {
-            ""
-        };
+        let sampled = if runs::is_agentless(profile) { ", sampled from outside" } else { "" };
         let summed = if profile.runs.len() > 1 { " in all" } else { "" };
         format!(
             "{}{summed}, {}{}{sampled}",
@@ -280,7 +276,7 @@ impl<'a> Subject<'a> {
             _ if !self.selection.profile.open_waits.is_empty() => {
                 "No waiting was timed, but some waits never ended."
             }
-            _ if self.selection.profile.runs.iter().any(|run| run.is_agentless) => {
+            _ if runs::is_agentless(self.selection.profile) => {
                 "No waiting was seen, but sampling from outside misses many brief waits."
             }
             _ if self.query.waits == Waits::Conditions => {

@@ -69,7 +69,7 @@ pub fn worth(candidate: &Candidate) -> String {
 pub fn limitations(subject: &Subject, listed: &[&Ranked]) -> Vec<&'static str> {
     let profile = subject.selection.profile;
     let (sees_risks, has_skips) = (runs::all_see_risks(profile), runs::all_have_skips(profile));
-    let is_agentless = profile.runs.iter().any(|run| run.is_agentless);
+    let is_agentless = runs::is_agentless(profile);
     let any = |is_so: fn(&Candidate) -> bool| listed.iter().any(|one| is_so(&one.candidate));
     let notes = [
         (

@@ -92,7 +92,7 @@ impl Reading {
                 Period::Window { .. } => threads.count() as u64,
                 Period::Whole => runs::thread_count(profile),
             },
-            is_sampled: profile.runs.iter().any(|run| run.is_agentless),
+            is_sampled: runs::is_agentless(profile),
             headline: report::time_lost(&subject, wait),
             division_of_time: report::division_of_time(&subject).map(|sentence| {
                 format!("Time: {}", sentence.split_once(": ").map_or(&*sentence, |parts| parts.1))

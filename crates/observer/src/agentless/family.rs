@@ -46,6 +46,7 @@ struct Member<'a> {
     used: (u64, u64),
 }
 
+#[derive(Default)]
 pub struct Family<'a> {
     members: FxHashMap<u32, Member<'a>>,
     /// The process to start from, until the first search.
@@ -132,33 +133,7 @@ fn new_record<'a>(
 
 impl<'a> Family<'a> {
     pub fn new(root: u32) -> Self {
-        let (
-            members,
-            strangers,
-            lineages,
-            latest_id,
-            last_search,
-            next_search,
-            young_until,
-            used_earlier,
-            used,
-            checked,
-            has_reported_unseen,
-        ) = Default::default();
-        Self {
-            members,
-            root: Some(root),
-            strangers,
-            lineages,
-            latest_id,
-            last_search,
-            next_search,
-            young_until,
-            used_earlier,
-            used,
-            checked,
-            has_reported_unseen,
-        }
+        Self { root: Some(root), ..Self::default() }
     }
 
     pub fn make_search_due(&mut self) {
